@@ -1,0 +1,1 @@
+"""The `polaron-jax` command, and the parts of it that experiments share."""

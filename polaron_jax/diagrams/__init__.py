@@ -1,0 +1,1 @@
+"""Combinatorics of diagrams, in plain Python and NumPy."""

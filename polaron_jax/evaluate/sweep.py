@@ -1,0 +1,106 @@
+"""One sweep over the graph, which sums every diagram, in time or in frequency.
+
+XLA does not vectorise complex arrays on the CPU, so a complex table is held as real rows: the
+amplitudes as [re; im], and the factors that multiply them as [re; im; -im].
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.evaluate.graph import Graph, Layer
+from polaron_jax.evaluate.rows import stored, take
+
+Weigh = Callable[[int, Layer, Callable[[], Array]], Array]
+
+
+def sweep_times(graph: Graph, energy: Array, vertex: Array, steps: Array, gain: Array) -> Array:
+    """The sum with weights `gain * exp(-step * energy)`, for steps of shape (order - 1, *batch)."""
+    parts = 2 if jnp.iscomplexobj(vertex) else 1
+
+    def weigh(index: int, layer: Layer, arriving: Callable[[], Array]) -> Array:
+        energies = take(energy, np.tile(layer.subset, parts))
+        return gain * jnp.exp(-steps[index][None] * energies) * arriving()
+
+    return _sweep(graph, vertex, parts, weigh)[-1]
+
+
+def sweep_resolvent(
+    graph: Graph, energy: Array, vertex: Array, real: Array, imaginary: Array | None, gain: Array
+) -> list[Array]:
+    """The sum with weights `gain / (z + energy)`, at each of the graph's closings."""
+    # The row of the empty subset is never propagated, and must not divide by zero.
+    empty = (np.arange(len(energy)) == 0).reshape((-1,) + (1,) * (energy.ndim - 1))
+    x = jnp.where(empty, 1, (energy + jnp.expand_dims(real, 0 if real.ndim else ())) / gain)
+    if imaginary is None:
+        parts = 2 if jnp.iscomplexobj(vertex) else 1
+        table = stored(lambda: 1 / x)
+
+        def weigh(index: int, layer: Layer, arriving: Callable[[], Array]) -> Array:
+            return take(table, np.tile(layer.subset, parts)) * arriving()
+
+        return _sweep(graph, vertex, parts, weigh)
+
+    y = jnp.where(empty, 0, jnp.expand_dims(imaginary / gain, 0 if imaginary.ndim else ()))
+    inverse = 1 / (x * x + y * y)
+    factors = stored(lambda: jnp.concatenate([x * inverse, -y * inverse, y * inverse]))
+
+    def rotate(index: int, layer: Layer, arriving: Callable[[], Array]) -> Array:
+        rows = np.arange(len(layer.subset))[:, None]
+        return _complex_products(factors, layer.subset[:, None], False, stored(arriving), rows)
+
+    return _sweep(graph, vertex, 2, rotate)
+
+
+def _sweep(graph: Graph, vertex: Array, parts: int, weigh: Weigh) -> list[Array]:
+    is_complex = jnp.iscomplexobj(vertex)
+    table = vertex
+    if is_complex:
+        table = stored(lambda: jnp.concatenate([vertex.real, vertex.imag, -vertex.imag]))
+
+    def arrive(layer: Layer, amplitude: Array) -> Array:
+        if is_complex:
+            return _complex_products(table, layer.link, ~layer.emits, amplitude, layer.source)
+        nodes = len(amplitude) // parts
+        source = np.concatenate([layer.source + part * nodes for part in range(parts)])
+        return _products(table, np.tile(layer.link, (parts, 1)), amplitude, source)
+
+    one = jnp.ones_like(table[:1])
+    amplitudes = [one if parts == 1 else jnp.concatenate([one, 0 * one])]
+    for index, layer in enumerate(graph.layers):
+        arriving = partial(arrive, layer, amplitudes[-1])
+        last = index == graph.order - 1
+        amplitudes.append(stored(arriving if last else partial(weigh, index, layer, arriving)))
+
+    sums = []
+    for index, row in graph.closings:
+        end = amplitudes[index + 1]
+        sums.append(end[row] if parts == 1 else lax.complex(end[row], end[row + len(end) // 2]))
+    return sums
+
+
+def _products(table: Array, rows: np.ndarray, amplitude: Array, source: np.ndarray) -> Array:
+    """Row i is the sum over j of `table[rows[i, j]] * amplitude[source[i, j]]`."""
+    terms = (take(table, r) * take(amplitude, s) for r, s in zip(rows.T, source.T, strict=True))
+    return reduce(jnp.add, terms)
+
+
+def _complex_products(
+    table: Array,
+    rows: np.ndarray,
+    conjugate: np.ndarray | bool,
+    amplitude: Array,
+    source: np.ndarray,
+) -> Array:
+    size, nodes = len(table) // 3, len(amplitude) // 2
+    plus = rows + size * np.where(conjugate, 2, 1)
+    minus = rows + size * np.where(conjugate, 1, 2)
+    return _products(
+        table,
+        np.block([[rows, minus], [rows, plus]]),
+        amplitude,
+        np.block([[source, source + nodes], [source + nodes, source]]),
+    )

@@ -1,0 +1,14 @@
+"""The sizes past which a request is refused before anything is allocated."""
+
+SAMPLED_ORDER = 28
+LISTED_DIAGRAMS = 2_000_000
+DRAWN_DIAGRAMS = 1000
+COUNTED_ORDER = 1000
+CHAINS = 1 << 21
+SAMPLES = 10**15
+GRID_POINTS = 4096
+SITES = 1 << 16
+BRANCHES = 64
+BRANCH_ASSIGNMENTS = 1 << 16
+FRACTION_DEPTH = 1 << 16
+CPU_BYTES = 8 << 30

@@ -1,0 +1,1 @@
+"""The local theory: continued fractions and the Ward identity."""

@@ -1,0 +1,1 @@
+"""The physics: dispersions, vertices and momentum spaces."""

@@ -1,0 +1,130 @@
+"""What a model is, and how the kernels evaluate one on batches."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from polaron_jax.checks import InputError, check_finite
+from polaron_jax.models.spaces import BrillouinZone, Components, Continuum
+
+
+class Model(ABC):
+    """Three functions of momenta of shape `(dim,)`, and a momentum space.
+
+    Subclasses are frozen dataclasses. They become pytrees whose leaves are the fields named in
+    `parameters`.
+    """
+
+    parameters: ClassVar[tuple[str, ...]]
+    dim: int
+    branches: int = 1
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.parameters]
+        static = (item for item in vars(self).items() if item[0] not in self.parameters)
+        return leaves, tuple(sorted(static))
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Any) -> Self:
+        # No checks here: JAX also fills models with gradients, axes and placeholders.
+        model = object.__new__(cls)
+        vars(model).update(static, **dict(zip(cls.parameters, leaves, strict=True)))
+        return model
+
+    @abstractmethod
+    def electron(self, k: Array) -> Array:
+        """The bare electron's energy."""
+
+    @abstractmethod
+    def phonon(self, q: Array) -> Array:
+        """The phonon's energy."""
+
+    @abstractmethod
+    def vertex(self, k: Array, q: Array) -> Array:
+        """The amplitude to emit q and go from k to k + q. Absorption is its conjugate."""
+
+    @property
+    @abstractmethod
+    def space(self) -> BrillouinZone | Continuum:
+        """Where phonon momenta live."""
+
+    def _check(self) -> None:
+        for name in self.parameters:
+            check_finite(name, getattr(self, name))
+
+    def _prepare(self, dtype: Any) -> "Model":
+        """This model checked, with array leaves of one type, so that no value recompiles."""
+        self._check()
+        for name in self.parameters:
+            if jnp.ndim(getattr(self, name)):
+                raise InputError(f"{name} must be one number; use jax.vmap to scan a parameter")
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+    def _describe(self) -> dict[str, Any]:
+        """Plain data that tell this physics from any other, for files."""
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
+        values.update({name: float(values[name]) for name in self.parameters})
+        return {"model": type(self).__name__.lower(), **values}
+
+    def _batched(self) -> "Batched":
+        return Batched(self)
+
+
+class Batched:
+    """A model's functions on arrays of momenta, each held as a tuple of same-shaped arrays.
+
+    Here the tuple holds the components. A subclass may hold a form that is cheaper to use.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def encode(self, momentum: Components) -> Components:
+        return momentum
+
+    def add(self, k: Components, q: Components) -> Components:
+        return tuple(a + b for a, b in zip(k, q, strict=True))
+
+    def electron(self, k: Components) -> Array:
+        return _over_batch(self.model.electron, k)
+
+    def phonon(self, components: Components, branch: Array | None) -> Array:
+        return _select(_over_batch(self.model.phonon, components), branch)
+
+    def vertex(
+        self, k: Components, q: Components, total: Components, branch: Array | None
+    ) -> Array:
+        """`total` is k + q, which the caller has anyway."""
+        return _select(_over_batch(self.model.vertex, k, q), branch)
+
+
+def _over_batch(function: Callable[..., Array], *momenta: Components) -> Array:
+    for _ in momenta[0][0].shape:
+        function = jax.vmap(function, in_axes=-1, out_axes=-1)
+    return function(*(jnp.stack(momentum) for momentum in momenta))
+
+
+def _select(values: Array, branch: Array | None) -> Array:
+    return values if branch is None else jax.lax.select_n(branch, *values)
+
+
+def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
+    """Check a model and an external momentum, and bring both to `dtype`."""
+    if not isinstance(model, Model):
+        raise InputError(f"model must be Holstein, BLFSSH, Frohlich or LatticeModel, not {model!r}")
+    check_finite("p", p)
+    momentum = jnp.atleast_1d(jnp.asarray(p, dtype))
+    if momentum.shape != (model.dim,):
+        raise InputError(
+            f"p must be one momentum with {model.dim} component(s), as the model has "
+            f"dim = {model.dim}, not of shape {momentum.shape}"
+        )
+    return model._prepare(dtype), momentum

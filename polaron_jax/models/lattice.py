@@ -1,0 +1,133 @@
+"""The Holstein and BLF-SSH models."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError, check_integer, check_positive
+from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.spaces import BrillouinZone, Components
+from polaron_jax.models.trigonometry import sin_pi, sincos_turns
+
+
+def check_lattice(dim: Any, sites: Any) -> None:
+    check_integer("dim", dim, 1, 3)
+    if sites is not None:
+        check_integer("sites", sites, 1, limits.SITES)
+
+
+class _TightBinding(Model):
+    parameters = ("t", "omega", "g", "e0")
+    t: ArrayLike
+    omega: ArrayLike
+    e0: ArrayLike
+    sites: int | None
+
+    def __post_init__(self) -> None:
+        self._check()
+
+    def _check(self) -> None:
+        super()._check()
+        check_positive("omega", self.omega, or_zero=True)
+        check_lattice(self.dim, self.sites)
+
+    @property
+    def space(self) -> BrillouinZone:
+        return BrillouinZone(self.sites)
+
+    def electron(self, k: Array) -> Array:
+        return self.e0 - 2 * self.t * jnp.cos(k).sum()
+
+
+@dataclass(frozen=True)
+class Holstein(_TightBinding):
+    """A local coupling g to phonons of one energy, on a hypercubic lattice."""
+
+    t: ArrayLike
+    omega: ArrayLike
+    g: ArrayLike
+    e0: ArrayLike = 0.0
+    dim: int = 1
+    sites: int | None = None
+
+    def phonon(self, q: Array) -> Array:
+        return jnp.asarray(self.omega)
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        return jnp.asarray(self.g)
+
+    def _batched(self) -> Batched:
+        return _BatchedHolstein(self)
+
+
+@dataclass(frozen=True)
+class BLFSSH(_TightBinding):
+    """Phonons that modulate the hopping of a chain: the vertex is g (sin(k + q) - sin k)."""
+
+    t: ArrayLike
+    omega: ArrayLike
+    g: ArrayLike
+    e0: ArrayLike = 0.0
+    phonons: str = "acoustic"
+    sites: int | None = None
+    dim = 1
+
+    def _check(self) -> None:
+        super()._check()
+        if self.phonons not in ("acoustic", "optical"):
+            raise InputError(f"phonons must be 'acoustic' or 'optical', not {self.phonons!r}")
+
+    def phonon(self, q: Array) -> Array:
+        if self.phonons == "optical":
+            return jnp.asarray(self.omega)
+        return self.omega * jnp.abs(jnp.sin(q / 2)).sum()
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        return self.g * (jnp.sin(k + q) - jnp.sin(k)).sum()
+
+    def _batched(self) -> Batched:
+        return _BatchedBLFSSH(self)
+
+
+class _BatchedHolstein(Batched):
+    """Momenta as (sin, cos) for each axis: adding two then needs no trigonometry."""
+
+    def encode(self, momentum: Components) -> Components:
+        if momentum[0].ndim == 0:  # the external momentum, whose derivatives must be smooth at 0
+            return tuple(part for k in momentum for part in (jnp.sin(k), jnp.cos(k)))
+        return tuple(part for k in momentum for part in sincos_turns(k / (2 * math.pi)))
+
+    def add(self, k: Components, q: Components) -> Components:
+        total: list[Array] = []
+        for sin_k, cos_k, sin_q, cos_q in zip(k[::2], k[1::2], q[::2], q[1::2], strict=True):
+            total += sin_k * cos_q + cos_k * sin_q, cos_k * cos_q - sin_k * sin_q
+        return tuple(total)
+
+    def electron(self, k: Components) -> Array:
+        return self.model.e0 - 2 * self.model.t * sum(k[1::2])
+
+    def phonon(self, components: Components, branch: Array | None) -> Array:
+        return jnp.broadcast_to(self.model.omega, components[0].shape)
+
+    def vertex(
+        self, k: Components, q: Components, total: Components, branch: Array | None
+    ) -> Array:
+        return jnp.broadcast_to(self.model.g, k[0].shape)
+
+
+class _BatchedBLFSSH(_BatchedHolstein):
+    def phonon(self, components: Components, branch: Array | None) -> Array:
+        if self.model.phonons == "optical":
+            return super().phonon(components, branch)
+        turns = components[0] / (2 * math.pi)
+        return self.model.omega * jnp.abs(sin_pi(turns - jnp.floor(turns + 0.5)))
+
+    def vertex(
+        self, k: Components, q: Components, total: Components, branch: Array | None
+    ) -> Array:
+        return self.model.g * (total[0] - k[0])

@@ -1,0 +1,1 @@
+"""Self-energies, their resummation, and quasiparticles."""

@@ -1,0 +1,124 @@
+"""The checked input that every observable starts from."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError, check_finite, check_integer, check_order, is_traced
+from polaron_jax.diagrams.tensor import check_pairings
+from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
+from polaron_jax.evaluate.tables import has_complex_vertex
+from polaron_jax.models.base import Model, prepare
+from polaron_jax.runtime.devices import quick_jit
+from polaron_jax.runtime.results import Origin
+from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.choice import accelerator_bytes, choose_sampler
+from polaron_jax.sampling.randomness import threefry
+from polaron_jax.sampling.survey import survey
+
+_traced_survey = jax.jit(survey, static_argnums=0)
+
+
+@dataclass
+class Request:
+    key: Any
+    model: Model
+    p: Any
+    order: int
+    diagrams: Any = None
+    chains: int | None = None
+    grid: Any = None
+
+    def __post_init__(self) -> None:
+        self.order = check_order(self.order, limits.SAMPLED_ORDER)
+        self.dtype = np.dtype(jnp.result_type(float))
+        self.ready, self.momentum = prepare(self.model, self.p, self.dtype)
+        self.words = _key_words(self.key)
+        if self.diagrams is not None:
+            self.diagrams = check_pairings(self.diagrams, self.order)
+        # Inside `jit` even constants are staged out, as the sum below shows.
+        staged = jax.lax.add(np.float32(0), np.float32(0))
+        self.traced = is_traced((self.words, self.ready, self.momentum, self.grid, staged))
+
+    def graph(self, lower_orders: bool = False) -> Graph:
+        if self.diagrams is None:
+            return whole_order(self.order, lower_orders)
+        return from_pairings(self.diagrams)
+
+    def sampler(self, kind: str, grid: Any) -> Sampler:
+        graph = self.graph(lower_orders=kind in ("frequency", "derivatives"))
+        real = graph.mirror_symmetric or not has_complex_vertex(self.ready, self.momentum)
+        real = real and not jnp.iscomplexobj(grid)
+        memory = accelerator_bytes()
+        return choose_sampler(kind, graph, real, len(grid), self.dtype, self.chains, memory)
+
+    @cached_property
+    def survey(self) -> tuple[Array, Array, Array]:
+        """The threshold, a typical vertex and the energy scale."""
+        function = _traced_survey if self.traced else quick_jit(survey)
+        return function(self.order // 2, *jax.lax.stop_gradient((self.ready, self.momentum)))
+
+    def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
+        """Tasks of different `purpose` or `part` have independent random numbers."""
+        xp = jnp if self.traced else np
+        words = xp.asarray(self.words)[:, None]
+        key = xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
+        return Task(key, self.ready, self.momentum, grid, *self.survey, direction)
+
+    def origin(self) -> Origin:
+        physics = self.model._describe()
+        if self.diagrams is not None:
+            digest = hashlib.sha256(np.unique(self.diagrams, axis=0).tobytes()).hexdigest()
+            physics["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"
+        high, low = (int(word) for word in np.asarray(self.words))
+        text = json.dumps(physics, default=int)
+        return Origin(text, (high << 32 | low,), jax.default_backend(), 8 * self.dtype.itemsize)
+
+    def identity(self, **more: Any) -> dict[str, Any]:
+        """All that a checkpoint must agree on."""
+        origin = self.origin()
+        return {
+            **origin.parameters,
+            "p": np.ravel(np.asarray(self.p, float)).tolist(),
+            "order": self.order,
+            "seed": origin.seeds[0],
+            "precision": origin.precision,
+            "chains": self.chains,
+            **more,
+        }
+
+
+def _key_words(key: Any) -> Any:
+    if isinstance(key, Integral):
+        return np.array(divmod(check_integer("seed", key, 0, 2**63 - 1), 2**32), np.uint32)
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise InputError(f"key must be one key, not {key.shape}; batch with jax.vmap")
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
+        return key
+    raise InputError(f"key must be a JAX random key or an integer seed, not {key!r}")
+
+
+def as_grid(name: str, value: Any, *, real: bool) -> Any:
+    """Times or frequencies as an array: of NumPy doubles, unless they are traced."""
+    numbers = check_finite(name, value, real=real)
+    grid = jnp.asarray(value) if is_traced(value) or numbers is None else numbers
+    if not 1 <= grid.size <= limits.GRID_POINTS:
+        raise InputError(
+            f"{name} has {grid.size} values; it needs at least one, and the limit is "
+            f"{limits.GRID_POINTS}"
+        )
+    if is_traced(grid):
+        return grid.astype(jnp.result_type(grid, float))
+    return grid.astype(np.result_type(grid, float))

@@ -1,0 +1,167 @@
+"""The self-energy, in imaginary time and in frequency."""
+
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from polaron_jax.checks import InputError, check_positive, known
+from polaron_jax.models.base import Model
+from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
+from polaron_jax.observables.request import Request, as_grid
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.results import SelfEnergy
+from polaron_jax.runtime.session import Interrupted, library_session
+from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.choice import METHODS, default_samples, training_rounds, windows
+from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate
+from polaron_jax.sampling.traced import run_traced
+
+_FREQUENCY = len(METHODS)  # the purpose of its random numbers, after those of the methods
+
+
+def sigma_tau(
+    key: Any,
+    model: Model,
+    p: ArrayLike,
+    tau: ArrayLike,
+    order: int = 6,
+    method: str | None = None,
+    samples: int | None = None,
+    *,
+    seconds: float | None = None,
+    rel_error: float | None = None,
+    diagrams: Any = None,
+    chains: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> SelfEnergy:
+    """Order `order` of Σ(p, τ), for one τ or an array of them.
+
+    `method` is "integrated" (the most efficient, and the default), "grouped" or "separate".
+    The budget for each τ is one of `samples` (rounded up to whole rounds), `seconds` and
+    `rel_error`. `diagrams` restricts the sum to a subset of `pairings(order)`. With `samples`,
+    or no budget, the call works under `jit` and `vmap`, and "integrated" under `grad`.
+    """
+    method = METHODS[0] if method is None else method
+    if method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    budget = Budget(samples, seconds, rel_error)
+    grid = as_grid("tau", tau, real=True)
+    check_positive("tau", grid)
+    request = Request(key, model, p, order, diagrams, chains, grid)
+    times = grid.ravel().astype(request.dtype)
+    groups = list(np.arange(len(times))[:, None])
+    if method == "integrated" and (numbers := known(times)) is not None:
+        groups = windows(numbers, request.order)
+    # Groups are padded to one size, so that they share their compiled code.
+    size = max(map(len, groups))
+    padded = np.array(
+        [np.resize(group, size if size < 3 else -(-size // 4) * 4) for group in groups]
+    )
+    sampler = request.sampler(method, padded[0])
+    budget = budget.or_samples(default_samples(sampler, size))
+    purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
+
+    if request.traced:
+        request.survey  # noqa: B018  (cached here, outside the loop's trace)
+
+        def one(given: Any) -> Estimate:
+            return _traced(sampler, request.task(given[1], purpose, given[0]), budget, checkpoint)
+
+        estimates = jax.lax.map(one, (jnp.arange(len(groups)), jnp.asarray(times)[padded]))
+        rows = np.unique(padded, return_index=True)[1]
+        return from_traced(request, sampler, budget, estimates, rows, fields)
+
+    parts: list[Part] = []
+    identity = request.identity(method=method, tau=grid.ravel().tolist())
+    with library_session(checkpoint, identity, progress) as session:
+        try:
+            for index, (group, rows) in enumerate(zip(groups, padded, strict=True)):
+                label = f"{method}, tau = {', '.join(f'{t:g}' for t in times[group][:3])}"
+                run = Run(sampler, request.task(times[rows], purpose, index), session, label)
+                parts.append(Part(group, run.finish(budget.shared_by(len(group)))))
+                if parts[-1].outcome.interrupted:
+                    raise Interrupted
+        except Interrupted:
+            raise Interrupted(from_outcomes(request, parts, fields) if parts else None) from None
+    return from_outcomes(request, parts, fields)
+
+
+def sigma_omega(
+    key: Any,
+    model: Model,
+    p: ArrayLike,
+    omega: ArrayLike,
+    order: int = 6,
+    samples: int | None = None,
+    *,
+    seconds: float | None = None,
+    rel_error: float | None = None,
+    diagrams: Any = None,
+    chains: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> SelfEnergy:
+    """Order `order` of Σ(p, ω), for complex frequencies or real ones below the threshold.
+
+    The lower orders come from the same sweep, in `by_order` and `covariance`. The other
+    arguments are those of `sigma_tau`; the call works under `jit`, `vmap` and `grad` alike.
+    """
+    budget = Budget(samples, seconds, rel_error)
+    grid = as_grid("omega", omega, real=False)
+    request = Request(key, model, p, order, diagrams, chains, grid)
+    dtype = np.result_type(request.dtype, np.complex64) if jnp.iscomplexobj(grid) else request.dtype
+    frequencies = grid.ravel().astype(dtype)
+    sampler = request.sampler("frequency", frequencies)
+    budget = budget.or_samples(default_samples(sampler, len(frequencies)))
+    task = request.task(frequencies, _FREQUENCY)
+    inside = _inside_continuum(task)
+    fields = {"method": "integrated", "frequency": grid}
+    rows = np.arange(len(frequencies))
+
+    if request.traced:
+        estimate = _traced(sampler, task, budget, checkpoint)
+        estimate.failures[IN_CONTINUUM] |= inside[:, None]
+        estimates = jax.tree.map(lambda leaf: leaf[None], estimate)
+        return from_traced(request, sampler, budget, estimates, rows, fields)
+
+    identity = request.identity(frequency=[[z.real, z.imag] for z in grid.ravel().tolist()])
+    with library_session(checkpoint, identity, progress) as session:
+        outcome = Run(sampler, task, session, "frequency").finish(budget.shared_by(len(rows)))
+        result = from_outcomes(request, [Part(rows, outcome)], fields)
+        if outcome.interrupted:
+            raise Interrupted(result)
+    return result
+
+
+def _inside_continuum(task: Task) -> Any:
+    """Raises where the numbers are known; under `jit`, the result has to carry the failure."""
+    margin = 1e-5 * task.energy_scale  # the threshold is found only to about this
+    inside = (task.grid.imag == 0) & (task.grid.real >= task.threshold - margin)
+    found = known(inside)
+    if found is not None and found.any():
+        frequency = np.asarray(known(task.grid))[found][0].real
+        threshold = round(float(task.threshold), 5 - int(np.log10(task.energy_scale + 1e-30))) + 0.0
+        raise InputError(
+            f"omega: the real frequency {frequency:g} lies inside the continuum, which starts at "
+            f"the threshold {threshold:g}. Go below it, or add an imaginary part, as in "
+            f"{frequency:g}+0.1j"
+        )
+    return inside
+
+
+def _traced(sampler: Sampler, task: Task, budget: Budget, checkpoint: Any) -> Estimate:
+    if budget.samples is None or checkpoint is not None:
+        raise InputError(
+            "under jit, vmap or grad the budget must be a fixed number of samples: "
+            "seconds, rel_error and checkpoint need the host"
+        )
+    if budget.samples > 2**30:
+        raise InputError(f"samples is past the limit of {2**30:,} under jit, vmap or grad")
+    rounds = -(-budget.samples // sampler.samples_per_round)
+    return run_traced(sampler, task, training_rounds(sampler, budget.samples), rounds)

@@ -1,0 +1,1 @@
+"""The host side: devices, budgets, results and files."""

@@ -1,0 +1,91 @@
+"""Checkpoints: a NumPy zip archive without pickles, replaced atomically.
+
+`header` is JSON, with the format, what was asked for, and each run's counters. The other
+members are named `<run>/<path in the Tally>`.
+"""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from polaron_jax.checks import InputError
+from polaron_jax.runtime.storage import check_writable, replace_atomically
+from polaron_jax.runtime.tally import Tally
+
+FORMAT = 1
+_MAGIC = "polaron-jax checkpoint"
+_COUNTERS = ("lanes", "rounds", "seconds")
+_ARRAYS = ("survey", "tuning", "states", "sums", "snapshots")
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str], request: dict[str, Any]) -> None:
+        """`request` is all that decides the numbers, except the budget."""
+        self.path = Path(path)
+        self.request = json.loads(json.dumps(request))
+        self.runs: dict[str, dict[str, Any]] = {}
+        self.arrays: dict[str, np.ndarray] = {}
+        if self.path.exists():
+            self._read()
+        check_writable(self.path, "checkpoint", overwrite=True)
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(
+            f"checkpoint {self.path} {cause}. It was left untouched; "
+            "name another file to start afresh"
+        )
+
+    def _read(self) -> None:
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                self.arrays = dict(archive)
+            header = json.loads(self.arrays.pop("header").tobytes())
+            magic, version = header["magic"], header["format"]
+        except Exception as error:  # zipfile and NumPy raise many kinds on damaged input
+            raise self._refusal("is truncated, damaged or not a polaron-jax checkpoint") from error
+        if magic != _MAGIC:
+            raise self._refusal("is not a polaron-jax checkpoint")
+        if version != FORMAT:
+            raise self._refusal(f"has format {version}, which needs a newer polaron-jax")
+        there, here = header["request"], self.request
+        differences = [
+            f"{name} is {there.get(name)} there and {here.get(name)} here"
+            for name in {**here, **there}
+            if there.get(name) != here.get(name)
+        ]
+        if differences:
+            raise self._refusal(f"belongs to a different run: {'; '.join(differences)}")
+        self.runs = header["runs"]
+
+    def restore(self, run: str, blank: Tally) -> Tally:
+        """The saved state of `run`, in the structure of `blank`."""
+        counters = self.runs[run]
+        blank.snapshots = [blank.sums] * counters["snapshots"]
+
+        def saved(path: Any, _: Any) -> np.ndarray:
+            name = _member(run, path)
+            if name not in self.arrays:
+                raise self._refusal(f"is damaged: {name} is missing")
+            return self.arrays[name]
+
+        arrays = jax.tree.map_with_path(saved, {name: getattr(blank, name) for name in _ARRAYS})
+        return Tally(**arrays, **{name: counters[name] for name in _COUNTERS})
+
+    def save(self, run: str, tally: Tally) -> None:
+        self.runs[run] = {name: getattr(tally, name) for name in _COUNTERS}
+        self.runs[run]["snapshots"] = len(tally.snapshots)
+        leaves = jax.tree.leaves_with_path({name: getattr(tally, name) for name in _ARRAYS})
+        self.arrays.update({_member(run, path): np.asarray(leaf) for path, leaf in leaves})
+        if jax.process_index() != 0:
+            return
+        header = {"magic": _MAGIC, "format": FORMAT, "request": self.request, "runs": self.runs}
+        members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+        replace_atomically(self.path, lambda file: np.savez(file, **members, **self.arrays))
+
+
+def _member(run: str, path: Any) -> str:
+    return f"{run}/{jax.tree_util.keystr(path, simple=True, separator='/')}"

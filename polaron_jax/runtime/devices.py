@@ -1,0 +1,118 @@
+"""Placing streams on devices and hosts, and compiling the functions that run there."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from polaron_jax.checks import InputError
+from polaron_jax.sampling.base import STREAMS, Sampler, run_round
+
+_FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
+_FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+
+
+@cache
+def _options(hot: bool) -> dict[str, Any]:
+    """Compiler options for the CPU, if this version of XLA knows them."""
+    options: dict[str, Any] = _FAST_TO_RUN if hot else _FAST_TO_COMPILE
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+@cache
+def quick_jit(function: Callable[..., Any]) -> Any:
+    """`jit` for set-up code, which runs for less time than it compiles. Argument 0 is static."""
+    return jax.jit(function, static_argnums=0, compiler_options=_options(hot=False))
+
+
+class Placement:
+    """The streams, dealt out evenly over devices. Spare places repeat the last stream."""
+
+    def __init__(self, devices: tuple[Any, ...]) -> None:
+        self.mesh = Mesh(np.array(devices), ("streams",))
+        self.split = NamedSharding(self.mesh, PartitionSpec("streams"))
+        self.whole = NamedSharding(self.mesh, PartitionSpec())
+        self.places = np.minimum(np.arange(-(-STREAMS // len(devices)) * len(devices)), STREAMS - 1)
+        self.streams = self.scatter(np.arange(STREAMS, dtype=np.uint32))
+        self.distributed = jax.process_count() > 1
+        self._collect = jax.jit(lambda tree: tree, out_shardings=self.whole)
+        self.block = lru_cache(maxsize=64)(self._block)
+
+    def _block(self, sampler: Sampler) -> Any:
+        whole, split = self.whole.spec, self.split.spec
+        block = jax.shard_map(
+            partial(run_round, sampler),
+            mesh=self.mesh,
+            in_specs=(whole, whole, split, split, whole),
+            out_specs=split,
+            check_vma=False,
+        )
+        sums = self.whole if self.distributed else self.split
+        shardings = self.split, sums, self.split
+        return jax.jit(block, out_shardings=shardings, compiler_options=_options(hot=True))
+
+    def scatter(self, tree: Any) -> Any:
+        return self._put(jax.tree.map(lambda x: np.asarray(x)[self.places], tree), self.split)
+
+    def replicate(self, tree: Any) -> Any:
+        return self._put(jax.device_get(tree), self.whole)
+
+    def _put(self, tree: Any, sharding: NamedSharding) -> Any:
+        if sharding.is_fully_addressable:
+            return jax.device_put(tree, sharding)
+
+        def put(leaf: Any) -> jax.Array:
+            leaf = np.asarray(leaf)
+            return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+
+        return jax.tree.map(put, tree)
+
+    def gather(self, tree: Any) -> Any:
+        """Every stream's part of `tree`, on this host."""
+        if self.distributed and not all(x.is_fully_replicated for x in jax.tree.leaves(tree)):
+            tree = self._collect(tree)
+        return jax.tree.map(lambda leaf: leaf[:STREAMS], jax.device_get(tree))
+
+
+@lru_cache(maxsize=4)
+def _placement(devices: tuple[Any, ...]) -> Placement:
+    return Placement(devices)
+
+
+def placement() -> Placement:
+    devices = tuple(jax.devices())
+    if len(devices) > STREAMS and jax.process_count() > 1:
+        raise InputError(
+            f"{len(devices)} devices are past the limit of {STREAMS} for one run; "
+            "start several runs with different seeds, and merge them"
+        )
+    return _placement(devices[:STREAMS])
+
+
+def from_first_host(tree: Any) -> Any:
+    """The first host's `tree`, so that hosts whose clocks or rounding differ still act alike."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, jax.device_get(tree)))
+    if jax.process_count() > 1:
+        packed = np.frombuffer(b"".join(leaf.tobytes() for leaf in leaves), np.uint8)
+        data = np.asarray(multihost_utils.process_allgather(packed))[0]
+        parts = np.split(data, np.cumsum([leaf.nbytes for leaf in leaves])[:-1])
+        leaves = [
+            p.copy().view(x.dtype).reshape(x.shape) for p, x in zip(parts, leaves, strict=True)
+        ]
+    return jax.tree.unflatten(structure, leaves)
+
+
+def highest_of_hosts(value: int) -> int:
+    if jax.process_count() == 1:
+        return value
+    return int(multihost_utils.process_allgather(np.int32(value)).max())

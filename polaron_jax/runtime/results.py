@@ -1,0 +1,129 @@
+"""What the library returns."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from polaron_jax.checks import is_traced
+
+
+def with_error(mean: Any, error: Any) -> str:
+    """A value and its error as in 19.595(4) or 3.7247(12)e+04."""
+    if np.iscomplexobj(mean):
+        real, imaginary = with_error(mean.real, error.real), with_error(abs(mean.imag), error.imag)
+        return f"{real} {'-' if mean.imag < 0 else '+'} {imaginary}i"
+    mean, error = float(mean), float(error)
+    if not (math.isfinite(mean) and math.isfinite(error) and error > 0):
+        return f"{mean + 0.0:.8g}" if error == 0 else f"{mean:.8g}({error:.2g})"
+    power = math.floor(math.log10(max(abs(mean), error)))
+    power = 0 if -3 <= power < 4 and error < 99 else power
+    mean, error = mean / 10.0**power, error / 10.0**power
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{mean:.{decimals}f}({error * 10**decimals:.0f})" + (f"e{power:+03d}" if power else "")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a result came from. `physics` is JSON: the model, and the choice of diagrams."""
+
+    physics: str
+    seeds: tuple[int, ...]
+    device: str
+    precision: int
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return json.loads(self.physics)
+
+
+def _static(default: Any = None) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class SelfEnergy:
+    """One order of the self-energy. Arrays have the shape of `tau` or `frequency`, then any
+    axis named below. A complex error holds the errors of the real and the imaginary part."""
+
+    mean: Any
+    error: Any  # one standard error, rounding included
+    sign: Any  # ∫F / ∫|F|
+    converged: Any
+    rounding: Any  # the part of the error that more samples cannot lower
+    replicas: Any  # (..., streams): the independent estimates behind the error
+    samples: Any
+    p: Any
+    tau: Any = None
+    frequency: Any = None
+    by_order: Any = None  # (..., orders), in frequency
+    by_order_error: Any = None
+    covariance: Any = None  # (..., orders, orders), statistical; Hermitian if complex
+    acceptance: dict[str, Any] = field(default_factory=dict)  # by Metropolis move
+    autocorrelation_time: Any = None  # in updates; one for independent samples
+    history_samples: Any = None  # (..., doublings); zero past the end of a run
+    history_error: Any = None
+    sampling_seconds: Any = None  # a result's share, where several come from one run
+    setup_seconds: Any = None
+    order: int = _static(0)
+    orders: tuple[int, ...] = _static(())
+    method: str = _static("")
+    warnings: tuple[str, ...] = _static(())
+    origin: Origin | None = _static()
+
+    def __str__(self) -> str:
+        if is_traced(self.mean) or np.asarray(self.mean).dtype.kind not in "fc":
+            return str(self.mean)
+        texts = [
+            with_error(mean, error) + ("" if converged else " (not converged)")
+            for mean, error, converged in np.broadcast(self.mean, self.error, self.converged)
+        ]
+        return texts[0] if np.ndim(self.mean) == 0 else f"[{', '.join(texts)}]"
+
+    def __repr__(self) -> str:
+        return f"SelfEnergy({self}, order={self.order}, method={self.method!r})"
+
+
+@dataclass(frozen=True, repr=False)
+class Resummed:
+    """A quantity from the resummed series."""
+
+    mean: float
+    error: float  # one standard error, rounding included
+    truncation: float  # an estimate of what the higher orders would add
+    rounding: float
+    by_order: np.ndarray  # (orders,): resummed up to each order; NaN where there is no pole
+    by_order_error: np.ndarray
+    replicas: np.ndarray  # (streams,): the jackknife's pseudo-values
+
+    def __repr__(self) -> str:
+        return f"{with_error(self.mean, self.error)} ± {self.truncation:.1g} (truncation)"
+
+
+@dataclass(frozen=True, repr=False)
+class Quasiparticle:
+    """The polaron at one momentum. Unless `converged`, `warnings` say why not to trust it."""
+
+    energy: Resummed
+    weight: Resummed
+    mass: Resummed
+    converged: bool
+    p: np.ndarray
+    threshold: float
+    order: int
+    orders: tuple[int, ...]
+    order_used: int  # lower than `order` where noise swamps the last terms; 0 without a pole
+    samples: int
+    sampling_seconds: float
+    setup_seconds: float
+    warnings: tuple[str, ...]
+    origin: Origin
+
+    def __repr__(self) -> str:
+        if not self.converged:
+            return f"Quasiparticle(not converged: {'; '.join(self.warnings)})"
+        return f"E = {self.energy}\nZ = {self.weight}\nm*/m = {self.mass}"

@@ -1,0 +1,78 @@
+"""What surrounds the runs of one call or command: its checkpoint, progress and signals."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from polaron_jax.runtime.checkpoint import Checkpoint
+
+CHECKPOINT_SECONDS = 5.0
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run. `result` is what the current call had by then, if anything."""
+
+    def __init__(self, result: Any = None) -> None:
+        self.result = result
+
+
+@dataclass
+class Session:
+    checkpoint: Checkpoint | None
+    progress: bool
+    checkpoint_seconds: float = CHECKPOINT_SECONDS
+    signal: int = 0  # the one that asked us to stop
+    runs: int = 0
+
+    def next_run(self) -> str:
+        """Runs start in the same order every time, so their number names them."""
+        self.runs += 1
+        return f"run{self.runs}"
+
+
+_active: ContextVar[Session | None] = ContextVar("session", default=None)
+
+
+@contextmanager
+def activate(session: Session, *, catch_signals: bool) -> Iterator[Session]:
+    """Library calls inside use `session`. A first signal stops them cleanly, a second at once."""
+    previous: dict[int, Any] = {}
+
+    def restore() -> None:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def request_stop(number: int, _: Any) -> None:
+        session.signal = number
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    if catch_signals and threading.current_thread() is threading.main_thread():
+        previous = {n: signal.signal(n, request_stop) for n in (signal.SIGINT, signal.SIGTERM)}
+    token = _active.set(session)
+    try:
+        yield session
+    finally:
+        _active.reset(token)
+        restore()
+
+
+@contextmanager
+def library_session(
+    checkpoint: str | os.PathLike[str] | None, request: dict[str, Any], progress: bool
+) -> Iterator[Session]:
+    """The command's session if there is one; else one for this call."""
+    if (outer := _active.get()) is not None:
+        yield outer
+        return
+    session = Session(None if checkpoint is None else Checkpoint(checkpoint, request), progress)
+    try:
+        with activate(session, catch_signals=checkpoint is not None):
+            yield session
+    finally:
+        if session.signal:  # the state is saved, so the signal may now do what it would have done
+            signal.raise_signal(session.signal)

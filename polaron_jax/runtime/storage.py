@@ -1,0 +1,38 @@
+"""Writing files so that a crash or a full disk never costs the earlier contents."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+from polaron_jax.checks import InputError
+
+
+def check_writable(path: Path, argument: str, *, overwrite: bool = False) -> None:
+    """Fail now, rather than after the run."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"{argument}: {path} is a folder or a device, not a file")
+    if path.exists() and not overwrite:
+        raise InputError(f"{argument}: {path} already exists; choose another name, or overwrite it")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError as error:
+        raise InputError(f"{argument}: cannot write {path}: {error.strerror}") from error
+
+
+def replace_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
+    path = path.resolve()  # keeps a symbolic link
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Pure samplers and their proposals."""

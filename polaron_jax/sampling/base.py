@@ -1,0 +1,148 @@
+"""What all samplers share.
+
+A run has `STREAMS` independent streams, each a set of `lanes` chains or one randomisation of
+Sobol points. In a *round*, every stream makes one `step` and returns its sums. The errors come
+from the scatter between streams.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from polaron_jax.evaluate.graph import Graph
+from polaron_jax.evaluate.tables import coordinates_per_line
+from polaron_jax.models.base import Model
+from polaron_jax.sampling.randomness import fold_in
+from polaron_jax.sampling.training import start_training
+
+STREAMS = 32
+EPOCH = 1 << 16  # rounds that share one key, which keeps every counter inside 32 bits
+
+Sums = dict[str, Any]
+
+
+class Task(NamedTuple):
+    """The numbers of one run. Changing them never recompiles."""
+
+    key: Array  # two 32-bit words
+    model: Model
+    p: Array
+    grid: Array  # the times or frequencies
+    threshold: Array
+    coupling: Array  # a typical vertex
+    energy_scale: Array  # of the numbers that are added into an energy, for rounding errors
+    direction: Array | None = None  # of the derivatives with respect to p
+
+
+class Tuning(NamedTuple):
+    """What warm-up learns, and sampling keeps frozen."""
+
+    proposal: Any
+    optimiser: Any
+    log_gain: Array  # each segment's weight is scaled by this, to keep products in range
+    settings: Any  # the sampler's own
+
+
+class Clock(NamedTuple):
+    epoch: Any
+    round: Any  # within the epoch
+
+
+WARM_UP_EPOCH = 2**32 - 1
+
+
+@dataclass(frozen=True)
+class Sampler(ABC):
+    """The static half of a run: hashable, so that it selects the compiled code."""
+
+    graph: Graph
+    lanes: int
+    parallel: bool  # whether a device runs its streams all at once
+    real: bool  # whether the integral is known to be real
+
+    @property
+    def samples_per_round(self) -> int:
+        return STREAMS * self.lanes
+
+    @abstractmethod
+    def first_tuning(self, task: Task) -> Tuning:
+        """Uniform proposals, before warm-up."""
+
+    @abstractmethod
+    def init(self, task: Task) -> Any:
+        """One stream's state."""
+
+    @abstractmethod
+    def step(
+        self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
+    ) -> tuple[Any, Sums, Any]:
+        """One round of one stream: its new state, its sums, and the points to learn from."""
+
+    @abstractmethod
+    def warm_up_rounds(self, training: int) -> int:
+        """The length of a warm-up that has `training` rounds of training."""
+
+    @abstractmethod
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        """Learn from one round of warm-up, given the means of its sums and all its draws."""
+
+    @abstractmethod
+    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+        """The logarithm of the factor left out of the sums (grid, channels), computed with NumPy or JAX."""
+
+    def _coordinates(self, task: Task) -> int:
+        return self.graph.lines * coordinates_per_line(task.model)
+
+    def _regain(self, log_gain: Array, magnitude: Array) -> Array:
+        """The gain that brings `magnitude` to one, or a stride back from under- or overflow."""
+        finite = jnp.where(magnitude > 0, jnp.log(magnitude), -30)
+        excess = jnp.where(jnp.isfinite(magnitude), finite, 40)
+        return jnp.clip(log_gain - excess / (self.graph.order - 1), -25, 25)
+
+
+def untrained(proposal: Any, log_gain: Array, settings: Any) -> Tuning:
+    return Tuning(proposal, start_training(proposal), log_gain, settings)
+
+
+def vertex_unit(task: Task, xp: Any = jnp) -> Any:
+    return xp.where(task.coupling > 0, task.coupling, 1)
+
+
+def begin(sampler: Sampler, task: Task) -> tuple[Tuning, Any]:
+    """The tuning and all streams' states, before warm-up."""
+    states = jax.vmap(lambda: sampler.init(task), axis_size=STREAMS)()
+    return sampler.first_tuning(task), states
+
+
+def run_round(
+    sampler: Sampler, task: Task, tuning: Tuning, states: Any, streams: Array, clock: Clock
+) -> tuple[Any, Sums, Any]:
+    """One step of the given streams: in turn on the CPU, to stay in cache; else all at once."""
+    task = task._replace(key=fold_in(task.key, clock.epoch))
+
+    # Recomputing a step in the backward pass keeps the memory of a gradient flat.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(stream: tuple[Any, Array]) -> tuple[Any, Sums, Any]:
+        return sampler.step(task, tuning, *stream, jnp.uint32(clock.round))
+
+    if sampler.parallel:
+        return jax.vmap(step)((states, streams))
+    return lax.map(step, (states, streams))
+
+
+def learn(
+    sampler: Sampler, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Any, training: Any
+) -> Tuning:
+    """`sampler.adapt` on the output of `run_round` for all streams."""
+    means = jax.tree.map(lambda leaf: leaf.sum(0) / sampler.samples_per_round, sums)
+    draws = jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), draws
+    )
+    return sampler.adapt(task, tuning, means, draws, round, training)

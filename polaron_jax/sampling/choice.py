@@ -1,0 +1,112 @@
+"""Which sampler serves a request, and with what batch, warm-up and default length."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError, check_integer
+from polaron_jax.evaluate.graph import Graph
+from polaron_jax.sampling.base import STREAMS, Sampler
+from polaron_jax.sampling.frequency import DerivativeSampler, FrequencySampler
+from polaron_jax.sampling.integrated import TimeSampler
+from polaron_jax.sampling.metropolis import Metropolis
+
+METHODS = ("integrated", "grouped", "separate")
+_WINDOW_SIZE = 16
+
+
+def choose_sampler(
+    kind: str,
+    graph: Graph,
+    real: bool,
+    grid_size: int,
+    dtype: Any,
+    chains: int | None = None,
+    device_bytes: int | None = None,
+) -> Sampler:
+    """`kind` is a method, "frequency" or "derivatives". `device_bytes` is for an accelerator."""
+    parallel = device_bytes is not None
+    rows = _live_rows(kind, graph, grid_size)
+    bytes_per_lane = rows * np.dtype(dtype).itemsize * (STREAMS if parallel else 1)
+    memory = limits.CPU_BYTES if device_bytes is None else device_bytes
+    if chains is not None:
+        lanes = _lanes_for(chains)
+    elif parallel:
+        # Chains pay for their burn-in, so there are only as many as fill the device.
+        lanes = _power_of_two(
+            memory / 8 / bytes_per_lane, 1, 2**12 if kind in METHODS[1:] else 2**14
+        )
+    else:
+        # About a core's second-level cache, but never too short to vectorise.
+        lanes = _power_of_two(2**20 / rows / 4, 32, 128 if kind in METHODS[1:] else 256)
+    if lanes * bytes_per_lane > memory:
+        raise InputError(
+            f"chains = {lanes * STREAMS} at order {graph.order} need about "
+            f"{lanes * bytes_per_lane / 2**30:.0f} GiB, past the limit of {memory / 2**30:.0f} GiB; "
+            "use fewer chains"
+        )
+    if kind == "integrated":
+        nodes = max(1, 24 // graph.order - 1) if graph.order > 6 else 12 if graph.order < 6 else 4
+        return TimeSampler(graph, lanes, parallel, real, max(nodes, 4) if grid_size > 1 else nodes)
+    if kind in METHODS:
+        return Metropolis(graph, lanes, parallel, real, kind == "separate")
+    sampler = FrequencySampler if kind == "frequency" else DerivativeSampler
+    return sampler(graph, lanes, parallel, real)
+
+
+def accelerator_bytes() -> int | None:
+    """The memory of the default device, or None on the CPU."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return None
+    return int((device.memory_stats() or {}).get("bytes_limit", 8 << 30))
+
+
+def _live_rows(kind: str, graph: Graph, grid_size: int) -> int:
+    """Roughly how many numbers a sample holds at once."""
+    if kind == "separate":
+        return 100 + 20 * graph.order
+    tables = len(graph.links) + 6 * 2**graph.lines
+    return 100 + (3 * tables + 15 * grid_size * graph.lines if kind == "derivatives" else tables)
+
+
+def _lanes_for(chains: int) -> int:
+    check_integer("chains", chains, STREAMS, limits.CHAINS)
+    if chains & chains - 1:
+        raise InputError(f"chains must be a power of two, not {chains}")
+    return chains // STREAMS
+
+
+def _power_of_two(size: float, lowest: int, highest: int) -> int:
+    return min(max(2 ** math.floor(math.log2(size)), lowest), highest)
+
+
+def training_rounds(sampler: Sampler, samples: int | None) -> int:
+    """Enough to converge, but less for a run so short that training would dominate it."""
+    full = min(60 + 8 * sampler.graph.order, 240)
+    if samples is None:
+        return full
+    return min(full, max(full // 4, samples // (STREAMS * sampler.lanes)))
+
+
+def default_samples(sampler: Sampler, grid_size: int) -> int:
+    """A second or two of one core, and at high orders the fewest samples worth having."""
+    edges = sum(layer.link.size for layer in sampler.graph.layers)
+    if isinstance(sampler, Metropolis):
+        return _power_of_two(2**31 / (500 + edges), 2**18, 2**22)
+    sweeps = grid_size if isinstance(sampler, FrequencySampler) else 1
+    return _power_of_two(2**29 / (200 + edges * sweeps), 2**15, 2**21)
+
+
+def windows(tau: np.ndarray, order: int) -> list[np.ndarray]:
+    """The indices of `tau`, in groups close enough to share a contour and a proposal."""
+    span = math.exp(1.1 / math.sqrt(order))
+    groups: list[list[int]] = []
+    for index in np.argsort(tau, kind="stable"):
+        if not groups or tau[index] > span * tau[groups[-1][0]] or len(groups[-1]) == _WINDOW_SIZE:
+            groups.append([])
+        groups[-1].append(index)
+    return [np.array(group) for group in groups]

@@ -1,0 +1,91 @@
+"""The map from uniform numbers to a configuration of a chain, and that configuration's weight.
+
+The numbers are, in order: one that chooses the broad density, the momenta, the durations and,
+for `separate`, one for each vertex of the diagram.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from polaron_jax.evaluate.graph import Graph
+from polaron_jax.evaluate.rows import fold, stored, take
+from polaron_jax.evaluate.single import single_diagram
+from polaron_jax.evaluate.sweep import sweep_times
+from polaron_jax.evaluate.tables import lines_at, tabulate
+from polaron_jax.sampling import durations, flow, topology
+from polaron_jax.sampling.base import Task, vertex_unit
+
+
+class Proposal(NamedTuple):
+    momenta: flow.Flow
+    rate_bias: Array  # (segments,)
+    rate_readout: Array  # (segments, hidden): the durations depend on the momenta
+    hint_weight: Array | None  # `separate` only: they also depend on the diagram's energies
+    odds: Array | None  # `separate` only
+
+
+class Configuration(NamedTuple):
+    point: Array
+    fractions: Array
+    hint: Array | None
+    edges: Array | None
+
+
+def uniform_proposal(graph: Graph, coordinates: int, separate: bool, dtype: np.dtype) -> Proposal:
+    segments = graph.order - 1
+    return Proposal(
+        flow.uniform_flow(coordinates, dtype),
+        jnp.zeros(segments, dtype),
+        jnp.zeros((segments, flow.HIDDEN), dtype),
+        jnp.ones((), dtype) if separate else None,
+        topology.even_odds(graph, dtype) if separate else None,
+    )
+
+
+def _log_rates(proposal: Proposal, hidden: Array, hint: Array | None) -> Array:
+    learned = proposal.rate_bias[:, None] + flow.matmul(proposal.rate_readout / 2, hidden)
+    if hint is not None:
+        learned = learned + proposal.hint_weight * hint
+    return jnp.clip(learned, -15, 15)
+
+
+def weigh(
+    graph: Graph, task: Task, proposal: Proposal, odds: Array | None, gain: Array, u: Array
+) -> tuple[Array, Configuration]:
+    """The integrand over the proposal's density, at the configurations that `u` stands for."""
+    coordinates, segments, tau = len(proposal.momenta.bias), graph.order - 1, task.grid[0]
+    broad = u[0] < flow.BROAD_SHARE
+    point, densities, hidden = flow.draw(proposal.momenta, u[1 : 1 + coordinates], broad)
+    lines = lines_at(task.model, point, vertex_unit(task))
+    hint = edges = None
+    if odds is None:
+        energy, vertex = tabulate(graph, task.model, task.p, lines, task.threshold)
+    else:
+        subsets, edges, probability = topology.walk(graph, odds, u[-graph.order :])
+        energy, vertex = single_diagram(task.model, task.p, lines, subsets, task.threshold)
+        hint = durations.rate_hint(energy, tau)
+
+    log_rates = stored(lambda: _log_rates(proposal, hidden, hint))
+    fractions = stored(lambda: durations.draw(log_rates, u[1 + coordinates :][:segments], broad))
+    if odds is None:
+        value = sweep_times(graph, energy, vertex, tau * fractions, gain)
+    else:
+        action = tau * fold(jnp.add, fractions * energy)
+        value = vertex * jnp.exp(segments * jnp.log(gain) - action) / probability
+    density = fold(jnp.multiply, densities) * jnp.exp(durations.log_density(log_rates, fractions))
+    weight = stored(lambda: value / flow.with_broad_share(density))
+    return weight, Configuration(point, fractions, hint, edges)
+
+
+def log_density(graph: Graph, proposal: Proposal, configuration: Configuration) -> Array:
+    """The log density of the learned part of the proposal, for training."""
+    total, hidden = flow.log_density(proposal.momenta, configuration.point)
+    log_rates = _log_rates(proposal, hidden, configuration.hint)
+    total = total + durations.log_density(log_rates, configuration.fractions)
+    if proposal.odds is None or configuration.edges is None:
+        return total
+    odds = topology.log_probabilities(graph, proposal.odds)
+    return total + take(odds.ravel(), configuration.edges).sum(0)

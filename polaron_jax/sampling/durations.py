@@ -1,0 +1,24 @@
+"""Drawing the segments' durations: exponentials of given rates, scaled to add up to one."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from polaron_jax.evaluate.rows import fold, stored
+
+
+def draw(log_rates: Array, u: Array, broad: Array) -> Array:
+    """Fractions (segments, batch) of the whole time; uniform on the simplex where `broad`."""
+    lengths = stored(lambda: -jnp.log(u) * jnp.where(broad[None], 1, jnp.exp(-log_rates)))
+    return lengths / stored(lambda: fold(jnp.add, lengths))[None]
+
+
+def log_density(log_rates: Array, fractions: Array) -> Array:
+    """Relative to the uniform density on the simplex."""
+    mean_rate = fold(jnp.add, jnp.exp(log_rates) * fractions)
+    return fold(jnp.add, log_rates) - len(fractions) * jnp.log(mean_rate)
+
+
+def rate_hint(energy: Array, tau: Array) -> Array:
+    """Log rates that imitate the weights exp(-duration * energy) of one diagram."""
+    excess = energy - stored(lambda: fold(jnp.minimum, energy))[None]
+    return jnp.log(1 + excess * tau / len(energy) ** 0.75)

@@ -1,0 +1,142 @@
+"""From the streams' totals to means, errors and checks: in NumPy's float64, or traced in JAX."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax.sampling.base import STREAMS, Sampler, Sums, Task, Tuning
+from polaron_jax.sampling.frequency import FrequencySampler, distance_to_continuum
+from polaron_jax.sampling.metropolis import BURN_IN_ROUNDS, UPDATES_PER_ROUND, Metropolis
+
+FEWEST_EFFECTIVE_POINTS = 50
+DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a run
+
+NOT_FINITE = "a sample was NaN or overflowed"
+OUT_OF_RANGE = "the value leaves the floating-point range"
+IN_CONTINUUM = "a real frequency lies inside the continuum"
+
+
+class Totals(NamedTuple):
+    rounds: Any
+    sums: Sums  # each with the streams on its first axis
+
+
+class Estimate(NamedTuple):
+    """Arrays of shape (grid, channels), unless noted."""
+
+    mean: Any
+    error: Any  # statistical and rounding errors in quadrature
+    rounding: Any
+    sign: Any
+    replicas: Any  # (STREAMS, grid, channels): independent estimates, whose mean is `mean`
+    log_size: Any  # of the integral of the absolute value
+    failures: dict[str, Any]  # where each check failed
+    acceptance: dict[str, Any]
+    autocorrelation_time: Any
+
+
+def estimate(
+    sampler: Sampler,
+    task: Task,
+    tuning: Tuning,
+    totals: Totals,
+    early: Totals | None,
+    eps: float,
+    xp: Any,
+) -> Estimate:
+    """`early` are the totals at some point in the first half of the run, if there was one."""
+    sums = totals.sums
+    samples = totals.rounds * float(sampler.samples_per_round)
+    if isinstance(sampler, Metropolis):
+        replicas = _ratio_replicas(sums)[:, None, None]
+        size = (xp.maximum(sums["size"].sum(), 0) / sums["norm"].sum())[None, None]
+        size = xp.where(sums["moments"][:, 0].sum() == 0, 0, size)
+        acceptance, time, failures = _chain_checks(sampler, totals, early, samples, xp)
+    else:
+        replicas, size = sums["value"] * (STREAMS / samples), sums["size"].sum(0) / samples
+        acceptance, time = {}, xp.ones_like(size.sum())
+        effective = samples * size**2 < FEWEST_EFFECTIVE_POINTS * sums["square"].sum(0) / samples
+        failures = {"a few points carry most of the weight; use more samples": effective}
+        if "poles" in sums:
+            failures[IN_CONTINUUM] = sums["poles"].sum(0) > 0
+
+    mean, rounding = replicas.mean(0), _relative_rounding(sampler, task, eps, xp) * size
+    log_scale = sampler.log_scale(task, tuning, xp)
+    log_size = xp.log(xp.where(size > 0, size, 1)) + log_scale
+    span = np.finfo(size.dtype)
+    # The error, some digits below the value, must be in range as well.
+    outside = (log_size > np.log(span.max) - 4) | (log_size < np.log(span.tiny / eps))
+    failures[OUT_OF_RANGE] = (size > 0) & outside
+    failures[NOT_FINITE] = ~xp.isfinite(mean) | ~xp.isfinite(size)
+    failures["every sample was zero, though the coupling is not"] = (size[:, :1] == 0) & (
+        task.coupling > 0
+    )
+    root = xp.where(size > 0, xp.exp(log_scale / 2), 1)  # halved, as the factor alone may overflow
+    real = xp.real(mean) if sampler.real else xp.abs(mean)
+    return Estimate(
+        mean * root * root,
+        standard_error(replicas, rounding, xp) * root * root,
+        rounding * root * root,
+        xp.where(size > 0, xp.clip(real / xp.where(size > 0, size, 1), -1, 1), 1),
+        replicas * root[None] * root[None],
+        log_size,
+        {name: xp.broadcast_to(failed, size.shape) for name, failed in failures.items()},
+        acceptance,
+        time,
+    )
+
+
+def standard_error(replicas: Any, rounding: Any, xp: Any = np) -> Any:
+    """Of the mean over the first axis; for complex values, of each part."""
+    if xp.iscomplexobj(replicas):
+        real, imaginary = (standard_error(x, rounding, xp) for x in (replicas.real, replicas.imag))
+        return real + 1j * imaginary
+    variance = replicas.var(0, ddof=1) / len(replicas) + rounding**2
+    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
+
+
+def _relative_rounding(sampler: Sampler, task: Task, eps: float, xp: Any) -> Any:
+    """Rounding that no average removes: of the parameters, and of constants in the kernel."""
+    order = sampler.graph.order
+    if isinstance(sampler, FrequencySampler):
+        distance = distance_to_continuum(task, xp)
+        amplification = order * (task.energy_scale + xp.abs(task.grid)) / distance / 4
+    else:
+        amplification = task.grid * task.energy_scale
+    return eps / 2 * (2 * order + amplification)[:, None]
+
+
+def _ratio_replicas(sums: Sums) -> Any:
+    """The jackknife's pseudo-values of value / norm, to first order, which needs no subtraction
+    of nearly equal numbers."""
+    ratio = sums["value"].sum() / sums["norm"].sum()
+    return ratio + (sums["value"] - ratio * sums["norm"]) / sums["norm"].mean()
+
+
+def _chain_checks(
+    sampler: Metropolis, totals: Totals, early: Totals | None, samples: Any, xp: Any
+) -> tuple[dict[str, Any], Any, dict[str, Any]]:
+    sums = totals.sums
+    rates = sums["accepted"].sum(0) / xp.maximum(sums["proposed"].sum(0), 1)
+    replicas = _ratio_replicas(sums)
+    ratio, norm = replicas.mean(), sums["norm"].sum() / samples
+    squares, products, norms = sums["moments"].sum(0) / samples
+    one_update = (squares - 2 * ratio.real * products + xp.abs(ratio) ** 2 * norms) / norm**2
+    varies = one_update > 1e-5 * xp.abs(ratio) ** 2
+    time = samples * replicas.var(ddof=1) / STREAMS / xp.where(varies, one_update, 1)
+    time = xp.where(varies, time, 1)
+    burn_in = BURN_IN_ROUNDS * UPDATES_PER_ROUND
+    failures = {
+        "the autocorrelation time is too long for the burn-in; try method 'integrated'": (
+            4 * time > burn_in
+        ),
+        "the chains hardly move; try method 'integrated'": rates[0] < 4 / burn_in,
+    }
+    if early is not None:
+        late = {name: sums[name] - early.sums[name] for name in ("value", "norm")}
+        drift = _ratio_replicas(late) - _ratio_replicas(early.sums)
+        noise = xp.sqrt(drift.var(ddof=1) / STREAMS) + 1e-5 * xp.abs(ratio)
+        failures["the early and late parts of the run disagree; use more samples"] = (
+            xp.abs(drift.mean()) > DRIFT_LIMIT * noise
+        )
+    return dict(zip(sampler.moves, rates, strict=True)), time, failures

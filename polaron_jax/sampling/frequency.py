@@ -1,0 +1,136 @@
+"""Σ(ω) on a grid, where a segment weighs 1/(ω - E) and one sweep gives all orders."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate.sweep import sweep_resolvent
+from polaron_jax.evaluate.tables import Lines, lines_at, tabulate
+from polaron_jax.sampling import flow
+from polaron_jax.sampling.base import Sums, Task, Tuning, untrained, vertex_unit
+from polaron_jax.sampling.integrated import PointSampler, importance, point_sums
+
+
+def distance_to_continuum(task: Task, xp: Any = jnp) -> Any:
+    return xp.maximum(task.threshold - task.grid.real, xp.abs(task.grid.imag))
+
+
+@dataclass(frozen=True)
+class FrequencySampler(PointSampler):
+    """The channels are the orders. Its settings are each channel's typical size."""
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return tuple(vertex + 1 for vertex, _ in self.graph.closings)
+
+    def first_tuning(self, task: Task) -> Tuning:
+        proposal = flow.uniform_flow(self._coordinates(task), task.p.dtype)
+        typical = jnp.ones((len(task.grid), len(self.orders)), task.p.dtype)
+        log_gain = jnp.log(distance_to_continuum(task) + task.energy_scale / 4)
+        return untrained(proposal, log_gain, typical)
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
+    ) -> tuple[Any, Sums, Any]:
+        x, densities, _ = self._points(task, tuning, stream, round)
+        lines = lines_at(task.model, x, vertex_unit(task))
+        # A lower order uses only the first lines, whose marginal density the flow knows.
+        used = np.array(self.orders)[:, None] // 2 * (len(x) // self.graph.lines)
+        factors = [jnp.where(row < used, density[None], 1) for row, density in enumerate(densities)]
+        weights = stored(lambda: 1 / flow.with_broad_share(fold(jnp.multiply, jnp.stack(factors))))
+        sums, weight = self._measure(task, tuning, lines, weights)
+        return state, sums, (x, weight)
+
+    def _orders(self, energy: Array, vertex: Array, z: Array, log_gain: Array) -> Array:
+        """Shape (orders, lanes), at the frequency that lies z below the threshold."""
+        imaginary = z.imag if jnp.iscomplexobj(z) else None
+        sums = sweep_resolvent(self.graph, energy, vertex, z.real, imaginary, jnp.exp(log_gain))
+        return -jnp.stack(sums).real if self.real else -jnp.stack(sums)
+
+    def _measure(
+        self, task: Task, tuning: Tuning, lines: Lines, weights: Array
+    ) -> tuple[Sums, Array]:
+        energy, vertex = tabulate(self.graph, task.model, task.p, lines, task.threshold)
+        lowest = lax.stop_gradient(energy[1:]).min()
+
+        def at(squares: Array, given: Any) -> tuple[Array, Sums]:
+            z, log_gain, typical = given
+            values = self._orders(energy, vertex, z, log_gain) * weights
+            sizes = jnp.abs(lax.stop_gradient(values))
+            # Counts poles on the real axis that the search for the threshold missed.
+            poles = ((z.imag == 0) & (lowest + z.real <= 0)).astype(sizes.dtype)
+            sums = {**point_sums(values, sizes), "poles": poles[None]}
+            return squares + importance(sizes, typical) ** 2, sums
+
+        grid = task.threshold - task.grid, tuning.log_gain, tuning.settings
+        squares, sums = lax.scan(at, jnp.zeros(self.lanes, task.p.dtype), grid)
+        return sums, jnp.sqrt(squares)
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        size = sums["size"][:, : len(self.orders)]
+        log_gain = self._regain(tuning.log_gain, size[:, -1])
+        segments = np.array(self.orders).astype(size.dtype)[None] - 1
+        typical = size * jnp.exp(segments * (log_gain - tuning.log_gain)[:, None])
+        tuning = self._train(tuning, *draws, round / training)
+        return tuning._replace(log_gain=log_gain, settings=jnp.where(typical > 0, typical, 1))
+
+    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+        orders = xp.asarray(self.orders, task.p.dtype)[None]
+        return orders * xp.log(vertex_unit(task, xp)) - (orders - 1) * tuning.log_gain[:, None]
+
+
+DERIVATIVES = ("value", "p", "omega", "pp", "p_omega")
+
+
+@dataclass(frozen=True)
+class DerivativeSampler(FrequencySampler):
+    """Σ at real frequencies with its `DERIVATIVES`, by forward-mode differentiation.
+
+    The channels run over the orders, for one derivative after another.
+    """
+
+    def _measure(
+        self, task: Task, tuning: Tuning, lines: Lines, weights: Array
+    ) -> tuple[Sums, Array]:
+        assert task.direction is not None
+        direction = task.direction
+
+        def tables(p: Array) -> Any:
+            return tabulate(self.graph, task.model, p, lines, task.threshold)
+
+        def with_slope(p: Array) -> Any:
+            return jax.jvp(tables, (p,), (direction,))
+
+        (table, slope), (_, curvature) = jax.jvp(with_slope, (task.p,), (direction,))
+
+        def at(given: Any) -> Array:
+            z, log_gain = given
+
+            def second_order(along_omega: Array) -> Array:
+                """Differentiate along p, then along p + `along_omega` ω: one code serves twice."""
+
+                def first_order(table: Any, slope: Any, z: Array) -> Any:
+                    return jax.jvp(lambda t: self._orders(*t, z, log_gain), (table,), (slope,))
+
+                tangents = slope, curvature, -along_omega
+                first, second = jax.jvp(first_order, (table, slope, z), tangents)
+                return jnp.stack([first[0], *second]) * weights[None]
+
+            plain, mixed = lax.map(second_order, jnp.arange(2, dtype=z.dtype))
+            value, d_p, d_pp = plain
+            return jnp.concatenate([value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp])
+
+        values = lax.map(at, (task.threshold - task.grid, tuning.log_gain))
+        sizes = jnp.abs(values)
+        own = sizes[:, : len(self.orders)].reshape(-1, self.lanes)
+        return point_sums(values, sizes), importance(own, tuning.settings.ravel())
+
+    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+        return xp.tile(super().log_scale(task, tuning, xp), len(DERIVATIVES))

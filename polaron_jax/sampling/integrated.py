@@ -1,0 +1,157 @@
+"""The `integrated` method: only momenta are sampled, with Sobol points through the flow."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.evaluate import contour
+from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate.tables import lines_at, tabulate
+from polaron_jax.sampling import flow
+from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning, untrained, vertex_unit
+from polaron_jax.sampling.randomness import sobol
+from polaron_jax.sampling.training import train
+
+
+@dataclass(frozen=True)
+class PointSampler(Sampler):
+    """Importance sampling of the momenta. It has no state: a point depends on its number."""
+
+    def init(self, task: Task) -> Any:
+        return ()
+
+    def warm_up_rounds(self, training: int) -> int:
+        return training
+
+    def _points(
+        self, task: Task, tuning: Tuning, stream: Array, round: Array
+    ) -> tuple[Array, Array, Array]:
+        """Points of the cube, their conditional densities, and one more uniform number each."""
+        dimensions = self._coordinates(task) + 2
+        first = round * self.lanes
+        u = stored(lambda: sobol(task.key, stream, first, dimensions, self.lanes, task.p.dtype))
+        x, densities, _ = flow.draw(tuning.proposal, u[1:-1], u[0] < flow.BROAD_SHARE)
+        return x, densities, u[-1]
+
+    def _train(self, tuning: Tuning, x: Array, weight: Array, progress: Array) -> Tuning:
+        def log_density(proposal: flow.Flow, x: Array) -> Array:
+            return flow.log_density(proposal, x)[0]
+
+        progress = progress.astype(x.dtype)
+        fitted = train(log_density, tuning.proposal, tuning.optimiser, x, weight, progress)
+        return tuning._replace(proposal=fitted[0], optimiser=fitted[1])
+
+
+def point_sums(values: Array, sizes: Array) -> Sums:
+    return {"value": values.sum(-1), "size": sizes.sum(-1), "square": (sizes * sizes).sum(-1)}
+
+
+def importance(sizes: Array, typical: Array) -> Array:
+    """One weight for each point, from its sizes (results, batch) for results that count alike."""
+    relative = sizes / jnp.where(typical > 0, typical, 1)[:, None]
+    return relative[0] if len(sizes) == 1 else jnp.sqrt(fold(jnp.add, relative * relative))
+
+
+class _Settings(NamedTuple):
+    gap: Array
+    poles: Array
+    probing: Array
+    typical: Array
+
+
+_PROBES = 4
+_PROBE_GAPS = np.exp(0.4 * (np.arange(_PROBES) - 1.5))
+
+
+@dataclass(frozen=True)
+class TimeSampler(PointSampler):
+    """Σ(τ) for a few nearby τ, which share their points and their contour.
+
+    Some rounds of warm-up are probes, which look for the saddle: there, four streams share
+    their points and evaluate the transform at four places on the real axis.
+    """
+
+    nodes: int
+
+    def first_tuning(self, task: Task) -> Tuning:
+        poles = jnp.asarray(max(self.graph.order - 1, 1.5), task.p.dtype)
+        gap = poles / task.grid.mean()
+        settings = _Settings(gap, poles, jnp.array(True), jnp.ones_like(task.grid))
+        proposal = flow.uniform_flow(self._coordinates(task), task.p.dtype)
+        return untrained(proposal, jnp.log(gap), settings)
+
+    def _contour(self, task: Task, tuning: Tuning) -> contour.Contour:
+        tau = lax.stop_gradient(task.grid.mean())
+        return contour.through_saddle(tuning.settings.gap, tuning.settings.poles, tau)
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
+    ) -> tuple[Any, Sums, Any]:
+        probing = tuning.settings.probing
+        probe = jnp.where(probing, stream % _PROBES, 0)
+        x, densities, offset = self._points(task, tuning, stream - probe, round)
+        path = self._contour(task, tuning)
+        stretch = jnp.asarray(_PROBE_GAPS, x.dtype)[probe]
+        path = path._replace(
+            gap=path.gap * jnp.where(probing, stretch, 1), width=jnp.where(probing, 0, path.width)
+        )
+        lines = lines_at(task.model, x, vertex_unit(task))
+        energy, vertex = tabulate(self.graph, task.model, task.p, lines, task.threshold)
+        offset = jnp.where(probing, 0.5, offset)
+        gain = jnp.exp(tuning.log_gain)
+        values = contour.invert(
+            self.graph, energy, vertex, task.grid, path, offset, self.nodes, gain
+        )
+        density = flow.with_broad_share(fold(jnp.multiply, densities))
+        values = stored(lambda: (values.real if self.real else values) / density[None])
+        sizes = jnp.abs(lax.stop_gradient(values))
+        sums = point_sums(values[:, None], sizes[:, None])
+        return state, sums, (x, importance(sizes, tuning.settings.typical))
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        x, weight = draws
+
+        def after_probe() -> Tuning:
+            gap, poles = self._saddle(task, tuning, weight.reshape(-1, _PROBES, self.lanes))
+            return tuning._replace(settings=tuning.settings._replace(gap=gap, poles=poles))
+
+        probed = tuning.settings.probing
+        tuning = lax.cond(
+            probed, after_probe, lambda: self._train(tuning, x, weight, round / training)
+        )
+        size = sums["size"][:, 0]
+        relative = size / size.max()
+        probing = (round < 4) | ((round % 12 == 0) & (round < training - 4))
+        typical = jnp.where(~probed & jnp.isfinite(relative), relative, tuning.settings.typical)
+        return tuning._replace(
+            log_gain=self._regain(tuning.log_gain, size.max()),
+            settings=tuning.settings._replace(probing=probing, typical=typical),
+        )
+
+    def _saddle(self, task: Task, tuning: Tuning, sizes: Array) -> tuple[Array, Array]:
+        """Fit one pole of any order to the probes, and move to the saddle of that pole."""
+        tau, gap, most = task.grid.mean(), tuning.settings.gap, max(self.graph.order - 1, 1.5)
+        parabola = np.linalg.pinv(np.vander(_PROBE_GAPS - 1, 3)).astype(gap.dtype)
+        logs = jnp.log(sizes.mean((0, 2)))
+        half_curvature, slope, _ = flow.matmul(jnp.asarray(parabola), logs - logs[0])
+        poles = jnp.clip(slope**2 / jnp.maximum(2 * half_curvature, 1e-9), 1.5, most)
+        moved = gap + poles / tau - poles * gap / jnp.maximum(-slope, 1e-9)
+        moved = jnp.clip(jnp.clip(moved, gap / 2.5, gap * 2.5), 1.5 / tau, most / tau)
+        found = jnp.isfinite(moved) & jnp.isfinite(poles)
+        poles = jnp.maximum(poles, moved * tau)
+        return jnp.where(found, moved, gap), jnp.where(found, poles, tuning.settings.poles)
+
+    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+        order, settings = self.graph.order, tuning.settings
+        tau = task.grid.mean() if xp is np else lax.stop_gradient(task.grid).mean()
+        return (
+            xp.log(contour.through_saddle(settings.gap, settings.poles, tau).width)
+            + (settings.gap - task.threshold) * task.grid[:, None]
+            + order * xp.log(vertex_unit(task, xp))
+            - (order - 1) * tuning.log_gain
+        )

@@ -1,0 +1,204 @@
+"""Metropolis chains, for the paper's approaches T (`grouped`) and S (`separate`).
+
+A chain lives on the uniform numbers behind a configuration, and a move redraws some of them.
+So every move proposes from the learned density h, its proposal ratio is one, and all chains run
+the same code whichever move they make. With f = F / h the chains sample |f| + c, which gives
+the absolute value ∫F = <f / (|f| + c)> / <1 / (|f| + c)> and carries them across zeros of F.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.evaluate.rows import stored
+from polaron_jax.evaluate.tables import coordinates_per_line, has_complex_vertex
+from polaron_jax.sampling import configurations, topology
+from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning, untrained, vertex_unit
+from polaron_jax.sampling.randomness import uniform
+from polaron_jax.sampling.training import train
+
+UPDATES_PER_ROUND = 16
+BURN_IN_ROUNDS = 16
+_MOVES = ("all", "momentum", "times", "time", "diagram", "vertex")
+
+
+class Chains(NamedTuple):
+    u: Array  # (numbers, lanes)
+    weight: Array  # f
+
+
+class _Settings(NamedTuple):
+    updates: Array  # in a round: one while training, which wants independent draws
+    restart: Array  # whether a round begins with such a draw, accepted whatever its weight
+    floor: Array  # c
+    mixture: Array  # the probability of each move
+    odds: Array | None  # of each edge, for `separate`
+
+
+@dataclass(frozen=True)
+class Metropolis(Sampler):
+    separate: bool
+
+    @property
+    def samples_per_round(self) -> int:
+        return super().samples_per_round * UPDATES_PER_ROUND
+
+    @property
+    def moves(self) -> tuple[str, ...]:
+        return _MOVES if self.separate else _MOVES[:4]
+
+    def warm_up_rounds(self, training: int) -> int:
+        return training + BURN_IN_ROUNDS
+
+    def _reach(self, task: Task) -> np.ndarray:
+        """Shape (moves, numbers): the variant of each move that redraws a number, or -1."""
+        order = self.graph.order
+        blocks = {
+            "momentum": np.repeat(np.arange(self.graph.lines), coordinates_per_line(task.model)),
+            "time": np.arange(order - 1),
+            # The first vertex and the last two leave no choice.
+            "vertex": np.r_[-1, np.arange(order - 3), -1, -1][: order if self.separate else 0],
+        }
+        owner = np.concatenate([["all"], *([name] * len(block) for name, block in blocks.items())])
+        variant = np.concatenate([[0], *blocks.values()])
+        reach = {name: np.where(owner == name, variant, -1) for name in blocks}
+        reach["times"], reach["diagram"] = (
+            np.minimum(reach[name], 0) for name in ("time", "vertex")
+        )
+        reach["all"] = np.zeros_like(variant)
+        return np.array([reach[move] for move in self.moves], np.int32)
+
+    def _odds(self, proposal: configurations.Proposal) -> Array | None:
+        if proposal.odds is None:
+            return None
+        return jnp.exp(topology.log_probabilities(self.graph, proposal.odds))
+
+    def first_tuning(self, task: Task) -> Tuning:
+        dtype, moves = task.p.dtype, len(self.moves)
+        proposal = configurations.uniform_proposal(
+            self.graph, self._coordinates(task), self.separate, dtype
+        )
+        mixture = jnp.full(moves, 1 / moves, dtype)
+        one = jnp.ones((), dtype)
+        settings = _Settings(jnp.int32(1), jnp.array(True), one, mixture, self._odds(proposal))
+        return untrained(proposal, jnp.zeros((), dtype), settings)
+
+    def init(self, task: Task) -> Chains:
+        """Placeholders: warm-up's first round restarts the chains."""
+        u = jnp.full((self._reach(task).shape[1], self.lanes), 0.5, task.p.dtype)
+        is_complex = has_complex_vertex(task.model, task.p)
+        return Chains(u, jnp.zeros(self.lanes, jnp.result_type(u, 1j if is_complex else 1.0)))
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Chains, stream: Array, round: Array
+    ) -> tuple[Chains, Sums, Any]:
+        settings, reach = tuning.settings, self._reach(task)
+        names = stream * self.lanes + np.arange(self.lanes, dtype=np.uint32)
+        bounds = jnp.cumsum(settings.mixture)
+        gain = jnp.exp(tuning.log_gain)
+
+        def observe(weight: Array) -> tuple[Array, Array]:
+            inverse = 1 / (jnp.abs(weight) + settings.floor)
+            return (weight.real if self.real else weight) * inverse, inverse
+
+        def update(index: Array, carry: Any) -> Any:
+            chains, sums, _ = carry
+            draw = round * UPDATES_PER_ROUND + index.astype(jnp.uint32)
+            fresh = stored(lambda: uniform(task.key, draw, names, len(state.u) + 3, state.u.dtype))
+            restart = settings.restart & (index == 0)
+            move = jnp.where(restart, 0, sum(fresh[-1] >= bound for bound in bounds[:-1]))
+            u = stored(lambda: jnp.where(_redrawn(reach, move, fresh[-2]), fresh[:-3], chains.u))
+            weight, configuration = configurations.weigh(
+                self.graph, task, tuning.proposal, settings.odds, gain, u
+            )
+            old, new = observe(chains.weight), observe(weight)
+            chance = stored(lambda: jnp.where(restart, 1, jnp.minimum(1, old[1] / new[1])))
+            accept = fresh[-3] < chance
+            chains = Chains(
+                jnp.where(accept[None], u, chains.u), jnp.where(accept, weight, chains.weight)
+            )
+            # Measuring both outcomes, each with its probability, costs nothing and lowers the
+            # variance. It also lets a NaN or an overflow reach the sums, to be reported.
+            value, norm = (
+                chance * b + jnp.where(restart, 0, (1 - chance) * a)
+                for a, b in zip(old, new, strict=True)
+            )
+            made = np.arange(len(reach), dtype=np.int32)[:, None] == move[None]
+            terms = value, norm, jnp.where(made, chance[None], 0), made.astype(u.dtype)
+            return chains, jax.tree.map(jnp.add, sums, terms), (configuration, jnp.abs(weight))
+
+        counts = jnp.zeros((len(reach), self.lanes), state.u.dtype)
+        zero = (*jax.tree.map(jnp.zeros_like, observe(state.weight)), counts, counts)
+        start = state, zero, self._no_draws(task)
+        state, sums, draws = lax.fori_loop(0, settings.updates, update, start)
+        value, norm = observe(state.weight)
+        # For the autocorrelation time, one state a round is enough.
+        moments = jnp.stack([jnp.abs(value) ** 2, (value * norm).real, norm * norm])
+        totals = dict(zip(("value", "norm", "accepted", "proposed"), sums, strict=True))
+        totals["moments"] = moments * UPDATES_PER_ROUND
+        totals["size"] = settings.updates.astype(norm.dtype) - settings.floor * totals["norm"]
+        return state, {name: total.sum(-1) for name, total in totals.items()}, draws
+
+    def _no_draws(self, task: Task) -> Any:
+        def zeros(rows: int, dtype: Any = task.p.dtype) -> Array:
+            return jnp.zeros((rows, self.lanes), dtype)
+
+        order = self.graph.order
+        diagram = (zeros(order - 1), zeros(order, jnp.int32)) if self.separate else (None, None)
+        parts = zeros(self._coordinates(task)), zeros(order - 1), *diagram
+        return configurations.Configuration(*parts), zeros(1)[0]
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        def after_draw() -> Tuning:
+            configuration, weight = draws
+            progress = (round / training).astype(weight.dtype)
+            density = partial(configurations.log_density, self.graph)
+            proposal, optimiser = train(
+                density, tuning.proposal, tuning.optimiser, configuration, weight, progress
+            )
+            updates = jnp.where(round == training - 1, UPDATES_PER_ROUND, 1).astype(jnp.int32)
+            settings = tuning.settings._replace(updates=updates, odds=self._odds(proposal))
+            log_gain = self._regain(tuning.log_gain, weight.mean())
+            return Tuning(proposal, optimiser, log_gain, settings)
+
+        def after_burn_in() -> Tuning:
+            reach = self._reach(task)
+            share = (reach >= 0).mean(1) / np.maximum(reach.max(1) + 1, 1)
+            # Favour the moves that renew most numbers, but let none die out.
+            renewal = sums["accepted"] / jnp.maximum(sums["proposed"], 1e-9) * share
+            favour = (renewal**2 + 1e-12).astype(task.p.dtype)
+            mixture = 0.85 * favour / favour.sum() + 0.15 / len(reach)
+            floor = jnp.clip(0.7 * sums["size"] / sums["norm"], 1e-6, 1e6)
+            frozen = round >= training + BURN_IN_ROUNDS // 2
+            settings = tuning.settings._replace(
+                restart=jnp.array(False),
+                floor=jnp.where(frozen, tuning.settings.floor, floor),
+                mixture=jnp.where(frozen, tuning.settings.mixture, mixture),
+            )
+            return tuning._replace(settings=settings)
+
+        return lax.cond(round < training, after_draw, after_burn_in)
+
+    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+        order, tau = self.graph.order, task.grid[:, None]
+        simplex = (order - 2) * xp.log(tau) - math.lgamma(order - 1)
+        units = order * xp.log(vertex_unit(task, xp)) - (order - 1) * tuning.log_gain
+        return simplex + units - task.threshold * tau
+
+
+def _redrawn(reach: np.ndarray, move: Array, u: Array) -> Array:
+    """Which numbers (numbers, lanes) each chain redraws, for a variant of its move chosen by u."""
+    masks = [
+        (move == index)[None]
+        & (row[:, None] == (u * max(int(row.max()) + 1, 1)).astype(row.dtype)[None])
+        for index, row in enumerate(reach)
+    ]
+    return reduce(jnp.logical_or, masks)

@@ -1,0 +1,89 @@
+"""Counter-based random numbers and scrambled Sobol points.
+
+A number depends only on the key and its counters, never on a device or on what was drawn
+before. So a run can be split over devices, or resumed, without changing it.
+"""
+
+from functools import lru_cache, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+SOBOL_BITS = 20  # after 2²⁰ points, a stream goes on with a fresh scrambling
+
+
+def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """JAX's own generator, Threefry-2x32, unrolled: on the CPU this runs several times faster."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    x, y = first + keys[0], second + keys[1]
+    for group in range(5):
+        for bits in (17, 29, 16, 24) if group % 2 else (13, 15, 26, 6):
+            x = x + y
+            y = x ^ (y << bits | y >> 32 - bits)
+        x, y = x + keys[(group + 1) % 3], y + keys[(group + 2) % 3] + np.uint32(group + 1)
+    return x, y
+
+
+def fold_in(key: Array, first: Any, second: Any = 0) -> Array:
+    return jnp.stack(threefry(key, jnp.uint32(first), jnp.uint32(second)))
+
+
+def to_uniform(bits: Array, dtype: Any) -> Array:
+    """Strictly between 0 and 1, so that logarithms and 1/q are safe."""
+    if dtype == jnp.float32:
+        return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+    return (bits.astype(dtype) + 0.5) * 2.0**-32
+
+
+def uniform(key: Array, draw: Array, chains: Array, rows: int, dtype: Any) -> Array:
+    """Shape (rows, chains): the numbers of each chain's `draw`-th draw."""
+    counter = jnp.uint32(draw) * rows + np.arange(rows, dtype=np.uint32)[:, None]
+    return to_uniform(threefry(key, counter, chains[None])[0], dtype)
+
+
+def sobol(
+    key: Array, stream: Array, first: Array, dimensions: int, lanes: int, dtype: Any
+) -> Array:
+    """Points `first` to `first + lanes` of one randomisation, with shape (dimensions, lanes).
+
+    The scrambling is nested, like Owen's: each binary digit is flipped by a hash of the digits
+    above it. That keeps the points a net and their errors near normal, which shifts do not.
+    """
+    directions, within_batch = _sobol_tables(dimensions, lanes)
+    offset = reduce(
+        jnp.bitwise_xor,
+        (directions[:, bit] * (first >> bit & 1) for bit in range(SOBOL_BITS)),
+    )
+    counter = (first >> SOBOL_BITS) * dimensions + np.arange(dimensions, dtype=np.uint32)
+    shift, scale = (seed[:, None] for seed in threefry(key, counter, stream))
+    # With the bits reversed, sums and products carry information only to later digits.
+    x = (within_batch ^ offset[:, None]) + shift
+    x = x ^ x * np.uint32(0x9E3779BA)
+    x = x * (scale | 1) + (shift >> 16)
+    x = x ^ x * np.uint32(0x6A09E666)
+    x = x * (shift >> 8 | 1) + (scale >> 16)
+    x = x ^ x * np.uint32(0xBB67AE86)
+    return to_uniform(_reverse_bits(x), dtype)
+
+
+@lru_cache(maxsize=64)
+def _sobol_tables(dimensions: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The bit-reversed direction numbers, and the first `lanes` points."""
+    from scipy.stats import qmc  # slow to import
+
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
+    directions = np.empty((dimensions, SOBOL_BITS), np.uint32)
+    for bit in range(SOBOL_BITS):
+        # In SciPy's Gray-code order, point 2^(b+1) - 1 is the b-th direction number.
+        engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
+        directions[:, bit] = _reverse_bits((engine.random()[0] * 2.0**32).astype(np.uint32))
+    bits = np.arange(lanes, dtype=np.uint32)[:, None] >> np.arange(SOBOL_BITS, dtype=np.uint32) & 1
+    return directions, np.bitwise_xor.reduce(directions[:, None] * bits, axis=2)
+
+
+def _reverse_bits(x: Any) -> Any:
+    for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        x = x >> width & np.uint32(mask) | (x & np.uint32(mask)) << width
+    return x >> 16 | x << 16

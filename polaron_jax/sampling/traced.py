@@ -1,0 +1,71 @@
+"""A whole run, warm-up included, as one pure function for a caller's `jit`, `vmap` or `grad`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from polaron_jax.sampling.base import (
+    EPOCH,
+    STREAMS,
+    WARM_UP_EPOCH,
+    Clock,
+    Sampler,
+    Task,
+    begin,
+    learn,
+    run_round,
+)
+from polaron_jax.sampling.estimates import Estimate, Totals, estimate
+from polaron_jax.sampling.metropolis import Metropolis
+
+
+@jax.custom_jvp
+def _without_gradient(task: Task) -> Task:
+    return task
+
+
+@_without_gradient.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "the Metropolis methods 'grouped' and 'separate' cannot be differentiated, since their "
+        "decisions to accept have no derivative; use method='integrated'"
+    )
+
+
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def run_traced(sampler: Sampler, task: Task, training: int, rounds: int) -> Estimate:
+    if isinstance(sampler, Metropolis):
+        task = _without_gradient(task)
+    streams = jnp.arange(STREAMS, dtype=jnp.uint32)
+    # The integral does not depend on the proposal, so its gradient must not either.
+    fixed = lax.stop_gradient(task)
+
+    def warm_up(carry: Any, index: Array) -> Any:
+        tuning, states = carry
+        clock = Clock(WARM_UP_EPOCH, index)
+        states, sums, draws = run_round(sampler, fixed, tuning, states, streams, clock)
+        return (learn(sampler, fixed, tuning, sums, draws, index, training), states), sums
+
+    steps = jnp.arange(sampler.warm_up_rounds(training), dtype=jnp.int32)
+    (tuning, states), sums = lax.scan(warm_up, begin(sampler, fixed), steps)
+
+    def sample(carry: Any, index: Array) -> Any:
+        states, total, lost, early = carry
+        clock = Clock(index // EPOCH, index % EPOCH)
+        states, sums, _ = run_round(sampler, task, tuning, states, streams, clock)
+        # Kahan's summation, without which float32 totals stall.
+        term = jax.tree.map(jnp.subtract, sums, lost)
+        grown = jax.tree.map(jnp.add, total, term)
+        lost = jax.tree.map(lambda new, old, term: (new - old) - term, grown, total, term)
+        early = jax.tree.map(partial(jnp.where, index < rounds // 2), grown, early)
+        return (states, grown, lax.stop_gradient(lost), lax.stop_gradient(early)), None
+
+    zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), sums)
+    steps = jnp.arange(rounds, dtype=jnp.uint32)
+    (_, total, _, early), _ = lax.scan(sample, (states, zero, zero, zero), steps)
+    first_half = Totals(rounds // 2, early) if rounds > 1 else None
+    eps = float(jnp.finfo(task.p.dtype).eps)
+    return estimate(sampler, task, tuning, Totals(rounds, total), first_half, eps, jnp)
