@@ -1,0 +1,127 @@
+"""Sheets of diagrams, each beside its Dyck path."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError
+from polaron_jax.diagrams import markup
+from polaron_jax.diagrams.diagram import Diagram
+from polaron_jax.diagrams.layout import Picture, path_picture
+from polaron_jax.runtime.storage import replace_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_INCHES = 0.36  # between two vertices
+_GAP = 0.7
+
+Group = tuple[Picture | None, list[Picture]]
+
+
+def draw_diagrams(
+    diagrams: Iterable[Diagram], path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write a sheet as .png, .svg or .pdf, or as TikZ in .tex or .tikz.
+
+    Diagrams are grouped beside their Dyck path, or by their number of loops if they have any.
+    A .tex file is a whole document; a .tikz file is for `\\input`.
+    """
+    from polaron_jax.plots import style  # matplotlib is slow to import
+
+    path = Path(path)
+    style.check_figure_path(path, "draw", overwrite, (*style.FORMATS, ".tex", ".tikz"))
+    chosen = list(itertools.islice(diagrams, limits.DRAWN_DIAGRAMS + 1))
+    if not 1 <= len(chosen) <= limits.DRAWN_DIAGRAMS:
+        raise InputError(f"draw: a sheet holds from 1 to {limits.DRAWN_DIAGRAMS} diagrams")
+    if not all(isinstance(diagram, Diagram) for diagram in chosen):
+        raise InputError("draw: diagrams must be Diagram objects, as list_diagrams gives them")
+    if path.suffix.lower() in style.FORMATS:
+        style.save_figure(sheet(group(chosen)), path)
+        return
+    text = _tikz_sheet(group(chosen), whole_document=path.suffix.lower() == ".tex")
+    replace_atomically(path, lambda file: file.write(text.encode()))
+
+
+def group(diagrams: Iterable[Diagram]) -> list[Group]:
+    groups: dict[tuple[int, tuple[int, ...]], list[Picture]] = {}
+    for diagram in diagrams:
+        key = diagram.loops, () if diagram.loops else diagram.dyck_path
+        groups.setdefault(key, []).append(diagram._picture())
+    return [(path_picture(key[1]) if key[1] else None, groups[key]) for key in sorted(groups)]
+
+
+def _tikz_sheet(groups: list[Group], whole_document: bool) -> str:
+    rows = (
+        "\\noindent\n" + "\\quad\n".join(markup.to_tikz(p) for p in [path, *pictures] if p)
+        for path, pictures in groups
+    )
+    body = "{\\raggedright\\lineskip=8pt\n" + "\n\\par\\bigskip\n".join(rows) + "\n\\par}\n"
+    if not whole_document:
+        return body
+    preamble = "\\documentclass{article}\n\\usepackage{tikz}\n\\pagestyle{empty}\n"
+    return f"{preamble}\\begin{{document}}\n{body}\\end{{document}}\n"
+
+
+def _width(picture: Picture) -> float:
+    low, high = picture.bounds()
+    return (high - low).real
+
+
+def sheet(groups: list[Group]) -> "Figure":
+    from matplotlib.figure import Figure
+
+    margin = max((_width(path) + 1.5 * _GAP for path, _ in groups if path), default=0)
+    cell = max(_width(picture) for _, pictures in groups for picture in pictures) + _GAP
+    counts = [len(pictures) for _, pictures in groups]
+    columns = min(max(counts), max(6, math.ceil(0.7 * math.sqrt(sum(counts)))))
+    figure = Figure()
+    axes = figure.add_axes((0, 0, 1, 1))
+    top, width = 0.0, margin + columns * cell
+    for path, pictures in groups:
+        if top:
+            axes.plot([0, width - _GAP], [top, top], color="0.85", lw=0.6)
+        for first in range(0, len(pictures), columns):
+            row = [(p, margin + i * cell) for i, p in enumerate(pictures[first : first + columns])]
+            row += [(path, 0)] if path and not first else []
+            boxes = [picture.bounds() for picture, _ in row]
+            baseline = top - _GAP / 2 - max(high.imag for _, high in boxes)
+            for (picture, left), (low, _) in zip(row, boxes, strict=True):
+                paint(axes, picture, complex(left - low.real, baseline))
+            top = baseline + min(low.imag for low, _ in boxes) - _GAP / 2
+    axes.set(xlim=(-_GAP, width), ylim=(top, 0), aspect="equal")
+    axes.set_axis_off()
+    figure.set_size_inches(_INCHES * (width + _GAP), -_INCHES * top)
+    return figure
+
+
+def paint(axes: Any, picture: Picture, origin: complex = 0) -> None:
+    from matplotlib.patches import PathPatch
+    from matplotlib.path import Path as Outline
+
+    def xy(points: Any) -> np.ndarray:
+        shifted = np.asarray(points) + origin
+        return np.stack([shifted.real, shifted.imag], -1)
+
+    def add(outlines: list[Outline], **style: Any) -> None:
+        if outlines:  # `add_artist` skips the slow search for data limits
+            axes.add_artist(PathPatch(Outline.make_compound_path(*outlines), **style))
+
+    def curve(points: list[complex]) -> Outline:
+        return Outline(xy(points), [Outline.MOVETO] + [Outline.CURVE4] * (len(points) - 1))
+
+    add([Outline(xy(polygon)) for polygon in picture.shaded], fc=markup.SHADE_COLOUR, lw=0)
+    dashes = {"ec": markup.PHONON_COLOUR, "ls": (0, (3, 1.7))}
+    add([curve(points) for points in picture.phonons], fill=False, lw=1.1, **dashes)
+    solid = [Outline(xy(line)) for line in picture.electrons]
+    solid += [Outline.circle(tuple(xy(centre)), radius) for centre, radius in picture.circles]
+    add(solid, fill=False, ec="black", lw=1.2)
+    filled = [Outline(xy(arrow)) for arrow in picture.arrows]
+    filled += [Outline.circle(tuple(xy(dot)), markup.DOT_RADIUS) for dot in picture.dots]
+    add(filled, fc="black", lw=0)

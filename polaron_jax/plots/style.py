@@ -1,0 +1,31 @@
+"""What all figures share. They are made without pyplot, so no global state is touched."""
+
+import os
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from polaron_jax.checks import InputError
+from polaron_jax.runtime.storage import check_writable, replace_atomically
+
+FORMATS = (".png", ".svg", ".pdf")
+COLOURS = {"grouped": "#1f5fa8", "separate": "#c8442c", "integrated": "#2a8a4a"}
+BLUE, RED, GREEN = COLOURS.values()
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def check_figure_path(
+    path: Path, argument: str, overwrite: bool, formats: tuple[str, ...] = FORMATS
+) -> None:
+    if path.suffix.lower() not in formats:
+        raise InputError(f"{argument}: {path} must end in one of {', '.join(formats)}")
+    check_writable(path, argument, overwrite=overwrite)
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    kind = Path(path).suffix[1:].lower()
+    dpi = min(160, 16000 / max(figure.get_size_inches()))
+    replace_atomically(Path(path), lambda file: figure.savefig(file, format=kind, dpi=dpi))
