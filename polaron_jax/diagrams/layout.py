@@ -134,7 +134,9 @@ def _place_loops(
             if leg in loop:
                 cost += 2 * (1 - (normals[leg - loop[0]] / side).real)
             elif leg in placed and leg >= electron:
-                cost += 40 * np.maximum(radius + 0.6 - abs(centres - position[leg] - outward[leg]), 0)
+                cost += 40 * np.maximum(
+                    radius + 0.6 - abs(centres - position[leg] - outward[leg]), 0
+                )
         row, column = np.unravel_index(np.argmin(cost.round(9)), cost.shape)
         chosen[index] = centres[row, 0], turn[column], sense[column]
         outward[list(loop)] = normals[:, column]

@@ -18,8 +18,12 @@ def to_svg(picture: Picture) -> str:
     low, high = picture.bounds()
     size = high - low
     solid = 'fill="none" stroke="black" stroke-width="0.045"'
-    dashed = f'fill="none" stroke="{PHONON_COLOUR}" stroke-width="0.04" stroke-dasharray="0.14 0.08"'
-    box = f'x="{low.real:.3f}" y="{-high.imag:.3f}" width="{size.real:.3f}" height="{size.imag:.3f}"'
+    dashed = (
+        f'fill="none" stroke="{PHONON_COLOUR}" stroke-width="0.04" stroke-dasharray="0.14 0.08"'
+    )
+    box = (
+        f'x="{low.real:.3f}" y="{-high.imag:.3f}" width="{size.real:.3f}" height="{size.imag:.3f}"'
+    )
     return "\n".join([
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{40 * size.real:.0f}" '
         f'height="{40 * size.imag:.0f}" '

@@ -45,7 +45,10 @@ def check_result(values: Array) -> Array:
 
 
 def converge(
-    cut_at: Callable[[int], Array], z: Array, depth: int | None, highest: int = limits.FRACTION_DEPTH
+    cut_at: Callable[[int], Array],
+    z: Array,
+    depth: int | None,
+    highest: int = limits.FRACTION_DEPTH,
 ) -> Array:
     """The fraction at a depth where halving the depth no longer changes it.
 

@@ -40,6 +40,7 @@ def _columns(estimate: Estimate, in_frequency: bool, xp: Any) -> dict[str, Any]:
         products = deviation[..., :, None] * deviation[..., None, :].conj()
         covariance = products.mean(0) / (len(deviation) - 1)
         columns.update(by_order=estimate.mean, by_order_error=estimate.error, covariance=covariance)
+        columns["by_order_rounding"] = estimate.rounding
     return columns
 
 

@@ -42,10 +42,15 @@ class Precision(NamedTuple):
     value: Any
     error: Any
     rounding: Any
+    size: Any  # of the terms that may cancel in the value
+
+    @property
+    def note(self) -> str:
+        return f"relative error {np.max(self.error / np.where(self.value, self.value, 1)):.1e}"
 
 
 def highest_order(estimate: Estimate) -> Precision:
-    parts = estimate.mean, estimate.error, estimate.rounding
+    parts = estimate.mean, estimate.error, estimate.rounding, np.exp(estimate.log_size)
     return Precision(*(np.abs(part[:, -1]) for part in parts))
 
 
@@ -54,6 +59,7 @@ class Outcome(NamedTuple):
     history: list[tuple[int, Any]]  # the samples so far, and the error then
     samples: int
     sampling_seconds: float
+    fresh_seconds: float  # the part of them spent now, and not before a checkpoint
     setup_seconds: float
     shortfall: str | None  # why `rel_error` was not reached
     interrupted: bool
@@ -72,7 +78,7 @@ class Run:
         self.block = self.devices.block(sampler)
 
     def finish(
-        self, budget: Budget, precision: Callable[[Estimate], Precision] = highest_order
+        self, budget: Budget, precision: Callable[[Estimate], Precision] | None = highest_order
     ) -> Outcome:
         start = time.perf_counter()
         with tqdm(
@@ -86,14 +92,14 @@ class Run:
         ) as self.bar:
             self._set_up(budget)
             setup_seconds = time.perf_counter() - start
+            earlier = self.tally.seconds
             shortfall, interrupted = self._sample(budget, precision)
         tally, per_round = self.tally, self.sampler.samples_per_round
         history = [(t.rounds * per_round, self._estimate(t).error) for t in tally.history]
         estimate = self._estimate(tally.totals, tally.early)
         samples = tally.rounds * per_round
-        return Outcome(
-            estimate, history, samples, tally.seconds, setup_seconds, shortfall, interrupted
-        )
+        seconds = tally.seconds, tally.seconds - earlier, setup_seconds
+        return Outcome(estimate, history, samples, *seconds, shortfall, interrupted)
 
     def _show(self, fraction: float, note: str) -> None:
         self.bar.set_postfix_str(note, refresh=False)
@@ -161,7 +167,7 @@ class Run:
         return tuning
 
     def _sample(
-        self, budget: Budget, precision: Callable[[Estimate], Precision]
+        self, budget: Budget, precision: Callable[[Estimate], Precision] | None
     ) -> tuple[str | None, bool]:
         tally = self.tally
         arguments = self._arguments(self.task, tally.tuning)
@@ -170,10 +176,9 @@ class Run:
             self._advance(arguments, rounds)
             estimate = self._estimate(tally.totals)
             _refuse_failures(estimate, self.task)
-            reached = precision(estimate)
-            fraction, shortfall = self._fraction_done(budget, reached, estimate)
-            with np.errstate(all="ignore"):
-                self._show(fraction, f"relative error {np.max(reached.error / reached.value):.1e}")
+            reached = precision(estimate) if precision else None
+            fraction, shortfall = self._fraction_done(budget, reached)
+            self._show(fraction, reached.note if reached else "sampling")
             interrupted = self._stop_requested() and fraction < 1
             over = fraction >= 1 or interrupted
             changed = tally.seconds > saved_at
@@ -208,17 +213,15 @@ class Run:
         with np.errstate(all="ignore"):  # the estimate's own checks report what went wrong
             return estimates.estimate(self.sampler, task, tuning, totals, early, eps, np)
 
-    def _fraction_done(
-        self, budget: Budget, reached: Precision, estimate: Estimate
-    ) -> tuple[float, str | None]:
+    def _fraction_done(self, budget: Budget, reached: Precision | None) -> tuple[float, str | None]:
         if budget.samples is not None:
             return self.tally.rounds / -(-budget.samples // self.sampler.samples_per_round), None
         if budget.seconds is not None:
             return self.tally.seconds / budget.seconds, None
+        assert reached is not None
         target = budget.rel_error * reached.value
         # A value is zero for our purposes once it hides in a tiny error on a much larger ∫|F|.
-        size = np.exp(estimate.log_size[:, -1]).max()
-        zero = (reached.value <= 3 * reached.error) & (reached.error <= 1e-3 * size)
+        zero = (reached.value <= 3 * reached.error) & (reached.error <= 1e-3 * reached.size)
         if np.any(zero | (reached.value == 0)):
             return 1, "the value is zero within its error, so rel_error cannot be reached"
         if np.any((target < 1.1 * reached.rounding) & (reached.error < 0.1 * reached.value)):

@@ -55,13 +55,14 @@ class SelfEnergy:
     sign: Any  # ∫F / ∫|F|
     converged: Any
     rounding: Any  # the part of the error that more samples cannot lower
-    replicas: Any  # (..., streams): the independent estimates behind the error
+    replicas: Any  # (..., replicas): the independent estimates behind the error
     samples: Any
     p: Any
     tau: Any = None
     frequency: Any = None
     by_order: Any = None  # (..., orders), in frequency
     by_order_error: Any = None
+    by_order_rounding: Any = None
     covariance: Any = None  # (..., orders, orders), statistical; Hermitian if complex
     acceptance: dict[str, Any] = field(default_factory=dict)  # by Metropolis move
     autocorrelation_time: Any = None  # in updates; one for independent samples
@@ -98,9 +99,12 @@ class Resummed:
     rounding: float
     by_order: np.ndarray  # (orders,): resummed up to each order; NaN where there is no pole
     by_order_error: np.ndarray
-    replicas: np.ndarray  # (streams,): the jackknife's pseudo-values
+    by_order_rounding: np.ndarray
+    replicas: np.ndarray  # (replicas,): the jackknife's pseudo-values
 
     def __repr__(self) -> str:
+        if not math.isfinite(self.mean):
+            return "undefined"
         return f"{with_error(self.mean, self.error)} ± {self.truncation:.1g} (truncation)"
 
 
@@ -113,7 +117,9 @@ class Quasiparticle:
     mass: Resummed
     converged: bool
     p: np.ndarray
-    threshold: float
+    direction: np.ndarray  # along which the mass is taken
+    bare_energy: float
+    threshold: float  # of the bare continuum
     order: int
     orders: tuple[int, ...]
     order_used: int  # lower than `order` where noise swamps the last terms; 0 without a pole

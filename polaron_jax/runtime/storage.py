@@ -16,8 +16,9 @@ def check_writable(path: Path, argument: str, *, overwrite: bool = False) -> Non
     if path.exists() and not overwrite:
         raise InputError(f"{argument}: {path} already exists; choose another name, or overwrite it")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=path.parent, buffering=0) as probe:
+        # Missing folders are made only when there is something to put in them.
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
             probe.write(b"\0")
     except OSError as error:
         raise InputError(f"{argument}: cannot write {path}: {error.strerror}") from error
@@ -27,6 +28,7 @@ def replace_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
     path = path.resolve()  # keeps a symbolic link
     partial = path.with_name(f".{path.name}.partial")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
             write(file)
             file.flush()

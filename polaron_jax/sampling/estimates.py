@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
     error: Any  # statistical and rounding errors in quadrature
     rounding: Any
     sign: Any
-    replicas: Any  # (STREAMS, grid, channels): independent estimates, whose mean is `mean`
+    replicas: Any  # (replicas, grid, channels): independent estimates, whose mean is `mean`
     log_size: Any  # of the integral of the absolute value
     failures: dict[str, Any]  # where each check failed
     acceptance: dict[str, Any]
@@ -110,7 +110,7 @@ def _ratio_replicas(sums: Sums) -> Any:
     """The jackknife's pseudo-values of value / norm, to first order, which needs no subtraction
     of nearly equal numbers."""
     ratio = sums["value"].sum() / sums["norm"].sum()
-    return ratio + (sums["value"] - ratio * sums["norm"]) / sums["norm"].mean()
+    return ratio + (sums["value"] - ratio * sums["norm"]).ravel() / sums["norm"].mean()
 
 
 def _chain_checks(
@@ -123,7 +123,7 @@ def _chain_checks(
     squares, products, norms = sums["moments"].sum(0) / samples
     one_update = (squares - 2 * ratio.real * products + xp.abs(ratio) ** 2 * norms) / norm**2
     varies = one_update > 1e-5 * xp.abs(ratio) ** 2
-    time = samples * replicas.var(ddof=1) / STREAMS / xp.where(varies, one_update, 1)
+    time = samples * replicas.var(ddof=1) / len(replicas) / xp.where(varies, one_update, 1)
     time = xp.where(varies, time, 1)
     burn_in = BURN_IN_ROUNDS * UPDATES_PER_ROUND
     failures = {
@@ -135,7 +135,7 @@ def _chain_checks(
     if early is not None:
         late = {name: sums[name] - early.sums[name] for name in ("value", "norm")}
         drift = _ratio_replicas(late) - _ratio_replicas(early.sums)
-        noise = xp.sqrt(drift.var(ddof=1) / STREAMS) + 1e-5 * xp.abs(ratio)
+        noise = xp.sqrt(drift.var(ddof=1) / len(drift)) + 1e-5 * xp.abs(ratio)
         failures["the early and late parts of the run disagree; use more samples"] = (
             xp.abs(drift.mean()) > DRIFT_LIMIT * noise
         )

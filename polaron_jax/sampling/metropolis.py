@@ -25,6 +25,7 @@ from polaron_jax.sampling.training import train
 
 UPDATES_PER_ROUND = 16
 BURN_IN_ROUNDS = 16
+_GROUPS = 16  # of chains in a stream, summed apart: more replicas give a sharper error
 _MOVES = ("all", "momentum", "times", "time", "diagram", "vertex")
 
 
@@ -143,7 +144,10 @@ class Metropolis(Sampler):
         totals = dict(zip(("value", "norm", "accepted", "proposed"), sums, strict=True))
         totals["moments"] = moments * UPDATES_PER_ROUND
         totals["size"] = settings.updates.astype(norm.dtype) - settings.floor * totals["norm"]
-        return state, {name: total.sum(-1) for name, total in totals.items()}, draws
+        sums = {name: total.sum(-1) for name, total in totals.items()}
+        for name in ("value", "norm"):
+            sums[name] = totals[name].reshape(min(self.lanes, _GROUPS), -1).sum(-1)
+        return state, sums, draws
 
     def _no_draws(self, task: Task) -> Any:
         def zeros(rows: int, dtype: Any = task.p.dtype) -> Array:
@@ -176,7 +180,7 @@ class Metropolis(Sampler):
             renewal = sums["accepted"] / jnp.maximum(sums["proposed"], 1e-9) * share
             favour = (renewal**2 + 1e-12).astype(task.p.dtype)
             mixture = 0.85 * favour / favour.sum() + 0.15 / len(reach)
-            floor = jnp.clip(0.7 * sums["size"] / sums["norm"], 1e-6, 1e6)
+            floor = jnp.clip(0.7 * sums["size"] / sums["norm"].sum(), 1e-6, 1e6)
             frozen = round >= training + BURN_IN_ROUNDS // 2
             settings = tuning.settings._replace(
                 restart=jnp.array(False),

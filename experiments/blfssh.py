@@ -1,0 +1,58 @@
+"""The paper's comparison on the acoustic BLF-SSH polaron, with its band t0 (1 - cos k) + mu:
+diagrams sampled one at a time (S, separate) against all of an order together (T, grouped)."""
+
+import argparse
+import math
+from typing import Any
+
+import polaron_jax as pj
+from polaron_jax.checks import check_positive
+from polaron_jax.cli.arguments import real
+from polaron_jax.cli.experiment import experiment_output, experiment_parser
+from polaron_jax.cli.job import Job, run_command
+from polaron_jax.cli.report import Summary, columns
+from polaron_jax.runtime.rows import rows_of
+
+METHODS = ("separate", "grouped", "integrated")
+
+
+def savings(record: pj.Record) -> Summary:
+    """How many times fewer updates and seconds than S each method needs for the same error."""
+    rows = [row for row in rows_of(record.results) if row["error"] > 0]
+    plain = {row["tau"]: row for row in rows if row["method"] == "separate"}
+    saved, lines = [], [["tau", "method", "updates", "seconds"]]
+    for row in sorted(rows, key=lambda row: row["tau"]):
+        if row["method"] != "separate" and (base := plain.get(row["tau"])):
+            gain = (base["error"] / row["error"]) ** 2
+            updates, seconds = (gain * base[n] / row[n] for n in ("samples", "sampling_seconds"))
+            entry = {"tau": row["tau"], "method": row["method"]}
+            saved.append({**entry, "per_update": updates, "per_second": seconds})
+            name = "T (grouped)" if row["method"] == "grouped" else row["method"]
+            lines.append([f"{row['tau']:g}", name, f"{updates:,.1f}x", f"{seconds:,.1f}x"])
+    heading = "Saved over S (separate), for the same error:\n"
+    return Summary(heading + columns(lines) if saved else "", {"savings": saved})
+
+
+def figure(record: pj.Record) -> Any:
+    from polaron_jax.plots.comparison import plot_comparison  # bad input should not wait for it
+
+    return plot_comparison([r for r in record.results if isinstance(r, pj.SelfEnergy)])
+
+
+def main(args: argparse.Namespace) -> None:
+    check_positive("--omega0", args.omega0, or_zero=True)
+    model = pj.BLFSSH(t=args.t0 / 2, omega=args.omega0, g=args.g, e0=args.t0 + args.mu)
+    job = Job(args)
+    with job.running(experiment_output(args), savings, figure):
+        for method in dict.fromkeys(args.method):
+            job.add(pj.sigma_tau, model, args.p, args.tau, args.order, method)
+
+
+if __name__ == "__main__":
+    parser = experiment_parser("blfssh", __doc__)
+    parser.add_argument("--order", type=int, default=6, help="power of the coupling (default 6)")
+    parser.add_argument("--tau", type=real, nargs="+", default=[5.0, 10.0, 15.0, 25.0])
+    parser.add_argument("--method", choices=METHODS, nargs="+", default=METHODS)
+    for flag, default in {"p": math.pi, "t0": 0.5, "mu": -0.8, "omega0": 0.8, "g": 1.0}.items():
+        parser.add_argument(f"--{flag}", type=real, default=default, help=f"default {default:g}")
+    run_command(main, parser.parse_args())

@@ -1,0 +1,3 @@
+from polaron_jax.cli.main import main
+
+main()

@@ -1,0 +1,62 @@
+"""What the scripts in `experiments` share."""
+
+import argparse
+import itertools
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from polaron_jax.cli import arguments
+from polaron_jax.cli.job import Output
+from polaron_jax.runtime.rows import plain
+from polaron_jax.runtime.storage import check_writable, replace_atomically
+
+_OUT = "a folder for the data and the figure (default: a new one under results/)"
+
+
+def experiment_parser(
+    name: str, description: str | None, *, samples: bool = True
+) -> arguments.Parser:
+    parser = arguments.Parser(prog=f"python -m experiments.{name}", description=description)
+    parser.set_defaults(command=name)
+    if samples:
+        arguments.add_sampling_flags(parser)
+    arguments.add_output_flags(parser, _OUT + (", or a .nc or .csv file" if samples else ""))
+    return parser
+
+
+def _folder(args: argparse.Namespace) -> Path:
+    if args.out:
+        return args.out[0]
+    stamp = f"{args.command}-{time.strftime('%Y%m%d-%H%M%S')}"
+    names = (Path("results", stamp + (f"-{n}" if n > 1 else "")) for n in itertools.count(1))
+    return next(name for name in names if not name.exists())
+
+
+def experiment_output(args: argparse.Namespace) -> Output:
+    if args.out and args.out[0].suffix.lower() in (".nc", ".nc4", ".h5", ".hdf5", ".csv"):
+        return Output(args, args.out, args.out[0].with_suffix(".png"))
+    folder = _folder(args)
+    return Output(
+        args, [folder / "data.nc", folder / "data.csv", *args.out[1:]], folder / "figure.png"
+    )
+
+
+class PlainOutput:
+    """For an experiment whose data are not results of the samplers: JSON and a figure."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.json, self.folder = args.json, _folder(args)
+        for name in ("data.json", "figure.png"):
+            check_writable(self.folder / name, "--out", overwrite=args.overwrite)
+
+    def finish(self, text: str, data: dict[str, Any], figure: Any) -> None:
+        from polaron_jax.plots.style import save_figure
+
+        encoded = json.dumps(plain(data), allow_nan=False)
+        print(encoded if self.json else text)
+        replace_atomically(self.folder / "data.json", lambda file: file.write(encoded.encode()))
+        save_figure(figure, self.folder / "figure.png")
+        print(f"wrote {self.folder / 'data.json'} and figure.png", file=sys.stderr)

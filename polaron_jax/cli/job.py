@@ -1,0 +1,151 @@
+"""The frame of every command: errors and exit status, and a sampling job's life."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
+from polaron_jax.cli import report
+from polaron_jax.cli.environment import configure
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.checkpoint import Checkpoint
+from polaron_jax.runtime.files import Record, as_record, save
+from polaron_jax.runtime.rows import Result, plain
+from polaron_jax.runtime.session import Interrupted, Session, activate
+from polaron_jax.runtime.storage import check_writable
+
+# Flags that may change between a run and its resumption.
+_FREE_FLAGS = {
+    *("seconds", "samples", "rel_error", "device", "require_device"),
+    *("json", "out", "overwrite", "plot", "checkpoint", "checkpoint_seconds"),
+    *("coordinator", "processes", "process_id", "run"),
+}
+Command = Callable[[argparse.Namespace], None]
+
+
+def run_command(command: Command, args: argparse.Namespace) -> None:
+    """Bad input ends with status 2, and a file or a peer that fails with status 1."""
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ConvergenceWarning)
+            warnings.showwarning = show
+            command(args)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        if not jax.distributed.is_initialized():
+            raise
+        print(f"error: stopping, since another process may have died: {error}", file=sys.stderr)
+        os._exit(1)  # a clean exit would wait for the dead process
+
+
+class Output:
+    """The files that a command will write, checked before it starts."""
+
+    def __init__(self, args: argparse.Namespace, data: Sequence[Path], figure: Path | None) -> None:
+        self.args, self.data, self.figure = args, list(data), figure
+        named = [*data, figure, getattr(args, "checkpoint", None)]
+        paths = [path.resolve() for path in named if path]
+        if len(set(paths)) < len(paths):
+            raise InputError("--out, --plot and --checkpoint must name different files")
+        for path in data:
+            check_writable(path, "--out", overwrite=args.overwrite)
+        if figure:
+            from polaron_jax.plots.style import check_figure_path  # matplotlib is slow to import
+
+            check_figure_path(figure, "figure", args.overwrite)
+
+    def write(self, record: Record, plot: Callable[[Record], Any] | None = None) -> None:
+        for path in self.data:
+            path = self._still_free(path)
+            save(path, record, overwrite=self.args.overwrite)
+            print(f"wrote {path}", file=sys.stderr)
+        if self.figure:
+            from polaron_jax.plots.results import plot_record
+            from polaron_jax.plots.style import save_figure
+
+            path = self._still_free(self.figure)
+            save_figure((plot or plot_record)(record), path)
+            print(f"wrote {path}", file=sys.stderr)
+
+    def _still_free(self, path: Path) -> Path:
+        """Another run may have taken the name meanwhile, and neither result should be lost."""
+        free, number = path, 1
+        while free.exists() and not self.args.overwrite:
+            number += 1
+            free = path.with_stem(f"{path.stem}-{number}")
+        return free
+
+
+class Job:
+    """Collects the results of a command that samples, and reports them however it ends."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        self.args = args
+        self.results: list[Result] = []
+        self.budget = {name: getattr(args, name) for name in ("samples", "seconds", "rel_error")}
+        Budget(**self.budget)
+        check_integer("--seed", args.seed, 0, 2**63 - 1)
+        check_positive("--checkpoint-seconds", args.checkpoint_seconds, or_zero=True)
+        self.request = plain({k: v for k, v in vars(args).items() if k not in _FREE_FLAGS})
+        configure(args)
+
+    def add(self, observable: Callable[..., Result], *arguments: Any, **options: Any) -> None:
+        """Call `observable(seed, *arguments)` with the command's budget."""
+        options = {**self.budget, "chains": self.args.chains, **options}
+        self.results.append(observable(self.args.seed, *arguments, **options))
+
+    @contextmanager
+    def running(
+        self,
+        output: Output,
+        summary: Callable[[Record], report.Summary] | None = None,
+        plot: Callable[[Record], Any] | None = None,
+    ) -> Iterator[None]:
+        args = self.args
+        checkpoint = Checkpoint(args.checkpoint, self.request) if args.checkpoint else None
+        session = Session(checkpoint, progress=True, checkpoint_seconds=args.checkpoint_seconds)
+        stopped = False
+        with activate(session, catch_signals=True):
+            try:
+                yield
+            except Interrupted as interruption:
+                stopped = True
+                self.results += [interruption.result] if interruption.result else []
+            except InputError:
+                if self.results:  # a later result was refused, but the earlier ones stand
+                    print(report.table(as_record(self.results)), file=sys.stderr)
+                raise
+            if self.results and jax.process_index() == 0:
+                budget = {name: value for name, value in self.budget.items() if value}
+                record = as_record(self.results, arguments=self.request, budget=budget)
+                record.metadata.update(devices=jax.device_count(), interrupted=stopped)
+                try:
+                    report.show(record, args.json, summary(record) if summary else None)
+                finally:
+                    # The resumed run will want these names.
+                    if not (stopped and checkpoint):
+                        output.write(record, None if stopped else plot)
+        if stopped:
+            advice = f"; the same command resumes from {args.checkpoint}" if checkpoint else ""
+            print(f"stopped by a signal{advice}", file=sys.stderr)
+            sys.stdout.flush()
+            sys.exit(128 + session.signal)

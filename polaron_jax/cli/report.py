@@ -1,0 +1,137 @@
+"""Printing results, as a table or as JSON."""
+
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax.runtime.files import Record
+from polaron_jax.runtime.results import Quasiparticle, Resummed, with_error
+from polaron_jax.runtime.rows import Row, plain, rows_of
+
+
+class Summary(NamedTuple):
+    """What an experiment adds to its results."""
+
+    text: str
+    data: dict[str, Any]
+
+
+def show(record: Record, as_json: bool, summary: Summary | None = None) -> None:
+    if not as_json:
+        print(
+            table(record) + (f"\n\n{summary.text}" if summary and summary.text else ""), flush=True
+        )
+        return
+    report = {
+        "device": record.metadata["device"],
+        "setup_seconds": _setup_seconds(record),
+        "results": rows_of(record.results),
+        **(summary.data if summary else {}),
+        "warnings": [text for result in record.results for text in result.warnings],
+        **{name: record.metadata[name] for name in ("parameters", "seeds", "precision")},
+        "interrupted": record.metadata.get("interrupted", False),
+    }
+    print(json.dumps(plain(report), allow_nan=False), flush=True)
+
+
+def _setup_seconds(record: Record) -> float:
+    return float(sum(np.sum(result.setup_seconds) for result in record.results))
+
+
+def columns(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def table(record: Record) -> str:
+    metadata = record.metadata
+    given = {k: v for k, v in metadata["parameters"].items() if isinstance(v, str | int | float)}
+    physics = ", ".join(
+        f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in given.items()
+    )
+    run = (
+        f"{metadata['device']}, {metadata['precision']}-bit, "
+        f"seed {', '.join(map(str, metadata['seeds']))}, set-up {_setup_seconds(record):.1f} s"
+    )
+    poles = [result for result in record.results if isinstance(result, Quasiparticle)]
+    rows = rows_of(result for result in record.results if not isinstance(result, Quasiparticle))
+    in_time = [row for row in rows if "tau" in row]
+    in_frequency = [row for row in rows if "tau" not in row]
+    blocks = [f"{physics}\n{run}"]
+    blocks += [_time_table(in_time)] if in_time else []
+    blocks += [_frequency_table(in_frequency)] if in_frequency else []
+    blocks += [_pole_table(poles, given)] if poles else []
+    blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
+    return "\n\n".join(blocks)
+
+
+def _vector(p: np.ndarray) -> str:
+    return " ".join(f"{component:.5g}" for component in p)
+
+
+def _cost(row: Row) -> list[str]:
+    note = "" if row["converged"] else "NOT CONVERGED"
+    return [f"{row['samples']:.3g}", f"{row['sampling_seconds']:.2f}", note]
+
+
+def _time_table(rows: list[Row]) -> str:
+    lines: list[list[Any]] = [
+        "p order tau method Sigma(error) sign accepted autocorr. samples seconds".split() + [""]
+    ]
+    for row in sorted(rows, key=lambda row: row["tau"]):
+        chain = ["-", "-"]
+        if "acceptance" in row:
+            chain = [f"{row['acceptance']['all']:.0%}", f"{row['autocorrelation_time']:.1f}"]
+        label = [_vector(row["p"]), row["order"], f"{row['tau']:g}", row["method"]]
+        value = [with_error(row["mean"], row["error"]), f"{row['sign']:.3f}"]
+        lines.append(label + value + chain + _cost(row))
+    return columns(lines)
+
+
+def _frequency_table(rows: list[Row]) -> str:
+    lines: list[list[Any]] = ["p frequency order Sigma(error) samples seconds".split() + [""]]
+    for row in rows:
+        part: Any = complex if row["frequency"].imag or row["mean"].imag else np.real
+        terms = zip(row["orders"], row["by_order"], row["by_order_error"], strict=True)
+        for order, mean, error in terms:
+            label = [_vector(row["p"]), f"{part(row['frequency']):g}", order]
+            cost = _cost(row) if order == row["order"] else [""] * 3
+            lines.append([*label, with_error(part(mean), part(error)), *cost])
+    return columns(lines)
+
+
+def _cell(mean: float, error: float) -> str:
+    return with_error(mean, error) if np.isfinite(mean) else "-"
+
+
+def _parts(pole: Quasiparticle) -> tuple[Resummed, ...]:
+    return pole.energy, pole.weight, pole.mass
+
+
+def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
+    parameters = [pole.origin.parameters for pole in poles]
+    scanned = [k for k, v in parameters[0].items() if isinstance(v, float) and k not in shared]
+    lines = [[*scanned, "p", "energy", "trunc.", "weight", "trunc.", "m*/m", "trunc.", "order", ""]]
+    for pole, values in zip(poles, parameters, strict=True):
+        cells = [f"{values.get(name, np.nan):.5g}" for name in scanned] + [_vector(pole.p)]
+        for part in _parts(pole):
+            if not np.isfinite(part.mean):
+                cells += ["-", "-"]
+            else:
+                value = with_error(part.mean, part.error) if pole.converged else f"~{part.mean:.3g}"
+                cells += [value, f"{part.truncation:.1g}" if pole.converged else "?"]
+        note = "" if pole.converged else "NOT CONVERGED" if pole.order_used else "NO POLE"
+        lines.append([*cells, str(pole.order_used or "-"), note])
+    return columns(lines)
+
+
+def _convergence_table(pole: Quasiparticle) -> str:
+    lines = [["resummed to order", "energy", "weight", "m*/m"]]
+    for i, order in enumerate(pole.orders):
+        lines.append(
+            [str(order), *(_cell(x.by_order[i], x.by_order_error[i]) for x in _parts(pole))]
+        )
+    return columns(lines)

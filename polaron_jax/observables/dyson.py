@@ -1,0 +1,155 @@
+"""Dyson's equation, solved on the host from Σ and its derivatives at a few frequencies.
+
+At each frequency the orders become the coefficients of a continued fraction. Their logarithms
+are smooth in u = log(threshold - ω), and are interpolated in it. Everything is done at once for
+a batch of *variants* of the data: the mean, the jackknife's samples, and the mean shifted by each
+rounding error.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from polaron_jax.observables.pade import from_fraction, to_fraction
+from polaron_jax.sampling.base import STREAMS
+from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.sampling.frequency import DERIVATIVES
+
+_NOISIEST = 0.3  # relative error of a coefficient that is still used
+
+
+class Band(NamedTuple):
+    """The bare electron at p, with its derivatives along one direction."""
+
+    energy: float
+    slope: float
+    curvature: float
+
+
+class Window(NamedTuple):
+    """A range of u."""
+
+    low: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def at(self, x: Any) -> Any:
+        """For x from -1 to 1."""
+        return self.low + self.width * (x + 1) / 2
+
+
+class Poles(NamedTuple):
+    """Arrays (variants, orders), up to the highest order that is not swamped by noise."""
+
+    u: np.ndarray  # -inf or +inf where the pole lies beyond an end of the window
+    energy: np.ndarray  # these three are NaN there
+    weight: np.ndarray
+    mass: np.ndarray
+
+
+def split_variants(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean, the jackknife's pseudo-values, and the rounding error."""
+    mean, left_out, shifted = values[0], values[1 : STREAMS + 1], values[STREAMS + 1 :]
+    replicas = mean - (STREAMS - 1) * (left_out - left_out.mean(0))
+    return mean, replicas, np.sqrt(((shifted - mean) ** 2).sum(0))
+
+
+def _variants(estimate: Estimate) -> np.ndarray:
+    """Shape (derivatives, orders, variants, nodes). The last variant is for `_interpolate`."""
+    mean = estimate.mean
+    left_out = (STREAMS * mean - estimate.replicas) / (STREAMS - 1)
+    orders = mean.shape[1] // len(DERIVATIVES)
+    shifted = mean + np.tile(np.eye(orders), len(DERIVATIVES))[:, None] * estimate.rounding
+    data = np.concatenate([mean[None], left_out, shifted, mean[None]])
+    return data.reshape(*data.shape[:2], len(DERIVATIVES), orders).transpose(2, 3, 0, 1)
+
+
+def _second_order(function: Callable[[Any], Any], x: Any, a: Any, b: Any, ab: Any) -> list[Any]:
+    """`function` and its derivatives by a, by b and by both, given those of its argument x."""
+
+    def along_a(x: Any, a: Any) -> Any:
+        return jax.jvp(function, (x,), (a,))
+
+    with jax.enable_x64(True):
+        x, a, b, ab = ([jnp.asarray(row) for row in rows] for rows in (x, a, b, ab))
+        first, second = jax.jvp(along_a, (x, a), (b, ab))
+        return [np.array(part) for part in (*first, *second)]
+
+
+def _log_coefficients(estimate: Estimate) -> np.ndarray:
+    """As `_variants`, for the logarithms of the coefficients that stand out from their noise."""
+
+    def logarithms(terms: list[Any]) -> list[Any]:
+        return [jnp.log(a) for a in to_fraction([-term for term in terms])]
+
+    value, d_p, d_omega, d_pp, d_p_omega = _variants(estimate)
+    y, y_p, _, y_pp = _second_order(logarithms, value, d_p, d_p, d_pp)
+    _, _, y_omega, y_p_omega = _second_order(logarithms, value, d_p, d_omega, d_p_omega)
+    _, replicas, rounding = split_variants(y.swapaxes(0, 1))
+    noise = np.sqrt(replicas.var(0, ddof=1) / STREAMS + rounding**2)
+    usable = int(np.cumprod((noise < _NOISIEST).all(1)).sum())
+    return np.array([y, y_p, y_omega, y_pp, y_p_omega])[:, :usable]
+
+
+def _interpolate(values: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Chebyshev series on a new first axis. The last variant lacks the last term, to bound it."""
+    series = np.einsum("kn,...n->k...", np.linalg.inv(chebyshev.chebvander(x, len(x) - 1)), values)
+    series[-1, ..., -1] = 0
+    return series
+
+
+def solve(
+    estimate: Estimate, distances: np.ndarray, window: Window, threshold: float, band: Band
+) -> Poles:
+    """The lowest pole with the series resummed to each order; `distances` are threshold - ω."""
+    with np.errstate(all="ignore"):  # what is not finite is left out below
+        logs = _log_coefficients(estimate)
+        # Derivatives by ω fall as 1 / distance, which is better interpolated without.
+        logs[[2, 4]] *= distances
+        series = _interpolate(logs, 2 * (np.log(distances) - window.low) / window.width - 1)
+        orders = range(1, logs.shape[1] + 1)
+        found = [_pole(series[:, :, :count], window, threshold, band) for count in orders]
+    return Poles(*np.reshape(found, (-1, 4, logs.shape[2])).transpose(1, 2, 0))
+
+
+def _pole(series: np.ndarray, window: Window, threshold: float, band: Band) -> list[np.ndarray]:
+    def lies_above_pole(x: np.ndarray) -> np.ndarray:
+        """ω - ε - Σ(ω) rises with ω, up to where a denominator of the fraction vanishes."""
+        tail, diverged = 0 * x, np.zeros(len(x), bool)
+        for a in np.exp(chebyshev.chebval(x, series[:, 0], tensor=False))[::-1]:
+            diverged |= tail >= 1
+            tail = a / (1 - tail)
+        return diverged | (threshold - np.exp(window.at(x)) - band.energy + tail > 0)
+
+    ends = np.ones(series.shape[-1])
+    x = 0 * ends
+    for halving in range(1, 54):
+        x += np.where(lies_above_pole(x), 1, -1) * 0.5**halving
+    u = np.where(
+        lies_above_pole(-ends), np.where(lies_above_pole(ends), np.inf, window.at(x)), -np.inf
+    )
+
+    distance = np.exp(window.at(x))
+    y, y_p, y_omega, y_pp, y_p_omega = chebyshev.chebval(x, series, tensor=False)
+    rise = chebyshev.chebval(x, chebyshev.chebder(series[:, 2]), tensor=False) * 2 / window.width
+    y_omega_omega = (y_omega - rise) / distance**2
+    y_omega, y_p_omega = y_omega / distance, y_p_omega / distance
+
+    def sigma(logs: list[Any]) -> Any:
+        return -from_fraction([jnp.exp(log) for log in logs])
+
+    _, sigma_p, sigma_omega, _ = _second_order(sigma, y, y_p, y_omega, y_p_omega)
+    weight = 1 / (1 - sigma_omega)
+    velocity = weight * (band.slope + sigma_p)
+    along = y_p + velocity * y_omega
+    bend = y_pp + 2 * velocity * y_p_omega + velocity**2 * y_omega_omega
+    curvature = weight * (band.curvature + _second_order(sigma, y, along, along, bend)[3])
+    results = threshold - distance, weight, band.curvature / curvature
+    return [u, *(np.where(np.isfinite(u), result, np.nan) for result in results)]

@@ -1,0 +1,99 @@
+"""Figures of self-energies and quasiparticles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from polaron_jax.plots.style import BLUE, COLOURS, RED, new_figure
+from polaron_jax.runtime.files import Record
+from polaron_jax.runtime.results import Quasiparticle, SelfEnergy
+
+_LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$"}
+
+
+def plot_record(record: Record) -> Figure:
+    poles = [result for result in record.results if isinstance(result, Quasiparticle)]
+    if not poles:
+        return _self_energies([r for r in record.results if isinstance(r, SelfEnergy)])
+    return _convergence(poles[0]) if len(poles) == 1 else _scan(poles)
+
+
+def plot_poles(
+    axes: Any,
+    x: Any,
+    poles: Sequence[Quasiparticle],
+    name: str,
+    colour: Any = BLUE,
+    label: str = "",
+) -> None:
+    """Bars add the statistical and the truncation error. Open symbols have not converged."""
+    parts = [getattr(pole, name) for pole in poles]
+    mean, error = np.array([(part.mean, part.error + part.truncation) for part in parts]).T
+    x, good = np.asarray(x), np.array([pole.converged for pole in poles])
+    axes.errorbar(x[good], mean[good], error[good], fmt="o", ms=4, color=colour, label=label)
+    if not good.all():
+        labelled = "not converged" in axes.get_legend_handles_labels()[1]
+        note = "" if labelled else "not converged"
+        axes.plot(x[~good], mean[~good], "o", ms=4, mfc="white", color=colour, label=note)
+    axes.set_ylabel(_LABELS[name])
+
+
+def _scan(poles: list[Quasiparticle]) -> Figure:
+    figure = new_figure(9, 3.6)
+    band, weight = figure.subplots(1, 2)
+    momenta = np.array([pole.p for pole in poles])
+    parameters = [pole.origin.parameters for pole in poles]
+    varied = [
+        k for k, v in parameters[0].items() if isinstance(v, float) and v != parameters[-1].get(k)
+    ]
+    x, label = (
+        momenta @ poles[0].direction,
+        "$p$" if momenta.shape[1] == 1 else "$p$ along the scan",
+    )
+    if varied and not np.ptp(momenta, axis=0).any():
+        x, label = np.array([values[varied[0]] for values in parameters]), varied[0]
+    plot_poles(band, x, poles, "energy", label="polaron")
+    plot_poles(weight, x, poles, "weight")
+    if not varied:
+        band.plot(x, [pole.bare_energy for pole in poles], ":", color="0.4", label="bare electron")
+    band.legend(frameon=False)
+    for axes in (band, weight):
+        axes.set_xlabel(label)
+    return figure
+
+
+def _convergence(pole: Quasiparticle) -> Figure:
+    figure = new_figure(10, 3.2)
+    for axes, (name, label) in zip(figure.subplots(1, 3), _LABELS.items(), strict=True):
+        part = getattr(pole, name)
+        axes.errorbar(pole.orders, part.by_order, part.by_order_error, fmt="o-", ms=4, color=BLUE)
+        if pole.converged and np.isfinite(part.mean):
+            spread = part.error + part.truncation
+            axes.axhspan(part.mean - spread, part.mean + spread, color=BLUE, alpha=0.2)
+        axes.set(xlabel="resummed to order", ylabel=label, xticks=pole.orders)
+    if not pole.converged:
+        figure.suptitle("not converged", color=RED)
+    return figure
+
+
+def _self_energies(results: list[SelfEnergy]) -> Figure:
+    figure = new_figure(6, 4)
+    axes = figure.subplots()
+    for result in results:
+        in_time = result.tau is not None
+        x = np.ravel(result.tau if in_time else result.frequency).real
+        order = np.argsort(x)
+        mean, error = np.ravel(result.mean)[order], np.ravel(result.error)[order]
+        label = f"order {result.order}, {result.method}"
+        parts = [(np.real, "o-", label, COLOURS[result.method])]
+        if np.iscomplexobj(mean):
+            parts = [(np.real, "o-", f"Re, {label}", BLUE), (np.imag, "s--", f"Im, {label}", RED)]
+        for part, style, name, colour in parts:
+            axes.errorbar(
+                x[order], part(mean), part(error), fmt=style, ms=4, lw=1, label=name, color=colour
+            )
+        axes.set(xlabel=r"$\tau$" if in_time else r"Re $\omega$", ylabel=r"$\Sigma^{(n)}$")
+    axes.legend(frameon=False)
+    return figure

@@ -1,0 +1,109 @@
+"""Saving and loading results."""
+
+import csv
+import io
+import os
+import platform
+from collections.abc import Iterable
+from dataclasses import dataclass
+from importlib import metadata as packages
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from polaron_jax.checks import InputError
+from polaron_jax.runtime.results import Quasiparticle, SelfEnergy
+from polaron_jax.runtime.rows import Result, flatten, plain, rows_of
+from polaron_jax.runtime.storage import check_writable, replace_atomically
+from polaron_jax.version import __version__
+
+
+@dataclass(frozen=True)
+class Record:
+    """The contents of a file: results, and what produced them."""
+
+    results: tuple[Result, ...]
+    metadata: dict[str, Any]
+
+    @property
+    def mean(self) -> np.ndarray:
+        """All self-energies, or all polaron energies, in one row."""
+        return self._column("mean")
+
+    @property
+    def error(self) -> np.ndarray:
+        return self._column("error")
+
+    def _column(self, name: str) -> np.ndarray:
+        values = (getattr(getattr(result, "energy", result), name) for result in self.results)
+        return np.concatenate([np.ravel(value) for value in values])
+
+
+def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> Record:
+    if isinstance(results, Record):
+        return results
+    found = tuple(results) if isinstance(results, Iterable) else (results,)
+    if not found or not all(isinstance(result, SelfEnergy | Quasiparticle) for result in found):
+        raise InputError("results must come from sigma_tau, sigma_omega or quasiparticle")
+    origins = [result.origin for result in found if result.origin]
+    if len(origins) < len(found):
+        raise InputError(
+            "results made under jit, vmap or grad do not know their parameters, and cannot be "
+            "saved or merged; call the function directly"
+        )
+    seeds = sorted({seed for origin in origins for seed in origin.seeds})
+    first = origins[0].parameters
+    shared = {k: v for k, v in first.items() if all(o.parameters.get(k) == v for o in origins)}
+    described = {
+        "parameters": shared,
+        "seeds": seeds,
+        **({"seed": seeds[0]} if len(seeds) == 1 and seeds[0] < 2**63 else {}),
+        "device": origins[0].device,
+        "precision": min(origin.precision for origin in origins),
+        "polaron_jax_version": __version__,
+        "jax_version": jax.__version__,
+        "jaxlib_version": packages.version("jaxlib"),
+        "numpy_version": np.__version__,
+        "python_version": platform.python_version(),
+    }
+    return Record(found, plain({**described, **metadata}))
+
+
+def save(
+    path: str | os.PathLike[str],
+    results: Record | Result | Iterable[Result],
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write netCDF4, or a table alone if `path` ends in .csv."""
+    from polaron_jax.runtime import netcdf  # HDF5 is slow to import
+
+    path, record = Path(path), as_record(results)
+    check_writable(path, "path", overwrite=overwrite)
+    is_table = path.suffix.lower() == ".csv"
+    data = _csv(record) if is_table else netcdf.encode(record.results, record.metadata)
+    replace_atomically(path, lambda file: file.write(data))
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    """Read a netCDF4 file that `save` or `--out` wrote."""
+    from polaron_jax.runtime import netcdf
+
+    return Record(*netcdf.read(Path(path)))
+
+
+def _csv(record: Record) -> bytes:
+    rows = []
+    for result in record.results:
+        assert result.origin is not None
+        context = {k: v for k, v in result.origin.parameters.items() if not isinstance(v, list)}
+        context["seed"] = " ".join(map(str, result.origin.seeds))
+        rows += [plain({**flatten(row), **context}) for row in rows_of([result])]
+    text = io.StringIO()
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue().encode()

@@ -1,0 +1,140 @@
+"""Combining independent runs of the same physics.
+
+Runs are weighted by their samples. Weights from their errors would correlate with their means,
+and so bias the result.
+"""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from polaron_jax.checks import InputError
+from polaron_jax.runtime.files import Record, as_record, load
+from polaron_jax.runtime.results import Origin, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.runtime.rows import Result
+
+_MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction")
+
+
+def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
+    """One record from several files, records or results that differ only in seed and budget."""
+    if len(runs) < 2:
+        raise InputError("merge needs at least two runs")
+    records = [load(r) if isinstance(r, str | os.PathLike) else as_record(r) for r in runs]
+    if len(sizes := {len(record.results) for record in records}) > 1:
+        raise InputError(f"cannot merge different physics: the runs hold {sorted(sizes)} results")
+    merged = [_merge(same) for same in zip(*(record.results for record in records), strict=True)]
+    return as_record(merged, merged_from=[record.metadata for record in records])
+
+
+def _physics(result: Any) -> dict[str, Any]:
+    fields = {name: getattr(result, name, None) for name in _MUST_AGREE}
+    return {"the observable": type(result).__name__, **result.origin.parameters, **fields}
+
+
+def _agree(name: str, a: Any, b: Any) -> bool:
+    if name == "fingerprint" and np.shape(a) == np.shape(b):  # computed, in either precision
+        return bool(np.allclose(a, b, rtol=1e-5, atol=1e-5 * np.abs(a).max()))
+    return np.array_equal(a, b)
+
+
+def _merge(results: Sequence[Any]) -> Result:
+    first = results[0]
+    for other in results[1:]:
+        here, there = _physics(first), _physics(other)
+        for name in {**here, **there}:
+            if not _agree(name, here.get(name), there.get(name)):
+                raise InputError(
+                    f"cannot merge different physics: {name} is {here.get(name)} in one run and "
+                    f"{there.get(name)} in another"
+                )
+    seeds = [seed for result in results for seed in result.origin.seeds]
+    for seed in seeds:
+        if seeds.count(seed) > 1:
+            raise InputError(
+                f"cannot merge: seed {seed} is repeated, so the runs are not independent"
+            )
+    devices = "+".join(sorted({d for result in results for d in result.origin.device.split("+")}))
+    precision = min(result.origin.precision for result in results)
+    totals = ("samples", "sampling_seconds", "setup_seconds")
+    shared: dict[str, Any] = {name: sum(getattr(r, name) for r in results) for name in totals}
+    shared.update(
+        origin=Origin(first.origin.physics, tuple(seeds), devices, precision),
+        converged=np.logical_and.reduce([result.converged for result in results]),
+        warnings=tuple(dict.fromkeys(text for result in results for text in result.warnings)),
+    )
+    counts = np.maximum([result.samples for result in results], 1)
+    weights = counts / counts.sum(0)
+    if isinstance(first, SelfEnergy):
+        return dataclasses.replace(first, **shared, **_self_energy(results, weights))
+    assert isinstance(first, Quasiparticle)
+    shared.update(converged=bool(shared["converged"]))
+    shared.update(order_used=min(result.order_used for result in results))
+    for name in ("energy", "weight", "mass"):
+        parts = [getattr(result, name) for result in results]
+        truncation = _weighted(parts, "truncation", weights)
+        shared[name] = Resummed(**_estimates(parts, weights), truncation=truncation)
+    return dataclasses.replace(first, **shared)
+
+
+def _scaled(values: Sequence[Any], weights: np.ndarray) -> np.ndarray:
+    stacked = np.array(values)
+    return stacked * weights.reshape(weights.shape + (1,) * (stacked.ndim - weights.ndim))
+
+
+def _weighted(parts: Sequence[Any], name: str, weights: np.ndarray) -> Any:
+    return _scaled([getattr(part, name) for part in parts], weights).sum(0)
+
+
+def _errors(errors: Sequence[Any], roundings: Any, weights: np.ndarray) -> Any:
+    """Statistical errors add in quadrature. Rounding errors are the same in every run."""
+    if np.iscomplexobj(errors):
+        real, imaginary = np.real(errors), np.imag(errors)
+        return _errors(list(real), roundings, weights) + 1j * _errors(
+            list(imaginary), roundings, weights
+        )
+    total, rounding = _scaled(errors, weights), _scaled(roundings, weights)
+    unit = np.where(total.max(0) > 0, total.max(0), 1)  # squares could leave the range
+    statistical = np.maximum((total / unit) ** 2 - (rounding / unit) ** 2, 0).sum(0)
+    return np.hypot(unit * np.sqrt(statistical), rounding.sum(0))
+
+
+def _estimates(parts: Sequence[Any], weights: np.ndarray) -> dict[str, Any]:
+    mean = _weighted(parts, "mean", weights)
+    # Scaled so that the replicas' mean and scatter still give the mean and its error.
+    sizes = [part.replicas.shape[-1] for part in parts]
+    deviations = [
+        (part.replicas - np.expand_dims(part.mean, -1))
+        * np.expand_dims(weight, -1)
+        * np.sqrt(sum(sizes) * (sum(sizes) - 1) / (size * (size - 1)))
+        for part, weight, size in zip(parts, weights, sizes, strict=True)
+    ]
+    fields = {
+        "mean": mean,
+        "error": _errors([p.error for p in parts], [p.rounding for p in parts], weights),
+        "rounding": _weighted(parts, "rounding", weights),
+        "replicas": np.expand_dims(mean, -1) + np.concatenate(deviations, -1),
+    }
+    if parts[0].by_order is not None:
+        roundings = [part.by_order_rounding for part in parts]
+        fields.update(
+            by_order=_weighted(parts, "by_order", weights),
+            by_order_error=_errors([part.by_order_error for part in parts], roundings, weights),
+            by_order_rounding=_weighted(parts, "by_order_rounding", weights),
+        )
+    return fields
+
+
+def _self_energy(results: Sequence[SelfEnergy], weights: np.ndarray) -> dict[str, Any]:
+    fields = _estimates(results, weights)
+    fields.update({n: _weighted(results, n, weights) for n in ("sign", "autocorrelation_time")})
+    fields["acceptance"] = {
+        move: _scaled([result.acceptance[move] for result in results], weights).sum(0)
+        for move in results[0].acceptance
+    }
+    if results[0].covariance is not None:
+        fields["covariance"] = _weighted(results, "covariance", weights**2)
+    return fields

@@ -1,0 +1,133 @@
+"""Result files in netCDF4: a table of all results at the root, and one group for each in full."""
+
+import dataclasses
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from polaron_jax.checks import InputError
+from polaron_jax.runtime.results import Origin, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.runtime.rows import Result, flatten, rows_of
+
+FORMAT = 1
+_MAGIC = "polaron-jax result"
+_PARTS = ("energy", "weight", "mass")
+_LAST_AXES = {
+    "p": ("axis",),
+    "direction": ("axis",),
+    "replicas": ("replica",),
+    "by_order": ("orders",),
+    "by_order_error": ("orders",),
+    "by_order_rounding": ("orders",),
+    "orders": ("orders",),
+    "covariance": ("orders", "other_orders"),
+    "history_samples": ("doubling",),
+    "history_error": ("doubling",),
+}
+
+
+def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
+    """Built in memory, since HDF5 does not recover from a full disk."""
+    buffer = io.BytesIO()
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs.update(format=_MAGIC, format_version=FORMAT, metadata=json.dumps(metadata))
+        for name, value in {**metadata.get("parameters", {}), **metadata}.items():
+            if isinstance(value, str | int | float):
+                file.attrs[name] = value
+        _write_table(file, results)
+        for index, result in enumerate(results):
+            _write_result(file.create_group(f"result_{index}"), result)
+    return buffer.getvalue()
+
+
+def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
+    data = np.asarray(value)
+    axes = (*(f"grid_{i}" for i in range(data.ndim - len(axes))), *axes)
+    kind = "complex" if data.dtype.kind == "c" else "bool" if data.dtype.kind == "b" else None
+    if kind == "complex":  # netCDF has neither type
+        data, axes = np.stack([data.real, data.imag], -1), (*axes, "part")
+    for axis, size in zip(axes, data.shape, strict=True):
+        if axis not in group.dimensions:
+            group.dimensions[axis] = size
+    if data.dtype.kind == "U":
+        group.create_variable(name, axes, h5py.string_dtype())[...] = data.astype(object)
+        return
+    variable = group.create_variable(name, axes, data=data.astype("i1") if kind == "bool" else data)
+    if kind:
+        variable.attrs["stands_for"] = kind
+
+
+def _write_table(file: Any, results: tuple[Result, ...]) -> None:
+    rows = [flatten(row) for row in rows_of(results)]
+    columns = dict.fromkeys(name for row in rows for name in row)
+    for name in columns:
+        _add(file, name, [row.get(name, np.nan) for row in rows], ("result",))
+    labels = ("order", "tau", "frequency_real", "frequency_imag", "method", "p_x", "p_y", "p_z")
+    file.attrs["coordinates"] = " ".join(name for name in labels if name in columns)
+
+
+def _write_result(group: Any, result: Result) -> None:
+    group.attrs["type"] = type(result).__name__
+    for name, value in vars(result).items():
+        if isinstance(value, Origin):
+            group.attrs[name] = json.dumps(dataclasses.asdict(value))
+        elif name == "warnings":
+            group.attrs[name] = json.dumps(value)
+        elif name == "method":
+            group.attrs[name] = value
+        elif isinstance(value, dict | Resummed):
+            for key, item in (value if isinstance(value, dict) else vars(value)).items():
+                _add(group, f"{name}_{key}", item, _LAST_AXES.get(key, ()))
+        elif value is not None:
+            _add(group, name, value, _LAST_AXES.get(name, ()))
+
+
+def read(path: Path) -> tuple[tuple[Result, ...], dict[str, Any]]:
+    if not path.is_file():
+        raise InputError(f"{path} does not exist, or is not a file")
+    try:
+        with h5netcdf.File(path, "r") as file:
+            if file.attrs.get("format") != _MAGIC:
+                raise InputError(f"{path} is not a polaron-jax result")
+            if (version := file.attrs["format_version"]) > FORMAT:
+                raise InputError(f"{path} has format {version}, which needs a newer polaron-jax")
+            results = tuple(_read_result(file[f"result_{i}"]) for i in range(len(file.groups)))
+            return results, json.loads(file.attrs["metadata"])
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:  # HDF5 raises many kinds on damaged input
+        raise InputError(
+            f"{path} is truncated, damaged or not a polaron-jax result in netCDF"
+        ) from error
+
+
+def _read_result(group: Any) -> Result:
+    def array(variable: Any) -> Any:
+        data, kind = np.asarray(variable[...]), variable.attrs.get("stands_for")
+        if kind == "complex":
+            data = np.asarray(data[..., 0] + 1j * data[..., 1])
+        return (data.astype(bool) if kind == "bool" else data)[()]
+
+    def take(prefix: str) -> dict[str, Any]:
+        names = [name for name in fields if name.startswith(f"{prefix}_")]
+        return {name.removeprefix(f"{prefix}_"): fields.pop(name) for name in names}
+
+    fields = {name: array(variable) for name, variable in group.variables.items()}
+    origin = json.loads(group.attrs["origin"])
+    fields.update(
+        origin=Origin(**{**origin, "seeds": tuple(origin["seeds"])}),
+        warnings=tuple(json.loads(group.attrs["warnings"])),
+        order=int(fields["order"]),
+        orders=tuple(fields["orders"].tolist()),
+    )
+    if group.attrs["type"] == "SelfEnergy":
+        acceptance = take("acceptance")
+        return SelfEnergy(**fields, acceptance=acceptance, method=group.attrs["method"])
+    fields.update({name: Resummed(**take(name)) for name in _PARTS})
+    fields = {name: x.item() if isinstance(x, np.generic) else x for name, x in fields.items()}
+    return Quasiparticle(**fields)
