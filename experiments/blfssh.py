@@ -44,8 +44,7 @@ def main(args: argparse.Namespace) -> None:
     model = pj.BLFSSH(t=args.t0 / 2, omega=args.omega0, g=args.g, e0=args.t0 + args.mu)
     job = Job(args)
     with job.running(experiment_output(args), savings, figure):
-        for method in dict.fromkeys(args.method):
-            job.add(pj.sigma_tau, model, args.p, args.tau, args.order, method)
+        job.add_methods(model, args.p, args.method)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import hashlib
 import os
 import platform
@@ -26,6 +27,9 @@ def configure(args: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", args.precision == 64)
     if args.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
+    # Tracing makes many small objects and source locations, which cost seconds of set-up.
+    gc.set_threshold(200_000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     use_all_cores(processes)
     _keep_compilations()
     if processes > 1:

@@ -3,9 +3,12 @@
 import argparse
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +17,13 @@ import jax
 from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
 from polaron_jax.cli import report
 from polaron_jax.cli.environment import configure
+from polaron_jax.models.base import Model
+from polaron_jax.observables.sigma import sigma_tau
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.checkpoint import Checkpoint
 from polaron_jax.runtime.files import Record, as_record, save
 from polaron_jax.runtime.rows import Result, plain
-from polaron_jax.runtime.session import Interrupted, Session, activate
+from polaron_jax.runtime.session import Interrupted, Rehearsed, Session, activate
 from polaron_jax.runtime.storage import check_writable
 
 # Flags that may change between a run and its resumption.
@@ -112,6 +117,22 @@ class Job:
         """Call `observable(seed, *arguments)` with the command's budget."""
         options = {**self.budget, "chains": self.args.chains, **options}
         self.results.append(observable(self.args.seed, *arguments, **options))
+
+    def add_methods(self, model: Model, p: Any, methods: Sequence[str]) -> None:
+        """Σ(τ) by each method. One is traced while another compiles, before any is timed."""
+        calls = [(model, p, self.args.tau, self.args.order, m) for m in dict.fromkeys(methods)]
+        start = time.perf_counter()
+        if len(calls) > 1 and jax.process_count() == 1:
+            print("compiling", file=sys.stderr)
+            with ThreadPoolExecutor(2) as pool, activate(Session(None, False, compiler=pool)):
+                for call in calls:
+                    with suppress(Rehearsed):
+                        self.add(sigma_tau, *call)
+        share = (time.perf_counter() - start) / len(calls) / len(self.args.tau)
+        for call in calls:
+            self.add(sigma_tau, *call)
+            result = self.results.pop()
+            self.results.append(replace(result, setup_seconds=result.setup_seconds + share))
 
     @contextmanager
     def running(

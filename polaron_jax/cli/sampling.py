@@ -37,8 +37,8 @@ def sigma(args: argparse.Namespace) -> None:
     with job.running(Output(args, args.out, args.plot)):
         if args.frequency:
             job.add(pj.sigma_omega, model, p, args.frequency, args.order)
-        for method in dict.fromkeys(args.method) if args.tau else ():
-            job.add(pj.sigma_tau, model, p, args.tau, args.order, method)
+        else:
+            job.add_methods(model, p, args.method)
 
 
 def add_energy_flags(parser: arguments.Parser) -> None:

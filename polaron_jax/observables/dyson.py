@@ -16,8 +16,8 @@ from numpy.polynomial import chebyshev
 
 from polaron_jax.observables.pade import from_fraction, to_fraction
 from polaron_jax.sampling.base import STREAMS
+from polaron_jax.sampling.derivatives import DERIVATIVES
 from polaron_jax.sampling.estimates import Estimate
-from polaron_jax.sampling.frequency import DERIVATIVES
 
 _NOISIEST = 0.3  # relative error of a coefficient that is still used
 

@@ -109,7 +109,7 @@ class _Search:
         window, outcome = self._locate(session)
         if window is not None:
             budget = budget.or_samples(default_samples(self.sampler, len(_NODES)))
-            poles, outcome = self._sample(session, window, budget, "energy")
+            poles, outcome = self._sample(session, window, budget, pilot=False)
             parts = self._resum(poles)
             if parts:
                 return self._result(
@@ -127,7 +127,7 @@ class _Search:
         high = math.log(gap + self.coupling * math.sqrt(self.request.order))
         window = Window(max(low, high - 4), max(high, low) + 0.2)
         for _ in range(_PILOTS):
-            poles, outcome = self._sample(session, window, Budget(_PILOT_SAMPLES), "pilot")
+            poles, outcome = self._sample(session, window, Budget(_PILOT_SAMPLES), pilot=True)
             if outcome.interrupted:
                 raise Interrupted
             found = poles.u[0]
@@ -150,12 +150,13 @@ class _Search:
         return None, outcome
 
     def _sample(
-        self, session: Session, window: Window, budget: Budget, label: str
+        self, session: Session, window: Window, budget: Budget, pilot: bool
     ) -> tuple[Poles, Outcome]:
         dtype = self.request.dtype
         grid = (self.threshold - np.exp(window.at(_NODES))).astype(dtype)
         self.runs += 1
-        task = self.request.task(grid, _PURPOSE, self.runs, self.direction.astype(dtype))
+        direction = (0 * self.direction if pilot else self.direction).astype(dtype)
+        task = self.request.task(grid, _PURPOSE, self.runs, direction)
         distances = self.threshold - grid.astype(float)
 
         def poles_of(estimate: Estimate) -> Poles:
@@ -166,8 +167,8 @@ class _Search:
             return Precision(abs(energy.mean), energy.error, energy.rounding, self.scale)
 
         where = ", ".join(f"{component:g}" for component in np.asarray(self.request.momentum))
-        run = Run(self.sampler, task, session, f"{label}, p = {where}")
-        outcome = run.finish(budget, precision if budget.rel_error else None)
+        run = Run(self.sampler, task, session, f"{'pilot' if pilot else 'energy'}, p = {where}")
+        outcome = run.finish(budget, precision if budget.rel_error else None, pilot)
         return poles_of(outcome.estimate), outcome
 
     def _resum(self, poles: Poles) -> list[Resummed]:

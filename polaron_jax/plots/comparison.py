@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from polaron_jax.plots.style import COLOURS, new_figure
+from polaron_jax.plots.style import COLOURS
 from polaron_jax.runtime.results import SelfEnergy
 
 _NAMES = {"separate": "S (separate)", "grouped": "T (grouped)", "integrated": "integrated"}
@@ -19,8 +19,10 @@ def plot_comparison(results: Sequence[SelfEnergy]) -> Figure:
     rising = np.argsort(tau)
     shown = rising[np.linspace(0, len(tau) - 1, min(len(tau), _PANELS)).round().astype(int)]
     rows = -(-len(shown) // 2)
-    figure = new_figure(8, 2.8 * (rows + 1))
-    grid = figure.add_gridspec(rows + 1, min(len(shown), 2))
+    figure = Figure(figsize=(8, 2.8 * (rows + 1)))  # an automatic layout would take seconds
+    margins = {"left": 0.1, "right": 0.97, "bottom": 0.2 / (rows + 1), "top": 1 - 0.12 / (rows + 1)}
+    margins.update(hspace=0.42, wspace=0.27)
+    grid = figure.add_gridspec(rows + 1, min(len(shown), 2), **margins)
     signs = figure.add_subplot(grid[0, :])
     signs.set(xlabel=r"$\tau$", ylabel="average sign")
     signs.set_title(f"(a) order {results[0].order}", loc="left")

@@ -10,7 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from polaron_jax.checks import InputError
-from polaron_jax.sampling.base import STREAMS, Sampler, run_round
+from polaron_jax.sampling.base import STREAMS, Sampler, run_block
 
 _FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
 _FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -51,21 +51,20 @@ class Placement:
     def _block(self, sampler: Sampler) -> Any:
         whole, split = self.whole.spec, self.split.spec
         block = jax.shard_map(
-            partial(run_round, sampler),
+            partial(run_block, sampler),
             mesh=self.mesh,
             in_specs=(whole, whole, split, split, whole),
             out_specs=split,
             check_vma=False,
         )
-        sums = self.whole if self.distributed else self.split
-        shardings = self.split, sums, self.split
+        shardings = self.split, self.whole if self.distributed else self.split, self.split
         return jax.jit(block, out_shardings=shardings, compiler_options=_options(hot=True))
 
     def scatter(self, tree: Any) -> Any:
         return self._put(jax.tree.map(lambda x: np.asarray(x)[self.places], tree), self.split)
 
     def replicate(self, tree: Any) -> Any:
-        return self._put(jax.device_get(tree), self.whole)
+        return self._put(tree, self.whole)
 
     def _put(self, tree: Any, sharding: NamedSharding) -> Any:
         if sharding.is_fully_addressable:

@@ -16,18 +16,20 @@ from tqdm import tqdm
 from polaron_jax.checks import InputError
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement, quick_jit
-from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.runtime.session import Interrupted, Rehearsed, Session
 from polaron_jax.runtime.tally import Tally, widen
 from polaron_jax.sampling import estimates
 from polaron_jax.sampling.base import (
     EPOCH,
+    STREAMS,
     WARM_UP_EPOCH,
-    Clock,
     Sampler,
+    Sums,
     Task,
     Tuning,
     begin,
     learn,
+    rounds_per_block,
 )
 from polaron_jax.sampling.choice import training_rounds
 from polaron_jax.sampling.estimates import Estimate, Totals
@@ -78,7 +80,10 @@ class Run:
         self.block = self.devices.block(sampler)
 
     def finish(
-        self, budget: Budget, precision: Callable[[Estimate], Precision] | None = highest_order
+        self,
+        budget: Budget,
+        precision: Callable[[Estimate], Precision] | None = highest_order,
+        pilot: bool = False,
     ) -> Outcome:
         start = time.perf_counter()
         with tqdm(
@@ -90,7 +95,9 @@ class Run:
             mininterval=0.5,
             disable=not self.session.progress or jax.process_index() > 0,
         ) as self.bar:
-            self._set_up(budget)
+            # Where warm-up is cheap it ignores the budget, so an extended run equals a long one.
+            brief = pilot or self.sampler.graph.order > 12
+            self._set_up(training_rounds(self.sampler, budget.samples if brief else None))
             setup_seconds = time.perf_counter() - start
             earlier = self.tally.seconds
             shortfall, interrupted = self._sample(budget, precision)
@@ -111,57 +118,61 @@ class Run:
             self.session.signal = seen
         return bool(seen)
 
-    def _arguments(self, task: Task, tuning: Tuning) -> tuple[Any, Any]:
-        return self.devices.replicate((task, tuning._replace(optimiser=None)))
-
-    def _set_up(self, budget: Budget) -> None:
+    def _set_up(self, training: int) -> None:
         if self._stop_requested():
             raise Interrupted
         tuning, states = jax.device_get(quick_jit(begin)(self.sampler, self.task))
         self.states = self.devices.scatter(states)
         sums = self._compile(tuning)
-        self.tally = Tally(
-            self.sampler.lanes,
-            tuple(self.task[4:7]),
-            tuning._replace(optimiser=None),
-            states,
-            widen(sums),
-        )
+        survey = self.task.threshold, self.task.coupling, self.task.energy_scale
+        self.tally = Tally(self.sampler.lanes, survey, _frozen(tuning), states, sums)
         if self.saved and self.session.checkpoint:
             self.tally = self.session.checkpoint.restore(self.name, self.tally)
-            self.task = Task(*self.task[:4], *self.tally.survey, *self.task[7:])
+            threshold, coupling, scale = self.tally.survey
+            self.task = self.task._replace(
+                threshold=threshold, coupling=coupling, energy_scale=scale
+            )
             self.states = self.devices.scatter(self.tally.states)
         else:
-            tuning = self._warm_up(tuning, training_rounds(self.sampler, budget.samples))
-            self.tally.tuning = tuning._replace(optimiser=None)
+            self.tally.tuning = from_first_host(_frozen(self._warm_up(tuning, training)))
 
-    def _compile(self, tuning: Tuning) -> Any:
+    def _run_block(self, task: Task, tuning: Tuning, epoch: int, first: int, rounds: int) -> Any:
+        span = np.array([epoch, first, rounds], np.uint32)
+        self.states, *output = self.block(task, tuning, self.states, self.devices.streams, span)
+        return output
+
+    def _compile(self, tuning: Tuning) -> Sums:
         """Compile the block and the training step side by side; returns zero sums."""
-        clock = Clock(np.uint32(0), np.uint32(0))
-        arguments = *self._arguments(self.task, tuning), self.states, self.devices.streams, clock
-        traced = self.block.trace(*arguments)
+        placed = self.devices.replicate((self.task, _frozen(tuning)))
+        block = self.block.trace(*placed, self.states, self.devices.streams, np.zeros(3, np.uint32))
         _, sums, draws = jax.tree.map(
-            lambda x: np.zeros((estimates.STREAMS, *x.shape[1:]), x.dtype), traced.out_info
+            lambda x: np.zeros((STREAMS, *x.shape[1:]), x.dtype), block.out_info
         )
-        with ThreadPoolExecutor(1) as pool:
-            block = pool.submit(traced.lower().compile)
+        sums = _one_round(sums, 0)
+        with ThreadPoolExecutor(2) as own:
+            pool = self.session.compiler or own
+            pool.submit(block.lower().compile)  # a failure shows again at the first call
             if not self.saved:
-                quick_jit(learn)(self.sampler, self.task, tuning, sums, draws, *_step(0, 1))
-            block.result()
-        return sums
+                arguments = self.sampler, self.task, tuning, sums, draws, *np.zeros(2, np.int32)
+                pool.submit(quick_jit(learn).lower(*arguments).compile)
+        if self.session.compiler:
+            raise Rehearsed
+        return widen(sums)
 
     def _warm_up(self, tuning: Tuning, training: int) -> Tuning:
-        rounds = self.sampler.warm_up_rounds(training)
+        """Learning runs on one device, so that it rounds alike however many there are."""
+        rounds, task = self.sampler.warm_up_rounds(training), self.devices.replicate(self.task)
         for index in range(rounds):
-            if self._stop_requested():
+            if index % 4 == 0 and self._stop_requested():
                 raise Interrupted
-            clock = Clock(np.uint32(WARM_UP_EPOCH), np.uint32(index))
-            arguments = *self._arguments(self.task, tuning), self.states, self.devices.streams
-            self.states, *output = self.block(*arguments, clock)
-            sums, draws = self.devices.gather(output)
-            step = _step(index, training)
-            tuning = quick_jit(learn)(self.sampler, self.task, tuning, sums, draws, *step)
-            tuning = from_first_host(tuning)
+            placed = self.devices.replicate(_frozen(tuning))
+            sums, draws = self.devices.gather(
+                self._run_block(task, placed, WARM_UP_EPOCH, index, 1)
+            )
+            step = np.int32(index), np.int32(training)
+            tuning = quick_jit(learn)(
+                self.sampler, self.task, tuning, _one_round(sums, 0), draws, *step
+            )
             self._show(index / rounds, "warming up")
         self.bar.reset()
         return tuning
@@ -170,10 +181,10 @@ class Run:
         self, budget: Budget, precision: Callable[[Estimate], Precision] | None
     ) -> tuple[str | None, bool]:
         tally = self.tally
-        arguments = self._arguments(self.task, tally.tuning)
+        task, tuning = self.devices.replicate((self.task, tally.tuning))
         rounds, saved_at = int(tally.rounds == 0), tally.seconds
         while True:
-            self._advance(arguments, rounds)
+            self._advance(task, tuning, rounds)
             estimate = self._estimate(tally.totals)
             _refuse_failures(estimate, self.task)
             reached = precision(estimate) if precision else None
@@ -195,17 +206,23 @@ class Run:
                 1, min(left if budget.rel_error is None else to_doubling, to_doubling, paced)
             )
 
-    def _advance(self, arguments: tuple[Any, Any], rounds: int) -> None:
-        start, first = time.perf_counter(), self.tally.rounds
-        pending: deque[Any] = deque()
-        for index in range(first, first + rounds):
-            clock = Clock(*(np.uint32(part) for part in divmod(index, EPOCH)))
-            self.states, sums, _ = self.block(*arguments, self.states, self.devices.streams, clock)
-            pending.append(sums)
-            while len(pending) > (_IN_FLIGHT if index < first + rounds - 1 else 0):
-                self.tally.add(self.devices.gather(pending.popleft()))
-        if rounds:
-            self.tally.seconds += float(from_first_host(time.perf_counter() - start))
+    def _advance(self, task: Task, tuning: Tuning, rounds: int) -> None:
+        if not rounds:
+            return
+        start, queued = time.perf_counter(), self.tally.rounds
+        end = queued + rounds
+        pending: deque[tuple[Sums, int]] = deque()
+        while self.tally.rounds < end:
+            while queued < end and len(pending) < _IN_FLIGHT:
+                epoch, first = divmod(queued, EPOCH)
+                count = min(end - queued, EPOCH - first, rounds_per_block(task))
+                pending.append((self._run_block(task, tuning, epoch, first, count)[0], count))
+                queued += count
+            sums, count = pending.popleft()
+            sums = self.devices.gather(sums)
+            for index in range(count):
+                self.tally.add(_one_round(sums, index))
+        self.tally.seconds += float(from_first_host(time.perf_counter() - start))
 
     def _estimate(self, totals: Totals, early: Totals | None = None) -> Estimate:
         eps = float(np.finfo(self.task.p.dtype).eps)
@@ -238,8 +255,12 @@ class Run:
             warnings.warn(f"{error.strerror}; the last good checkpoint stands", stacklevel=1)
 
 
-def _step(index: int, training: int) -> tuple[np.int32, np.int32]:
-    return np.int32(index), np.int32(training)
+def _one_round(sums: Sums, index: int) -> Sums:
+    return {name: values[:, index] for name, values in sums.items()}
+
+
+def _frozen(tuning: Tuning) -> Tuning:
+    return tuning._replace(optimiser=None)
 
 
 def _refuse_failures(estimate: Estimate, task: Task) -> None:

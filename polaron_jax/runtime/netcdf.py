@@ -38,7 +38,7 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
         file.attrs.update(format=_MAGIC, format_version=FORMAT, metadata=json.dumps(metadata))
         for name, value in {**metadata.get("parameters", {}), **metadata}.items():
             if isinstance(value, str | int | float):
-                file.attrs[name] = value
+                file.attrs[name] = int(value) if isinstance(value, bool) else value
         _write_table(file, results)
         for index, result in enumerate(results):
             _write_result(file.create_group(f"result_{index}"), result)

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
+class Rehearsed(Exception):
+    """The run's code is being compiled, and the run itself was not wanted yet."""
+
+
 @dataclass
 class Session:
     checkpoint: Checkpoint | None
@@ -28,6 +33,7 @@ class Session:
     checkpoint_seconds: float = CHECKPOINT_SECONDS
     signal: int = 0  # the one that asked us to stop
     runs: int = 0
+    compiler: Executor | None = None  # if set, a run only hands it its code, and raises Rehearsed
 
     def next_run(self) -> str:
         """Runs start in the same order every time, so their number names them."""
@@ -39,7 +45,7 @@ _active: ContextVar[Session | None] = ContextVar("session", default=None)
 
 
 @contextmanager
-def activate(session: Session, *, catch_signals: bool) -> Iterator[Session]:
+def activate(session: Session, *, catch_signals: bool = False) -> Iterator[Session]:
     """Library calls inside use `session`. A first signal stops them cleanly, a second at once."""
     previous: dict[int, Any] = {}
 

@@ -137,6 +137,36 @@ def run_round(
     return lax.map(step, (states, streams))
 
 
+def rounds_per_block(task: Task) -> int:
+    """Several, to spare the host; but one where a long grid makes the sums large."""
+    return 16 if len(task.grid) <= 16 else 1
+
+
+def run_block(
+    sampler: Sampler, task: Task, tuning: Tuning, states: Any, streams: Array, span: Array
+) -> tuple[Any, Sums, Any]:
+    """`span[2]` rounds from the clock `span[:2]` on. The sums are (streams, rounds, ...)."""
+    one_round = jax.jit(partial(run_round, sampler))  # so that it is traced only once
+
+    def arguments(states: Any, index: Array) -> tuple[Any, ...]:
+        return task, tuning, states, streams, Clock(span[0], span[1] + index)
+
+    def advance(index: Array, carry: Any) -> Any:
+        states, sums, draws = one_round(*arguments(carry[0], index))
+        return (
+            states,
+            jax.tree.map(lambda all, new: all.at[:, index].set(new), carry[1], sums),
+            draws,
+        )
+
+    first = jnp.zeros_like(span[2])
+    _, sums, draws = one_round.eval_shape(*arguments(states, first))
+    rounds = rounds_per_block(task)
+    sums = jax.tree.map(lambda x: jnp.zeros((x.shape[0], rounds, *x.shape[1:]), x.dtype), sums)
+    draws = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), draws)
+    return lax.fori_loop(first, span[2], advance, (states, sums, draws))
+
+
 def learn(
     sampler: Sampler, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Any, training: Any
 ) -> Tuning:

@@ -10,7 +10,8 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.sampling.base import STREAMS, Sampler
-from polaron_jax.sampling.frequency import DerivativeSampler, FrequencySampler
+from polaron_jax.sampling.derivatives import DerivativeSampler
+from polaron_jax.sampling.frequency import FrequencySampler
 from polaron_jax.sampling.integrated import TimeSampler
 from polaron_jax.sampling.metropolis import Metropolis
 
@@ -41,7 +42,11 @@ def choose_sampler(
         )
     else:
         # About a core's second-level cache, but never too short to vectorise.
-        lanes = _power_of_two(2**20 / rows / 4, 32, 128 if kind in METHODS[1:] else 256)
+        # Derivatives take so many small kernels that their overhead counts for more.
+        cache = 2**23 if kind == "derivatives" else 2**20
+        lanes = _power_of_two(
+            cache / rows / 4, 32, 256 if kind in ("integrated", "frequency") else 128
+        )
     if lanes * bytes_per_lane > memory:
         raise InputError(
             f"chains = {lanes * STREAMS} at order {graph.order} need about "
@@ -86,7 +91,7 @@ def _power_of_two(size: float, lowest: int, highest: int) -> int:
 
 def training_rounds(sampler: Sampler, samples: int | None) -> int:
     """Enough to converge, but less for a run so short that training would dominate it."""
-    full = min(60 + 8 * sampler.graph.order, 240)
+    full = min((24 if isinstance(sampler, Metropolis) else 60) + 8 * sampler.graph.order, 240)
     if samples is None:
         return full
     return min(full, max(full // 4, samples // (STREAMS * sampler.lanes)))
@@ -96,7 +101,7 @@ def default_samples(sampler: Sampler, grid_size: int) -> int:
     """A second or two of one core, and at high orders the fewest samples worth having."""
     edges = sum(layer.link.size for layer in sampler.graph.layers)
     if isinstance(sampler, Metropolis):
-        return _power_of_two(2**31 / (500 + edges), 2**18, 2**22)
+        return _power_of_two(2**30 / (500 + edges), 2**18, 2**22)
     sweeps = grid_size if isinstance(sampler, FrequencySampler) else 1
     return _power_of_two(2**29 / (200 + edges * sweeps), 2**15, 2**21)
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -84,53 +83,3 @@ class FrequencySampler(PointSampler):
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
         orders = xp.asarray(self.orders, task.p.dtype)[None]
         return orders * xp.log(vertex_unit(task, xp)) - (orders - 1) * tuning.log_gain[:, None]
-
-
-DERIVATIVES = ("value", "p", "omega", "pp", "p_omega")
-
-
-@dataclass(frozen=True)
-class DerivativeSampler(FrequencySampler):
-    """Σ at real frequencies with its `DERIVATIVES`, by forward-mode differentiation.
-
-    The channels run over the orders, for one derivative after another.
-    """
-
-    def _measure(
-        self, task: Task, tuning: Tuning, lines: Lines, weights: Array
-    ) -> tuple[Sums, Array]:
-        assert task.direction is not None
-        direction = task.direction
-
-        def tables(p: Array) -> Any:
-            return tabulate(self.graph, task.model, p, lines, task.threshold)
-
-        def with_slope(p: Array) -> Any:
-            return jax.jvp(tables, (p,), (direction,))
-
-        (table, slope), (_, curvature) = jax.jvp(with_slope, (task.p,), (direction,))
-
-        def at(given: Any) -> Array:
-            z, log_gain = given
-
-            def second_order(along_omega: Array) -> Array:
-                """Differentiate along p, then along p + `along_omega` ω: one code serves twice."""
-
-                def first_order(table: Any, slope: Any, z: Array) -> Any:
-                    return jax.jvp(lambda t: self._orders(*t, z, log_gain), (table,), (slope,))
-
-                tangents = slope, curvature, -along_omega
-                first, second = jax.jvp(first_order, (table, slope, z), tangents)
-                return jnp.stack([first[0], *second]) * weights[None]
-
-            plain, mixed = lax.map(second_order, jnp.arange(2, dtype=z.dtype))
-            value, d_p, d_pp = plain
-            return jnp.concatenate([value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp])
-
-        values = lax.map(at, (task.threshold - task.grid, tuning.log_gain))
-        sizes = jnp.abs(values)
-        own = sizes[:, : len(self.orders)].reshape(-1, self.lanes)
-        return point_sums(values, sizes), importance(own, tuning.settings.ravel())
-
-    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
-        return xp.tile(super().log_scale(task, tuning, xp), len(DERIVATIVES))

@@ -1,0 +1,81 @@
+"""Σ at real frequencies with its derivatives by p and ω, by forward-mode differentiation."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from polaron_jax.evaluate.tables import Lines, tabulate
+from polaron_jax.sampling.base import Sums, Task, Tuning
+from polaron_jax.sampling.frequency import FrequencySampler
+from polaron_jax.sampling.integrated import importance, point_sums
+
+DERIVATIVES = ("value", "p", "omega", "pp", "p_omega")
+
+
+class _Settings(NamedTuple):
+    typical: Array
+    differentiate: Array
+
+
+@dataclass(frozen=True)
+class DerivativeSampler(FrequencySampler):
+    """The channels run over the orders, for one of the `DERIVATIVES` after another.
+
+    They cost many times more than Σ alone, so they are left at zero during warm-up, and in a
+    task whose `direction` is zero.
+    """
+
+    def first_tuning(self, task: Task) -> Tuning:
+        tuning = super().first_tuning(task)
+        return tuning._replace(settings=_Settings(tuning.settings, jnp.array(False)))
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        assert task.direction is not None
+        tuning = super().adapt(task, tuning, sums, draws, round, training)
+        differentiate = (round == training - 1) & task.direction.any()
+        return tuning._replace(settings=_Settings(tuning.settings, differentiate))
+
+    def _measure(
+        self, task: Task, tuning: Tuning, lines: Lines, weights: Array
+    ) -> tuple[Sums, Array]:
+        def tables(p: Array) -> Any:
+            return tabulate(self.graph, task.model, p, lines, task.threshold)
+
+        def with_slope(p: Array) -> Any:
+            return jax.jvp(tables, (p,), (task.direction,))
+
+        (table, slope), (_, curvature) = jax.jvp(with_slope, (task.p,), (task.direction,))
+
+        def alone(z: Array, log_gain: Array) -> Array:
+            value = self._orders(table[0], table[1], z, log_gain) * weights
+            return jnp.pad(value, ((0, (len(DERIVATIVES) - 1) * len(value)), (0, 0)))
+
+        def with_derivatives(z: Array, log_gain: Array) -> Array:
+            def first_order(table: Any, slope: Any, z: Array) -> Any:
+                return jax.jvp(lambda t: self._orders(t[0], t[1], z, log_gain), (table,), (slope,))
+
+            def second_order(along_omega: Array) -> Array:
+                """Differentiate along p, then along p + `along_omega` ω: one code serves twice."""
+                tangents = slope, curvature, -along_omega
+                first, second = jax.jvp(first_order, (table, slope, z), tangents)
+                return jnp.stack([first[0], *second]) * weights[None]
+
+            plain, mixed = lax.map(second_order, jnp.arange(2, dtype=z.dtype))
+            value, d_p, d_pp = plain
+            return jnp.concatenate([value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp])
+
+        def at(given: tuple[Array, Array]) -> Array:
+            return lax.cond(tuning.settings.differentiate, with_derivatives, alone, *given)
+
+        values = lax.map(at, (task.threshold - task.grid, tuning.log_gain))
+        sizes = jnp.abs(values)
+        own = sizes[:, : len(self.orders)].reshape(-1, self.lanes)
+        return point_sums(values, sizes), importance(own, tuning.settings.typical.ravel())
+
+    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+        return xp.tile(super().log_scale(task, tuning, xp), len(DERIVATIVES))
