@@ -31,7 +31,7 @@ def configure(args: argparse.Namespace) -> None:
     gc.set_threshold(200_000)
     jax.config.update("jax_traceback_in_locations_limit", 0)
     use_all_cores(processes)
-    _keep_compilations()
+    keep_compilations()
     if processes > 1:
         _join_processes(args)
     if args.device == "gpu" or (args.device == "auto" and args.require_device):
@@ -56,7 +56,7 @@ def use_all_cores(processes: int = 1) -> None:
         jax.config.update("jax_num_cpu_devices", -(-streams // each))
 
 
-def _keep_compilations() -> None:
+def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if jax.config.jax_compilation_cache_dir:
         return

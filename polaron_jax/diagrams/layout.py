@@ -50,7 +50,7 @@ def lay_out(
     legs: Sequence[int],
     stubs: bool,
 ) -> Picture:
-    """The open line runs along the axis, with its phonons as arcs and the loops above them."""
+    """The open line runs along the axis, with its phonons as arcs; loops go above, and arcs below."""
     owner = np.array([-1] * electron + [i for i, loop in enumerate(loops) for _ in loop])
     links = [(a, b) for a, b in lines if owner[a] != owner[b]]
     # Each loop needs room of its own.
@@ -70,7 +70,7 @@ def lay_out(
     for a, b in lines:
         start, end, length = position[a], position[b], abs(position[b] - position[a])
         if b < electron:
-            picture.phonons.append(_arc(start, end, 0.42 * length))
+            picture.phonons.append(_arc(start, end, (-0.35 if loops else 0.42) * length))
             continue
         # Within a loop, a line is a chord.
         reach = 0.45 * length if owner[a] != owner[b] else -0.33 * length
@@ -105,7 +105,8 @@ def _place_loops(
     """Moves one loop at a time to where its links are shortest and leave it most squarely."""
     electron = loops[0][0]
     outer = {vertex for link in links for vertex in link} | set(legs)
-    radii = [0.3 + 0.11 * len(loop) for loop in loops]
+    radii = [np.clip(0.6 / np.diff(_angles(loop, outer)).min(), 0.5, 1.4) for loop in loops]
+    radii = [max(radius, 0.3 + 0.11 * len(loop)) for radius, loop in zip(radii, loops, strict=True)]
     width = position[electron - 1].real if electron else 0
     x, y = np.meshgrid(np.linspace(-4, 4, 33) + width / 2, np.linspace(-4, 4, 33))
     turn, sense = np.meshgrid(np.arange(24) * np.pi / 12, [-1, 1])

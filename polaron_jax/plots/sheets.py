@@ -87,21 +87,62 @@ def sheet(groups: list[Group]) -> "Figure":
     for path, pictures in groups:
         if top:
             axes.plot([0, width - _GAP], [top, top], color="0.85", lw=0.6)
-        for first in range(0, len(pictures), columns):
-            row = [(p, margin + i * cell) for i, p in enumerate(pictures[first : first + columns])]
-            row += [(path, 0)] if path and not first else []
-            boxes = [picture.bounds() for picture, _ in row]
-            baseline = top - _GAP / 2 - max(high.imag for _, high in boxes)
-            for (picture, left), (low, _) in zip(row, boxes, strict=True):
-                paint(axes, picture, complex(left - low.real, baseline))
-            top = baseline + min(low.imag for low, _ in boxes) - _GAP / 2
-    axes.set(xlim=(-_GAP, width), ylim=(top, 0), aspect="equal")
-    axes.set_axis_off()
-    figure.set_size_inches(_INCHES * (width + _GAP), -_INCHES * top)
+        if path:  # on the baseline of the first row, unless it is taller
+            tallest = max(picture.bounds()[1].imag for picture in pictures[:columns])
+            top -= max(path.bounds()[1].imag - tallest, 0)
+            _paint(axes, path, complex(0, top - _GAP / 2 - tallest))
+        top = _paint_rows(axes, pictures, columns, complex(margin, top), cell)
+    return _framed(figure, width, 0, top)
+
+
+def table_of_pictures(headings: dict[str, int], rows: dict[str, list[list[Picture]]]) -> "Figure":
+    """`headings` give the number of pictures that fit side by side under each."""
+    from matplotlib.figure import Figure
+
+    figure = Figure()
+    axes = figure.add_axes((0, 0, 1, 1))
+    cells = [
+        max(_width(p) for row in rows.values() for p in row[i]) + _GAP for i in range(len(headings))
+    ]
+    lefts = np.cumsum(
+        [3, *(cell * count + _GAP for cell, count in zip(cells, headings.values(), strict=True))]
+    )
+    for heading, left in zip(headings, lefts, strict=False):
+        axes.text(left, 0.5, heading, size=20)
+    top = 0.0
+    for label, row in rows.items():
+        axes.plot([0, lefts[-1]], [top, top], color="0.6", lw=0.8)
+        axes.text(0, top - 1.2, label, size=20)
+        bottoms = []
+        for pictures, count, left, cell in zip(row, headings.values(), lefts, cells, strict=False):
+            bottoms.append(_paint_rows(axes, pictures, count, complex(left, top), cell))
+        top = min(bottoms)
+    return _framed(figure, lefts[-1], 1.6, top)
+
+
+def _paint_rows(
+    axes: Any, pictures: list[Picture], columns: int, corner: complex, cell: float
+) -> float:
+    """Fills rows from the upper left `corner`, and returns where they end."""
+    top = corner.imag
+    for first in range(0, len(pictures), columns):
+        row = pictures[first : first + columns]
+        boxes = [picture.bounds() for picture in row]
+        baseline = top - _GAP / 2 - max(high.imag for _, high in boxes)
+        for column, (picture, (low, _)) in enumerate(zip(row, boxes, strict=True)):
+            _paint(axes, picture, complex(corner.real + column * cell - low.real, baseline))
+        top = baseline + min(low.imag for low, _ in boxes) - _GAP / 2
+    return top
+
+
+def _framed(figure: "Figure", right: float, top: float, bottom: float) -> "Figure":
+    figure.axes[0].set(xlim=(-_GAP, right), ylim=(bottom, top), aspect="equal")
+    figure.axes[0].set_axis_off()
+    figure.set_size_inches(_INCHES * (right + _GAP), _INCHES * (top - bottom))
     return figure
 
 
-def paint(axes: Any, picture: Picture, origin: complex = 0) -> None:
+def _paint(axes: Any, picture: Picture, origin: complex = 0) -> None:
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path as Outline
 
