@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 import polaron_jax as pj
 
 ROWS = json.loads((Path(__file__).parent / "data" / "values.json").read_text())
@@ -14,3 +16,26 @@ def model_of(row):
     if row["model"] == "holstein":
         return pj.Holstein(**shared, dim=row["dim"])
     return pj.BLFSSH(**shared, phonons=row["phonons"])
+
+
+def exact(model, order, **where):
+    """The value for `tau=` or `frequency=`, and optionally `p=`."""
+    if "frequency" in where:
+        where["frequency"] = [where["frequency"].real, where["frequency"].imag]
+    rows = [row for row in ROWS if row["order"] == order and model_of(row) == model]
+    value = next(row for row in rows if where.items() <= row.items())["value"]
+    return complex(*value) if isinstance(value, list) else value
+
+
+def assert_agrees(mean, error, value, precision, uncertainty=0):
+    """Within four standard errors, which are themselves below `precision` of the value."""
+    mean, error, value = np.asarray(mean), np.asarray(error), np.asarray(value)
+    for part in (np.real, np.imag):
+        allowed = 4 * np.hypot(part(error), uncertainty)
+        assert np.all(np.abs(part(mean - value)) <= allowed), (mean, error, value)
+    assert np.all(np.abs(error) <= precision * np.abs(value)), (mean, error, value)
+
+
+def check(result, value, precision, uncertainty=0):
+    assert np.all(result.converged)
+    assert_agrees(result.mean, result.error, value, precision, uncertainty)

@@ -1,0 +1,76 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+ROOT = Path(__file__).parent.parent
+CACHE = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".cache" / "jax"))
+jax.config.update("jax_compilation_cache_dir", CACHE)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_num_cpu_devices", 1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs `polaron-jax` in this process; returns its exit status, output and messages."""
+    from polaron_jax.cli.main import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        status = 0
+        try:
+            main(line.split())
+        except SystemExit as exit:
+            status = exit.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts `python -m ...` as a user would, in another folder."""
+    started = []
+
+    def start(line, devices=1, **environment):
+        environment.update(PYTHONPATH=str(ROOT), JAX_NUM_CPU_DEVICES=str(devices))
+        process = subprocess.Popen(
+            [sys.executable, "-m", *line.split()],
+            cwd=tmp_path,
+            env={**os.environ, **environment},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        process.kill()
+
+
+@pytest.fixture
+def finish():
+    def wait(process, status=0):
+        out, err = process.communicate(timeout=600)
+        assert process.returncode == status, err
+        return json.loads(out)
+
+    return wait

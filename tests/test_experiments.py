@@ -1,0 +1,99 @@
+import os
+import re
+import subprocess
+import sys
+
+import pytest
+from conftest import ROOT
+from reference import PAPER, assert_agrees, exact
+
+import polaron_jax as pj
+
+SLOW = pytest.mark.slow
+MAIN = "experiments.blfssh --order 6 --device gpu --p pi --mu -8e-1 --tau 25 --json"
+
+
+def test_the_main_job(launch, finish, tmp_path):
+    report = finish(launch(MAIN))
+    assert report["device"] == "cpu"
+    assert [row["method"] for row in report["results"]] == ["separate", "grouped", "integrated"]
+    for row in report["results"]:
+        assert_agrees(row["mean"], row["error"], exact(PAPER, 6, tau=25), 5e-3)
+    assert report["savings"][0]["per_update"] > 1
+    (folder,) = (tmp_path / "results").iterdir()
+    assert sorted(os.listdir(folder)) == ["data.csv", "data.nc", "figure.png"]
+    assert pj.load(folder / "data.nc").mean.tolist() == [row["mean"] for row in report["results"]]
+
+
+@SLOW
+def test_tables(launch, finish):
+    report = finish(launch("experiments.tables --json"))
+    assert report["formula"] == report["generated"]
+    assert report["formula"]["vertex"][-1] == 89782
+
+
+@SLOW
+def test_spectral_functions_hold_one_electron(launch, finish):
+    report = finish(launch("experiments.spectral --json"))
+    step = report["frequency"][1] - report["frequency"][0]
+    weights = [sum(a) * step for case in report["spectra"].values() for a in case.values()]
+    assert weights == pytest.approx([1] * 4, abs=0.03)
+
+
+@SLOW
+def test_fit_finds_the_coupling(launch, finish):
+    assert finish(launch("experiments.fit_coupling --json"))["g"] == pytest.approx(1, abs=5e-3)
+
+
+@SLOW
+def test_optical_ssh_transition(launch, finish):
+    report = finish(launch("experiments.optical_ssh --order 8 --samples 3e4 --json"))
+    assert report["transition"] == pytest.approx(0.7, abs=0.03)
+
+
+@SLOW
+@pytest.mark.parametrize("name, energy", [("holstein", -2.469684723933), ("frohlich", -1.0168)])
+def test_scans(launch, finish, name, energy):
+    found = finish(launch(f"experiments.{name} --samples 3e4 --json"))["results"][3]["energy"]
+    assert abs(found["mean"] - energy) < 4 * found["error"] + found["truncation"] < 0.02
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/paper.md"])
+def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
+    """Each `print` is followed by a comment with its output, which must match to 1%."""
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, page, "exec"), {})
+
+    def values(text):
+        text = re.sub(r"\(\d+\)|± \S+ \(truncation\)", "", text)  # errors vary between machines
+        return [float(x) for x in re.findall(r"-?\d+\.?\d*(?:e[+-]\d+)?", text)]
+
+    promised = values("\n".join(re.findall(r"# → (.*)", code)))
+    assert promised and values(capsys.readouterr().out) == pytest.approx(promised, rel=1e-2)
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in pj.__all__ if f"`{name}" not in reference] == []
+
+
+@SLOW
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_a_clean_install_runs_from_another_folder(tmp_path, source):
+    def run(*command):
+        return subprocess.run(
+            command, cwd=tmp_path, check=True, capture_output=True, text=True
+        ).stdout
+
+    run(sys.executable, "-m", "venv", "env")
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run("env/bin/pip", "wheel", "--no-deps", target)
+        (target,) = tmp_path.glob("*.whl")
+    run("env/bin/pip", "install", target)
+    assert "19.59" in run("env/bin/python", "-m", *MAIN.split())
+    assert run("env/bin/polaron-jax", "diagrams", "--order", "6", "--count") == "10\n"
+    (site,) = tmp_path.glob("env/lib/*/site-packages")
+    assert (site / "polaron_jax" / "py.typed").exists()
+    assert not (site / "kernels").exists() and not (site / "experiments" / "__init__.py").exists()

@@ -1,0 +1,139 @@
+import csv
+import errno
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import jax
+import numpy as np
+import pytest
+import xarray
+from reference import PAPER, check, exact
+
+import polaron_jax as pj
+
+DATA = Path(__file__).parent / "data"
+
+
+def run(seed=0, samples=2**16, model=PAPER, **options):
+    return pj.sigma_tau(seed, model, np.pi, [5.0, 25.0], 6, samples=samples, **options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return run()
+
+
+def test_a_result_comes_back_whole(tmp_path, result):
+    pj.save(tmp_path / "a.nc", result)
+    record = pj.load(tmp_path / "a.nc")
+    np.testing.assert_equal(vars(record.results[0]), vars(result))
+    assert record.metadata["jax_version"] == jax.__version__
+    with pytest.raises(pj.InputError, match="already exists"):
+        pj.save(tmp_path / "a.nc", result)
+
+
+def test_other_tools_open_the_files(tmp_path, result):
+    for name in ("a.nc", "a.csv"):
+        pj.save(tmp_path / name, result)
+    with xarray.open_dataset(tmp_path / "a.nc", engine="h5netcdf") as table:
+        assert table["mean"].set_xindex("tau").sel(tau=25) == result.mean[1]
+        assert (table.format_version, table.seed, table.e0, table.device) == (1, 0, -0.3, "cpu")
+    with h5py.File(tmp_path / "a.nc") as file:
+        replicas = file["result_0/replicas"][...]
+    np.testing.assert_allclose(replicas.mean(1), result.mean)
+    np.testing.assert_allclose(replicas.std(1, ddof=1) / 32**0.5, result.error, rtol=1e-3)
+    rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
+    assert [(float(row["mean"]), row["model"]) for row in rows] == [
+        (m, "blfssh") for m in result.mean
+    ]
+
+
+def test_format_1_still_opens():
+    times, frequencies, pole = (
+        pj.load(DATA / f"format1_{n}.nc") for n in ("tau", "omega", "energy")
+    )
+    assert [result.method for result in times.results] == ["integrated", "grouped"]
+    for result in times.results:
+        check(result, [exact(PAPER, 6, tau=tau) for tau in (5, 25)], 1e-2)
+    assert times.results[1].acceptance["all"].shape == (2,)
+    check(
+        frequencies.results[0],
+        [exact(PAPER, 6, frequency=z) for z in (-0.3 + 0j, 0.5 + 0.5j)],
+        1e-2,
+    )
+    assert frequencies.results[0].covariance.shape == (2, 3, 3)
+    assert pole.results[0].converged is True
+    assert pole.mean[0] == pytest.approx(-2.469684723933, abs=1e-4)
+
+
+def test_unreadable_results_are_refused(tmp_path):
+    whole = (DATA / "format1_tau.nc").read_bytes()
+    for data in (b"", b"tau,mean\n", whole[: len(whole) // 2]):
+        (tmp_path / "bad.nc").write_bytes(data)
+        with pytest.raises(pj.InputError, match="truncated, damaged or not"):
+            pj.load(tmp_path / "bad.nc")
+    (tmp_path / "new.nc").write_bytes(whole)
+    with h5py.File(tmp_path / "new.nc", "r+") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(pj.InputError, match="newer"):
+        pj.load(tmp_path / "new.nc")
+
+
+def test_merge(result):
+    other = run(1, 3 * 2**16)
+    (merged,) = pj.merge(result, other).results
+    np.testing.assert_allclose(merged.mean, (result.mean + 3 * other.mean) / 4)
+    np.testing.assert_allclose(merged.error, np.hypot(result.error, 3 * other.error) / 4, rtol=1e-3)
+    np.testing.assert_allclose(merged.replicas.std(1, ddof=1) / 8, merged.error, rtol=1e-3)
+    with pytest.raises(pj.InputError, match="seed 1 is repeated"):
+        pj.merge(merged, other)
+    with pytest.raises(pj.InputError, match="different physics: g is 1.0 in one run and 2.0"):
+        pj.merge(result, run(2, model=pj.BLFSSH(0.25, 0.8, 2, -0.3)))
+
+
+def test_a_larger_budget_extends_a_checkpoint(tmp_path, result):
+    run(samples=2**14, checkpoint=tmp_path / "c")
+    extended = run(checkpoint=tmp_path / "c")
+    np.testing.assert_equal(extended.replicas, result.replicas)
+    np.testing.assert_equal(
+        run(checkpoint=tmp_path / "c").sampling_seconds, extended.sampling_seconds
+    )
+
+
+def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
+    shutil.copy(DATA / "format1.checkpoint", tmp_path / "c")
+    saved = run(samples=1, checkpoint=tmp_path / "c")
+    assert saved.samples.tolist() == [2**16, 2**16]
+    check(
+        run(samples=2**18, checkpoint=tmp_path / "c"),
+        [exact(PAPER, 6, tau=t) for t in (5, 25)],
+        1e-3,
+    )
+
+
+def test_bad_checkpoints_are_refused_and_left_untouched(tmp_path):
+    whole, path = (DATA / "format1.checkpoint").read_bytes(), tmp_path / "c"
+    flipped = whole[:5000] + bytes(byte ^ 1 for byte in whole[5000:5400]) + whole[5400:]
+    foreign = (DATA / "format1_tau.nc").read_bytes()
+    for data, seed, cause in [
+        *((data, 0, "truncated, damaged or not") for data in (whole[:-99], flipped, b"", foreign)),
+        (whole, 1, "seed is 0 there and 1 here"),
+    ]:
+        path.write_bytes(data)
+        with pytest.raises(pj.InputError, match=cause):
+            run(seed, checkpoint=path)
+        assert path.read_bytes() == data
+
+
+def test_a_full_disk_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    shutil.copy(DATA / "format1.checkpoint", tmp_path / "c")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.warns(UserWarning, match="No space left.*last good checkpoint stands"):
+        assert run(samples=2**17, checkpoint=tmp_path / "c").samples[0] == 2**17
+    assert (tmp_path / "c").read_bytes() == (DATA / "format1.checkpoint").read_bytes()
+    assert os.listdir(tmp_path) == ["c"]

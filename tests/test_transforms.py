@@ -1,0 +1,120 @@
+"""The library inside a caller's JAX code."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.special
+from conftest import ROOT
+from reference import PAPER, assert_agrees, check, exact
+
+import polaron_jax as pj
+from kernels.blocks import KINDS, accelerator_block
+
+
+def test_import_changes_nothing():
+    code = (
+        "import jax; before = dict(jax.config.values); import polaron_jax as pj; "
+        "from jax._src import xla_bridge; pj.Holstein(1, 1, 1); "
+        "assert all(jax.config.values[k] == v for k, v in before.items()); "
+        "assert not xla_bridge.backends_are_initialized()"
+    )
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
+def test_new_numbers_do_not_recompile_and_a_seed_repeats(caplog):
+    first = pj.sigma_tau(jax.random.key(5), PAPER, np.pi, 5.0, samples=2**14)
+    with jax.log_compiles():
+        other = pj.sigma_tau(6, pj.BLFSSH(0.3, 1, 2, 0), 1, 7.0, samples=2**15)
+    assert "Compiling" not in caplog.text
+    assert other.mean != first.mean
+    assert pj.sigma_tau(jax.random.key(5), PAPER, np.pi, 5.0, samples=2**14).mean == first.mean
+
+
+def second_order_in_time(t, omega, g, p, tau):
+    """The optical BLF-SSH model's Σ⁽²⁾, by a quadrature that converges exponentially."""
+    k = 2 * jnp.pi * jnp.arange(64) / 64
+    return jnp.mean(
+        (g * (jnp.sin(k) - jnp.sin(p))) ** 2 * jnp.exp(-tau * (omega - 2 * t * jnp.cos(k)))
+    )
+
+
+def test_gradients_in_time():
+    def sampled(t, omega, g, p, tau):
+        model = pj.BLFSSH(t, omega, g, phonons="optical")
+        return pj.sigma_tau(jax.random.key(0), model, p, tau, 2, samples=2**16).mean
+
+    at, every = (0.7, 1.2, 0.9, 0.6, 1.5), tuple(range(5))
+    found, expected = (jax.jit(jax.grad(f, every))(*at) for f in (sampled, second_order_in_time))
+    np.testing.assert_allclose(found, expected, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_gradients_in_frequency_through_a_users_closure():
+    def sampled(g, p, omega):
+        model = pj.LatticeModel(
+            lambda k: -2 * jnp.cos(k), lambda q: 1.0, lambda k, q: g * (jnp.sin(k + q) - jnp.sin(k))
+        )
+        return pj.sigma_omega(0, model, p, omega, 4, samples=2**18).mean
+
+    def by_quadrature(g, p, omega):
+        a, b = jnp.meshgrid(*[2 * jnp.pi * jnp.arange(48) / 48] * 2)
+        s = [jnp.sin(p + q) for q in (0, a, a + b, b)]
+        one, two, other = (
+            1 / (omega - n + 2 * jnp.cos(p + q)) for n, q in ((1, a), (2, a + b), (1, b))
+        )
+        start = (s[1] - s[0]) * (s[2] - s[1]) * one * two
+        return g**4 * jnp.mean(
+            start * ((s[2] - s[1]) * (s[1] - s[0]) * one + (s[2] - s[3]) * (s[3] - s[0]) * other)
+        )
+
+    found, expected = (jax.grad(f, (0, 1, 2))(0.8, 0.5, -2.0) for f in (sampled, by_quadrature))
+    np.testing.assert_allclose(found, expected, rtol=2e-3)
+
+
+def test_frequency_under_jit_and_vmap_marks_the_continuum():
+    def sigma(omega):
+        return pj.sigma_omega(0, pj.Holstein(1, 1, 1), 0, omega, 2, samples=2**15)
+
+    omega = np.array([-2.5, -4.0, 0.0])
+    result = jax.jit(jax.vmap(sigma))(omega)
+    assert_agrees(result.mean[:2], result.error[:2], -1 / np.sqrt((omega[:2] - 1) ** 2 - 4), 1e-4)
+    assert np.isnan(result.mean[2]) and result.converged.tolist() == [True, True, False]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["integrated", "grouped", "separate"])
+def test_time_under_jit_and_vmap(method):
+    run = jax.vmap(lambda key, tau: pj.sigma_tau(key, PAPER, np.pi, tau, 6, method, 2**19))
+    result = jax.jit(run)(jax.random.split(jax.random.key(0)), jnp.array([5.0, 25.0]))
+    check(result, [exact(PAPER, 6, tau=tau) for tau in (5, 25)], 1e-2)
+
+
+@pytest.mark.slow
+def test_strict_rank_promotion():
+    with jax.numpy_rank_promotion("raise"):
+        result = pj.sigma_tau(0, pj.Holstein(1, 1, 1), 0, 2.0, 2)
+    check(result, np.exp(-2) * scipy.special.i0(4), 1e-4)
+
+
+def test_what_cannot_be_transformed_says_so():
+    with pytest.raises(TypeError, match="cannot be differentiated"):
+        jax.grad(lambda g: pj.sigma_tau(0, pj.Holstein(1, 1, g), 0, 1.0, 2, "grouped", 99).mean)(
+            1.0
+        )
+    with pytest.raises(pj.InputError, match="fixed number of samples"):
+        jax.jit(lambda tau: pj.sigma_tau(0, PAPER, 0, tau, seconds=1))(1.0)
+    with pytest.raises(pj.InputError, match="sigma_omega with pade"):
+        jax.jit(lambda p: pj.quasiparticle(0, PAPER, p))(1.0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_blocks_export_for_cuda_without_host_callbacks(kind):
+    block = accelerator_block(kind, 6)
+    exported = jax.export.export(jax.jit(block.function), platforms=["cuda"])(*block.arguments)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.gather" in text
+    assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
