@@ -1,4 +1,4 @@
-"""The 1D Holstein polaron at t = omega = 1: its band at g = 1, and its energy and mass against g."""
+"""The 1D Holstein polaron at t = omega = 1: its band at g = 1; energy and mass against g."""
 
 import argparse
 import math

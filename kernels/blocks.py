@@ -26,7 +26,7 @@ class Block(NamedTuple):
 
 
 def accelerator_block(kind: str, order: int) -> Block:
-    grid = np.ones(5 if kind == "derivatives" else 1, np.float32)
+    grid: Any = np.ones(5 if kind == "derivatives" else 1, np.float32)
     graph = whole_order(order, kind not in METHODS)
     sampler = choose_sampler(kind, graph, True, len(grid), np.float32, device_bytes=H100_BYTES)
     model, p = prepare(PAPER, math.pi, np.float32)

@@ -1,4 +1,4 @@
-"""Diagrams from Wick's theorem, and poles from exact diagonalisation: none of the package's code."""
+"""Diagrams from Wick's theorem, poles from exact diagonalisation: none of the package's code."""
 
 import itertools
 

@@ -20,7 +20,8 @@ def cases(variable):
 
 
 def label(row):
-    return f"{row['model']}-{row.get('phonons', row['dim'])}-p{row['p'][0]:.0f}-L{row.get('sites')}-n{row['order']}"
+    model = f"{row['model']}-{row.get('phonons', row['dim'])}"
+    return f"{model}-p{row['p'][0]:.0f}-L{row.get('sites')}-n{row['order']}"
 
 
 def time_cases():

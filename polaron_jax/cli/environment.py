@@ -47,7 +47,7 @@ def configure(args: argparse.Namespace) -> None:
 def use_all_cores(processes: int = 1) -> None:
     """XLA runs small kernels on one thread, so each core becomes a device of its own."""
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if forced or jax.config.jax_num_cpu_devices > 0:
+    if forced or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     streams = max(STREAMS // processes, 1)
@@ -58,7 +58,7 @@ def use_all_cores(processes: int = 1) -> None:
 
 def keep_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

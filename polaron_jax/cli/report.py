@@ -78,9 +78,8 @@ def _cost(row: Row) -> list[str]:
 
 
 def _time_table(rows: list[Row]) -> str:
-    lines: list[list[Any]] = [
-        "p order tau method Sigma(error) sign accepted autocorr. samples seconds".split() + [""]
-    ]
+    heading = "p order tau method Sigma(error) sign accepted autocorr. samples seconds"
+    lines: list[list[Any]] = [[*heading.split(), ""]]
     for row in sorted(rows, key=lambda row: row["tau"]):
         chain = ["-", "-"]
         if "acceptance" in row:
@@ -92,7 +91,7 @@ def _time_table(rows: list[Row]) -> str:
 
 
 def _frequency_table(rows: list[Row]) -> str:
-    lines: list[list[Any]] = ["p frequency order Sigma(error) samples seconds".split() + [""]]
+    lines: list[list[Any]] = [["p", "frequency", "order", "Sigma(error)", "samples", "seconds", ""]]
     for row in rows:
         part: Any = complex if row["frequency"].imag or row["mean"].imag else np.real
         terms = zip(row["orders"], row["by_order"], row["by_order_error"], strict=True)

@@ -50,7 +50,7 @@ def lay_out(
     legs: Sequence[int],
     stubs: bool,
 ) -> Picture:
-    """The open line runs along the axis, with its phonons as arcs; loops go above, and arcs below."""
+    """The open line runs along the axis. Its phonons are arcs, below it if loops lie above."""
     owner = np.array([-1] * electron + [i for i, loop in enumerate(loops) for _ in loop])
     links = [(a, b) for a, b in lines if owner[a] != owner[b]]
     # Each loop needs room of its own.
@@ -109,8 +109,7 @@ def _place_loops(
     radii = [max(radius, 0.3 + 0.11 * len(loop)) for radius, loop in zip(radii, loops, strict=True)]
     width = position[electron - 1].real if electron else 0
     x, y = np.meshgrid(np.linspace(-4, 4, 33) + width / 2, np.linspace(-4, 4, 33))
-    turn, sense = np.meshgrid(np.arange(24) * np.pi / 12, [-1, 1])
-    turn, sense = turn.ravel(), sense.ravel()
+    turn, sense = (grid.ravel() for grid in np.meshgrid(np.arange(24) * np.pi / 12, [-1, 1]))
     chosen: dict[int, tuple[complex, float, int]] = {}
     placed = set(range(electron))
     for index in list(range(len(loops))) * (3 if len(loops) > 1 else 1):

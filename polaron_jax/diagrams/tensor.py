@@ -64,7 +64,7 @@ def _by_emission(tensor: np.ndarray) -> np.ndarray:
 
 def is_reducible(tensor: np.ndarray) -> np.ndarray:
     """Whether some line starts after all earlier ones have ended."""
-    return (tensor[:, 1:, 0] > np.maximum.accumulate(tensor[:, :-1, 1], axis=1)).any(1)
+    return np.any(tensor[:, 1:, 0] > np.maximum.accumulate(tensor[:, :-1, 1], axis=1), axis=1)
 
 
 def is_mirror_symmetric(tensor: np.ndarray) -> bool:

@@ -62,7 +62,7 @@ def local_sigma(
     approximation, and the non-crossing sum is `band_scba`.
     """
     z = check_local(propagator, frequency, g, omega)
-    return g * g * reduced_sigma(propagator, z, g, omega, kind, depth)
+    return reduced_sigma(propagator, z, g, omega, kind, depth) * g * g
 
 
 def reduced_orders(propagator: Propagator, z: Array, omega: Any, half: int, kind: str) -> Array:
@@ -124,7 +124,7 @@ def band_scba(
     z = check_local(propagator, frequency, g, omega)
 
     def level(sigma: Array, below: Array) -> tuple[Array, None]:
-        return (g * g * propagator(below - sigma)).astype(z.dtype), None
+        return jnp.asarray(g * g * propagator(below - sigma), z.dtype), None
 
     def cut_at(depth: int) -> Array:
         return lax.scan(level, jnp.zeros_like(z), ladder(z, omega, depth)[1:], reverse=True)[0]

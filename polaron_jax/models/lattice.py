@@ -41,7 +41,7 @@ class _TightBinding(Model):
         return BrillouinZone(self.sites)
 
     def electron(self, k: Array) -> Array:
-        return self.e0 - 2 * self.t * jnp.cos(k).sum()
+        return -2 * jnp.cos(k).sum() * self.t + self.e0
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ class BLFSSH(_TightBinding):
     def phonon(self, q: Array) -> Array:
         if self.phonons == "optical":
             return jnp.asarray(self.omega)
-        return self.omega * jnp.abs(jnp.sin(q / 2)).sum()
+        return jnp.abs(jnp.sin(q / 2)).sum() * self.omega
 
     def vertex(self, k: Array, q: Array) -> Array:
-        return self.g * (jnp.sin(k + q) - jnp.sin(k)).sum()
+        return (jnp.sin(k + q) - jnp.sin(k)).sum() * self.g
 
     def _batched(self) -> Batched:
         return _BatchedBLFSSH(self)

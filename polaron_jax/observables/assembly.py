@@ -47,7 +47,7 @@ def _columns(estimate: Estimate, in_frequency: bool, xp: Any) -> dict[str, Any]:
 def _result(
     request: Request, columns: dict[str, Any], fields: dict[str, Any], **more: Any
 ) -> SelfEnergy:
-    shape = fields.get("tau", fields.get("frequency")).shape
+    shape = fields["tau" if "tau" in fields else "frequency"].shape
     columns = jax.tree.map(lambda column: column.reshape(shape + column.shape[1:])[()], columns)
     count = columns["by_order"].shape[-1] if "by_order" in columns else 1
     orders = tuple(range(request.order - 2 * count + 2, request.order + 1, 2))

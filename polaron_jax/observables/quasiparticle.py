@@ -196,8 +196,9 @@ class _Search:
 
     def _constant(self, value: float, error: float) -> Resummed:
         value, error = float(value), float(error)
-        by_order = np.outer([value, error, error], np.ones(self.request.order // 2))
-        return Resummed(value, error, 0 * error, error, *by_order, np.full(STREAMS, value))
+        values, errors = (np.full(self.request.order // 2, x) for x in (value, error))
+        replicas = np.full(STREAMS, value)
+        return Resummed(value, error, 0 * error, error, values, errors, errors, replicas)
 
     def _result(
         self, parts: list[Resummed], outcome: Outcome | None, doubts: list[str]

@@ -2,6 +2,7 @@
 
 import string
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -28,7 +29,11 @@ def plot_comparison(results: Sequence[SelfEnergy]) -> Figure:
     signs.set_title(f"(a) order {results[0].order}", loc="left")
     panels = [figure.add_subplot(grid[1 + i // 2, i % 2]) for i in range(len(shown))]
     for result in results:
-        style = {"color": COLOURS[result.method], "marker": _MARKERS[result.method], "ms": 4}
+        style: dict[str, Any] = {
+            "color": COLOURS[result.method],
+            "marker": _MARKERS[result.method],
+            "ms": 4,
+        }
         signs.plot(tau[rising], result.sign[rising], label=_NAMES[result.method], **style)
         for axes, index in zip(panels, shown, strict=True):
             samples = np.r_[result.history_samples[index], result.samples[index]]

@@ -87,7 +87,7 @@ def _self_energies(results: list[SelfEnergy]) -> Figure:
         order = np.argsort(x)
         mean, error = np.ravel(result.mean)[order], np.ravel(result.error)[order]
         label = f"order {result.order}, {result.method}"
-        parts = [(np.real, "o-", label, COLOURS[result.method])]
+        parts: list[tuple[Any, ...]] = [(np.real, "o-", label, COLOURS[result.method])]
         if np.iscomplexobj(mean):
             parts = [(np.real, "o-", f"Re, {label}", BLUE), (np.imag, "s--", f"Im, {label}", RED)]
         for part, style, name, colour in parts:

@@ -84,7 +84,8 @@ class Checkpoint:
             return
         header = {"magic": _MAGIC, "format": FORMAT, "request": self.request, "runs": self.runs}
         members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-        replace_atomically(self.path, lambda file: np.savez(file, **members, **self.arrays))
+        members.update(self.arrays)
+        replace_atomically(self.path, lambda file: np.savez(file, **members))
 
 
 def _member(run: str, path: Any) -> str:

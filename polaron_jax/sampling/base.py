@@ -95,7 +95,7 @@ class Sampler(ABC):
 
     @abstractmethod
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
-        """The logarithm of the factor left out of the sums (grid, channels), computed with NumPy or JAX."""
+        """The log of the factor left out of the sums (grid, channels); `xp` is NumPy or JAX."""
 
     def _coordinates(self, task: Task) -> int:
         return self.graph.lines * coordinates_per_line(task.model)

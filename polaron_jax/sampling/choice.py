@@ -50,8 +50,8 @@ def choose_sampler(
     if lanes * bytes_per_lane > memory:
         raise InputError(
             f"chains = {lanes * STREAMS} at order {graph.order} need about "
-            f"{lanes * bytes_per_lane / 2**30:.0f} GiB, past the limit of {memory / 2**30:.0f} GiB; "
-            "use fewer chains"
+            f"{lanes * bytes_per_lane / 2**30:.0f} GiB, past the limit of {memory / 2**30:.0f} "
+            "GiB; use fewer chains"
         )
     if kind == "integrated":
         nodes = max(1, 24 // graph.order - 1) if graph.order > 6 else 12 if graph.order < 6 else 4

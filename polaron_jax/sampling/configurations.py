@@ -47,7 +47,7 @@ def uniform_proposal(graph: Graph, coordinates: int, separate: bool, dtype: np.d
 
 def _log_rates(proposal: Proposal, hidden: Array, hint: Array | None) -> Array:
     learned = proposal.rate_bias[:, None] + flow.matmul(proposal.rate_readout / 2, hidden)
-    if hint is not None:
+    if hint is not None and proposal.hint_weight is not None:
         learned = learned + proposal.hint_weight * hint
     return jnp.clip(learned, -15, 15)
 

@@ -40,7 +40,7 @@ def uniform_flow(coordinates: int, dtype: Any) -> Flow:
     return jax.tree.map(lambda leaf: leaf.astype(dtype), flow)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -75,7 +75,7 @@ def draw(flow: Flow, u: Array, broad: Array) -> tuple[Array, Array, Array]:
     """
     margin = jnp.finfo(u.dtype).eps / 2
 
-    def coordinate(state: Array, given: Any) -> tuple[Array, tuple[Array, Array]]:
+    def coordinate(state: Array, given: Any) -> tuple[Array, Any]:
         u, knots, integrate, bias, readout, inputs = given
         heights = _heights(bias[:, None] + matmul(readout, _activate(state)))
         mass = matmul(integrate, heights)

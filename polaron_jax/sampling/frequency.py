@@ -77,7 +77,8 @@ class FrequencySampler(PointSampler):
         log_gain = self._regain(tuning.log_gain, size[:, -1])
         segments = np.array(self.orders).astype(size.dtype)[None] - 1
         typical = size * jnp.exp(segments * (log_gain - tuning.log_gain)[:, None])
-        tuning = self._train(tuning, *draws, round / training)
+        x, weight = draws
+        tuning = self._train(tuning, x, weight, round / training)
         return tuning._replace(log_gain=log_gain, settings=jnp.where(typical > 0, typical, 1))
 
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
