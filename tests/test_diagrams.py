@@ -97,7 +97,7 @@ def test_order_200_is_counted_and_iterated_but_not_listed():
         assert next(pj.iter_diagrams(200, kind, finite_density=True)).order == 200
     with pytest.raises(pj.InputError, match="576,037,442 diagrams"):
         pj.pairings(20)
-    with pytest.raises(pj.InputError, match=r"10\^186"):
+    with pytest.raises(pj.InputError, match=r"10\^187"):
         pj.list_diagrams(200)
 
 

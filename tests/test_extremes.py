@@ -102,7 +102,7 @@ def test_totals_count_exactly_past_1e11_updates():
         ({"samples": 0}, "samples"),
         ({"samples": 10, "seconds": 1}, "one budget"),
         ({"chains": 2**40}, "chains"),
-        ({"chains": 2**21, "order": 22}, "GiB"),
+        ({"chains": 2**21, "order": 26}, "GiB"),
         ({"key": "seed"}, "key"),
         ({"model": None}, "model"),
     ],

@@ -12,7 +12,7 @@ SAVING = "--checkpoint c --checkpoint-seconds 0"
 
 
 def numbers(report):
-    return [(row["mean"], row["error"], row["samples"]) for row in report["results"]]
+    return [row[name] for row in report["results"] for name in ("mean", "error", "samples")]
 
 
 def wait_for_save(path, process):
@@ -58,9 +58,9 @@ def test_one_run_through_a_kill_a_signal_and_any_number_of_devices(launch, finis
 @pytest.mark.parametrize("method", ["integrated", "separate"])
 def test_devices_and_hosts_agree_from_the_start(launch, finish, method):
     flags = f"--method {method} --samples 3e5"
-    (expected,) = numbers(finish(launch(f"{SIGMA} {flags}")))
+    expected = numbers(finish(launch(f"{SIGMA} {flags}")))
     for process in (launch(f"{SIGMA} {flags}", devices=4), pair(launch, flags)[0]):
-        assert numbers(finish(process))[0] == pytest.approx(expected, rel=1e-6)
+        assert numbers(finish(process)) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.slow

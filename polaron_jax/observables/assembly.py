@@ -1,5 +1,6 @@
 """Putting the estimates of one or more runs together into a `SelfEnergy`."""
 
+import time
 import warnings
 from functools import reduce
 from typing import Any, NamedTuple
@@ -122,6 +123,9 @@ def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -
     if len(rows) < len(grid):  # interrupted
         fields = {**fields, name: grid[np.sort(rows)]}
     columns = jax.tree.map(lambda *pieces: np.concatenate(pieces)[np.argsort(rows)], *tables)
+    # What came before the runs, such as the search for the threshold, is set-up too.
+    runs = sum(outcome.setup_seconds + outcome.fresh_seconds for _, outcome in parts)
+    columns["setup_seconds"] += (time.perf_counter() - request.started - runs) / len(rows)
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     p = np.ravel(np.asarray(request.p, float))

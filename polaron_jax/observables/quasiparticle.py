@@ -92,7 +92,6 @@ class _Search:
     """Short pilot runs narrow a window of frequencies around the pole; the main run samples it."""
 
     def __init__(self, request: Request, direction: np.ndarray) -> None:
-        self.start = time.perf_counter()
         self.request, self.direction = request, direction
         band = _bare_band(request.ready, request.momentum, direction.astype(request.dtype))
         self.band = Band(*map(float, from_first_host(band)))
@@ -209,6 +208,7 @@ class _Search:
         energy, weight, mass = parts
         if not doubts and not np.isfinite(mass.mean):
             messages.append(f"the mass at p = {where} is undefined, since the band is flat")
+        elapsed = time.perf_counter() - request.started
         return Quasiparticle(
             energy,
             weight,
@@ -223,9 +223,7 @@ class _Search:
             order_used=_order_used(energy),
             samples=outcome.samples if outcome else 0,
             sampling_seconds=outcome.sampling_seconds if outcome else 0.0,
-            setup_seconds=time.perf_counter()
-            - self.start
-            - (outcome.fresh_seconds if outcome else 0),
+            setup_seconds=elapsed - (outcome.fresh_seconds if outcome else 0),
             warnings=tuple(messages),
             origin=request.origin(),
         )

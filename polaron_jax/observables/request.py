@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import time
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -39,6 +40,7 @@ class Request:
     grid: Any = None
 
     def __post_init__(self) -> None:
+        self.started = time.perf_counter()
         self.order = check_order(self.order, limits.SAMPLED_ORDER)
         self.dtype = np.dtype(jnp.result_type(float))
         self.ready, self.momentum = prepare(self.model, self.p, self.dtype)

@@ -53,18 +53,24 @@ def _log_rates(proposal: Proposal, hidden: Array, hint: Array | None) -> Array:
 
 
 def weigh(
-    graph: Graph, task: Task, proposal: Proposal, odds: Array | None, gain: Array, u: Array
+    graph: Graph,
+    task: Task,
+    proposal: Proposal,
+    odds: Array | None,
+    gain: Array,
+    u: Array,
+    fused: bool,
 ) -> tuple[Array, Configuration]:
     """The integrand over the proposal's density, at the configurations that `u` stands for."""
     coordinates, segments, tau = len(proposal.momenta.bias), graph.order - 1, task.grid[0]
     broad = u[0] < flow.BROAD_SHARE
-    point, densities, hidden = flow.draw(proposal.momenta, u[1 : 1 + coordinates], broad)
+    point, densities, hidden = flow.draw(proposal.momenta, u[1 : 1 + coordinates], broad, fused)
     lines = lines_at(task.model, point, vertex_unit(task))
     hint = edges = None
     if odds is None:
         energy, vertex = tabulate(graph, task.model, task.p, lines, task.threshold)
     else:
-        subsets, edges, probability = topology.walk(graph, odds, u[-graph.order :])
+        subsets, edges, probability = topology.walk(graph, odds, u[-graph.order :], fused)
         energy, vertex = single_diagram(task.model, task.p, lines, subsets, task.threshold)
         hint = durations.rate_hint(energy, tau)
 

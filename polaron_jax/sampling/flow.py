@@ -5,7 +5,7 @@ output of one hidden layer that has seen the earlier coordinates, so lines are c
 density is continuous, which quasi-Monte Carlo points need.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from polaron_jax.evaluate.rows import pick, stored, take
 BINS = 16
 HIDDEN = 16
 BROAD_SHARE = 1 / 16  # of points drawn uniformly, so that a poor fit cannot hide weight
+_UNROLLED = 3  # coordinates; more would save few kernels, and take long to compile
 
 
 class Flow(NamedTuple):
@@ -68,46 +69,82 @@ def _knots(flow: Flow) -> tuple[Array, Array]:
     return matmul(widths, below.T).at[:, -1].set(1), matmul(spans, ends[None])
 
 
-def draw(flow: Flow, u: Array, broad: Array) -> tuple[Array, Array, Array]:
+class _Bin(NamedTuple):
+    """The bin that each member of a batch falls into."""
+
+    left: Array  # the heights at its ends
+    right: Array
+    below: Array  # the mass before it
+    knot: Array
+    next_knot: Array
+    total: Array  # the mass of all bins
+
+
+def _find_by_index(heights: Array, knots: Array, integrate: Array, u: Array, broad: Array) -> _Bin:
+    """For the CPU, where tables stay in the cache and small matrix products are fast."""
+    mass = matmul(integrate, heights)
+    passed = (jnp.where(broad, u >= knots[k], u * mass[-1] >= mass[k]) for k in range(1, BINS))
+    index = stored(lambda: reduce(jnp.add, (step.astype(jnp.int32) for step in passed)))
+
+    def entries() -> tuple[Array, ...]:
+        ends = pick(heights, index), pick(heights, index + 1)
+        return *ends, pick(mass, index), take(knots, index), take(knots, index + 1)
+
+    left, right, below, knot, next_knot = stored(entries)
+    return _Bin(left, right, below, knot, next_knot, mass[-1])
+
+
+def _find_by_selects(heights: Array, knots: Array, u: Array, broad: Array) -> _Bin:
+    """For an accelerator: element-wise throughout, so that it fuses into one kernel."""
+    mass = [jnp.zeros_like(u)]
+    for k in range(BINS):
+        mass.append(mass[k] + (knots[k + 1] - knots[k]) * (heights[k] + heights[k + 1]) / 2)
+    bins = [(heights[k], heights[k + 1], mass[k], knots[k], knots[k + 1]) for k in range(BINS)]
+    found = bins[0]
+    for k in range(1, BINS):
+        passed = jnp.where(broad, u >= knots[k], u * mass[-1] >= mass[k])
+        found = jax.tree.map(partial(jnp.where, passed), bins[k], found)
+    return _Bin(*found, mass[-1])
+
+
+def _invert(found: _Bin, u: Array, broad: Array) -> tuple[Array, Array]:
+    """The point below which the share `u` of the mass lies, and the density there."""
+    left, right, below, knot, next_knot, total = found
+    width, margin = next_knot - knot, jnp.finfo(u.dtype).eps / 2
+    rest = (u * total - below) / width
+    height = jnp.sqrt(jnp.maximum(left * left + 2 * (right - left) * rest, 0))
+    fraction = jnp.clip(jnp.where(broad, (u - knot) / width, 2 * rest / (left + height)), 0, 1)
+    x = jnp.clip(knot + fraction * width, margin, 1 - margin)
+    return x, (left * (1 - fraction) + right * fraction) / total
+
+
+def draw(flow: Flow, u: Array, broad: Array, fused: bool) -> tuple[Array, Array, Array]:
     """Map uniform numbers (coordinates, batch) to points; `broad` members stay where they are.
 
     Returns the points, each coordinate's conditional density there, and the hidden layer.
+    `fused` gives the same with fewer kernels and less memory traffic, for an accelerator.
     """
-    margin = jnp.finfo(u.dtype).eps / 2
 
     def coordinate(state: Array, given: Any) -> tuple[Array, Any]:
         u, knots, integrate, bias, readout, inputs = given
-        heights = _heights(bias[:, None] + matmul(readout, _activate(state)))
-        mass = matmul(integrate, heights)
-        target = u * mass[-1]
-        passed = (jnp.where(broad, u >= knots[k], target >= mass[k]) for k in range(1, BINS))
-        index = stored(lambda: reduce(jnp.add, (step.astype(jnp.int32) for step in passed)))
-        left, right, below, knot, next_knot = stored(
-            lambda: (
-                pick(heights, index),
-                pick(heights, index + 1),
-                pick(mass, index),
-                take(knots, index),
-                take(knots, index + 1),
-            )
-        )
-        width = next_knot - knot
-        rest = (target - below) / width
-        height = jnp.sqrt(jnp.maximum(left * left + 2 * (right - left) * rest, 0))
-        fraction = jnp.clip(jnp.where(broad, (u - knot) / width, 2 * rest / (left + height)), 0, 1)
-        x, density = stored(
-            lambda: (
-                jnp.clip(knot + fraction * width, margin, 1 - margin),
-                (left * (1 - fraction) + right * fraction) / mass[-1],
-            )
-        )
+        hidden = _activate(state)
+        if fused:
+            terms = (w[:, None] * unit[None] for w, unit in zip(readout.T, hidden, strict=True))
+            heights = _heights(reduce(jnp.add, terms, bias[:, None]))
+            found = _find_by_selects(heights, knots, u, broad)
+        else:
+            heights = _heights(bias[:, None] + matmul(readout, hidden))
+            found = _find_by_index(heights, knots, integrate, u, broad)
+        x, density = stored(lambda: _invert(found, u, broad))
+        if fused:  # or every later coordinate would compute this one again
+            x, density = lax.optimization_barrier((x, density))
         for weights, feature in zip(inputs, _features(x), strict=True):
             state = state + weights[:, None] * feature[None]
         return state, (x, density)
 
     start = jnp.broadcast_to(flow.start[:, None], (HIDDEN, u.shape[1]))
     given = (u, *_knots(flow), flow.bias, flow.readout, flow.inputs)
-    state, (x, densities) = lax.scan(coordinate, start, given)
+    state, (x, densities) = lax.scan(coordinate, start, given, unroll=_UNROLLED if fused else 1)
     return x, densities, _activate(state)
 
 

@@ -33,7 +33,9 @@ class PointSampler(Sampler):
         dimensions = self._coordinates(task) + 2
         first = round * self.lanes
         u = stored(lambda: sobol(task.key, stream, first, dimensions, self.lanes, task.p.dtype))
-        x, densities, _ = flow.draw(tuning.proposal, u[1:-1], u[0] < flow.BROAD_SHARE)
+        x, densities, _ = flow.draw(
+            tuning.proposal, u[1:-1], u[0] < flow.BROAD_SHARE, self.parallel
+        )
         return x, densities, u[-1]
 
     def _train(self, tuning: Tuning, x: Array, weight: Array, progress: Array) -> Tuning:

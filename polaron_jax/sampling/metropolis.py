@@ -116,7 +116,7 @@ class Metropolis(Sampler):
             move = jnp.where(restart, 0, sum(fresh[-1] >= bound for bound in bounds[:-1]))
             u = stored(lambda: jnp.where(_redrawn(reach, move, fresh[-2]), fresh[:-3], chains.u))
             weight, configuration = configurations.weigh(
-                self.graph, task, tuning.proposal, settings.odds, gain, u
+                self.graph, task, tuning.proposal, settings.odds, gain, u, self.parallel
             )
             old, new = observe(chains.weight), observe(weight)
             chance = stored(lambda: jnp.where(restart, 1, jnp.minimum(1, old[1] / new[1])))

@@ -54,8 +54,8 @@ def log_probabilities(graph: Graph, odds: Array) -> Array:
     return jax.nn.log_softmax(exits.log_paths.astype(odds.dtype) + 2 * jnp.tanh(odds[exits.kind]))
 
 
-def walk(graph: Graph, probabilities: Array, u: Array) -> tuple[Array, Array, Array]:
-    """Walk with uniform numbers (order, batch).
+def walk(graph: Graph, probabilities: Array, u: Array, fused: bool) -> tuple[Array, Array, Array]:
+    """Walk with uniform numbers (order, batch); `fused` unrolls the walk, for an accelerator.
 
     Returns the open lines (order + 1, batch), the edges taken, and the walk's probability.
     """
@@ -75,6 +75,6 @@ def walk(graph: Graph, probabilities: Array, u: Array) -> tuple[Array, Array, Ar
 
     targets = jnp.asarray(exits.target.ravel(), jnp.int32)
     start = jnp.zeros(u.shape[1], jnp.int32), jnp.ones_like(u[0])
-    (_, probability), edges = lax.scan(advance, start, u)
+    (_, probability), edges = lax.scan(advance, start, u, unroll=fused)
     subsets = take(jnp.asarray(exits.subset[exits.target].ravel(), jnp.int32), edges)
     return jnp.concatenate([subsets[-1:], subsets]), edges, probability

@@ -1,0 +1,52 @@
+PYTHON ?= python3
+DEVICE ?= cpu
+ARGS ?=
+
+CPU := .venv/cpu
+CUDA := .venv/cuda
+ENV := $(if $(filter gpu,$(DEVICE)),$(CUDA),$(CPU))
+
+.PHONY: run test validate lint bench gpu-report
+
+run: $(ENV)/installed
+	$(ENV)/bin/python -m experiments.blfssh --order 6 --device gpu $(ARGS)
+
+test: $(CPU)/installed-dev
+	$(CPU)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
+
+validate: $(CPU)/installed-dev
+	$(CPU)/bin/python -m pytest -n 2 $(ARGS)
+
+lint: $(CPU)/installed-dev
+	$(CPU)/bin/ruff check .
+	$(CPU)/bin/ruff format --check .
+	$(CPU)/bin/mypy
+
+bench: $(ENV)/installed-bench build/dmc
+	$(ENV)/bin/python -m kernels.bench --device $(DEVICE) $(ARGS)
+
+gpu-report: $(CUDA)/installed-report
+	$(CUDA)/bin/python -m kernels.gpu_report $(ARGS)
+
+build/dmc: kernels/dmc.c
+	mkdir -p build
+	$(CC) -O3 -march=native -ffast-math $< -o $@ -lm
+
+$(CPU)/installed $(CUDA)/installed: pyproject.toml
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: set PYTHON")'
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".$(if $(filter $(CUDA),$(@D)),[cuda])"
+	touch $@
+
+%/installed-dev: %/installed
+	$(@D)/bin/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+%/installed-bench: %/installed
+	$(@D)/bin/python -m pip install --quiet --editable ".[bench]"
+	touch $@
+
+# The report reaches into private modules, so it needs the version that it was written for.
+%/installed-report: %/installed
+	$(@D)/bin/python -m pip install --quiet "jax[cuda13]==0.10.2"
+	touch $@

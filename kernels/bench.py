@@ -1,0 +1,144 @@
+"""Time to a given error against the C baseline and `vegas`, with set-up time and memory.
+
+Needs Linux. Every contestant is a fresh process with an empty compilation cache.
+"""
+
+import argparse
+import json
+import math
+import platform
+import sys
+import time
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from kernels import processes
+from kernels.bench_report import plot, tables
+
+ROOT = Path(__file__).parent.parent
+TIMES = (5, 25)
+METHODS = ("baseline", "vegas", "separate", "grouped", "integrated")
+PAPER = {"model": "blfssh", "t": 0.25, "omega": 0.8, "g": 1.0, "e0": -0.3, "phonons": "acoustic"}
+ALLOWED_DEVIATION = 4.5  # standard errors; a run makes some fifty comparisons
+
+Row = dict[str, Any]
+
+
+def sigma(flags: str, device: str, cores: int = 1) -> processes.Finished:
+    model = " ".join(f"--{name} {value}" for name, value in PAPER.items())
+    run = f"--device {device} --require-device --json"
+    return processes.python(f"polaron_jax sigma {model} --p pi {flags} {run}", cores)
+
+
+def rows_of(finished: processes.Finished, **more: Any) -> list[Row]:
+    """Set-up is all of the process that was not sampling, Python's start included."""
+    results = finished.report["results"]
+    setup = finished.seconds - sum(row["sampling_seconds"] for row in results)
+    names = "order", "tau", "method", "mean", "error", "samples", "sampling_seconds", "converged"
+    return [
+        {
+            **{name: row[name] for name in names},
+            "efficiency": (row["mean"] / row["error"]) ** 2 / row["sampling_seconds"],
+            "setup_seconds": setup,
+            "peak_bytes": finished.peak_bytes,
+            **more,
+        }
+        for row in results
+    ]
+
+
+def baseline(order: int, tau: float, seconds: float) -> list[Row]:
+    finished = processes.run([str(ROOT / "build" / "dmc"), *map(str, (order, tau, seconds))], 1)
+    found = finished.report
+    found.update(method="baseline", mean=found["sigma"], samples=found["updates"], converged=True)
+    found.update(sampling_seconds=found["cpu_seconds"])
+    # A child's peak memory starts from its parent's, which dwarfs this program's.
+    return rows_of(finished._replace(report={"results": [found]}), peak_bytes=None)
+
+
+def contest(method: str, order: int, seconds: float, device: str) -> list[Row]:
+    if method == "baseline":
+        return [row for tau in TIMES for row in baseline(order, tau, seconds)]
+    flags = f"--order {order} --tau {' '.join(map(str, TIMES))} --seconds {seconds}"
+    if method == "vegas":
+        return rows_of(processes.python(f"kernels.with_vegas {flags}", 1))
+    return rows_of(sigma(f"{flags} --method {method}", device))
+
+
+def whole_runs(device: str) -> list[Row]:
+    """The cold start, the scaling with cores, and memory against length and order."""
+    cores = min(2, len(processes.available_cores()))
+    cold = f"--tau 25 --method integrated --rel-error 1e-4 --device {device} --require-device"
+    started = processes.python(f"experiments.blfssh {cold} --json --out {{scratch}}/out", cores)
+    rows = rows_of(started, case="cold start to 1e-4", cores=cores)
+    for method, samples in (("grouped", 2**24), ("integrated", 2**25)):
+        # The same seed and samples give the same error, so this ratio has no statistical noise.
+        for case, used, length in (("usual", 1, 1), ("usual", cores, 1), ("ten times", cores, 10)):
+            flags = f"--tau 25 --method {method} --samples {samples * length}"
+            rows += rows_of(sigma(flags, device, used), case=f"{case} length", cores=used)
+        flags = f"--tau 5 --order 24 --sites 6 --method {method} --seconds 5"
+        rows += rows_of(sigma(flags, device, cores), case="ring of 6", cores=cores, sites=6)
+    return rows
+
+
+def add_deviations(rows: list[Row]) -> None:
+    """From the exact value; where there is none, from the most precise other result."""
+    values = json.loads((ROOT / "tests" / "data" / "values.json").read_text())
+    for row in rows:
+        where = {name: row.get(name) for name in ("order", "tau", "sites")}
+        wanted = {**PAPER, **where, "p": [math.pi]}
+        exact = [v for v in values if all(v.get(name) == x for name, x in wanted.items())]
+        others = [r for r in rows if r is not row and all(r.get(n) == x for n, x in where.items())]
+        if exact:
+            value, error, row["against"] = exact[0]["value"], exact[0]["uncertainty"], "exact"
+        else:
+            best = min(others, key=lambda other: other["error"])
+            value, error, row["against"] = best["mean"], best["error"], best["method"]
+        row["deviation"] = (row["mean"] - value) / math.hypot(row["error"], error)
+
+
+def hardware(device: str) -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    names = (line.partition(": ")[2] for line in lines if line.startswith("model name"))
+    described = f"{next(names, platform.machine())}, JAX {metadata.version('jax')}"
+    if device == "gpu":
+        code = "import jax, json; print(json.dumps({'kind': jax.devices('gpu')[0].device_kind}))"
+        described = f"{processes.run([sys.executable, '-c', code], 1).report['kind']}, {described}"
+    return described
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
+    parser.add_argument("--orders", type=int, nargs="+", default=[6, 12, 16, 20])
+    parser.add_argument("--seconds", type=float, default=5, help="of sampling, for each result")
+    parser.add_argument("--table-only", action="store_true", help="leave out the whole runs")
+    args = parser.parse_args()
+    if args.device == "gpu":
+        sigma("--tau 1 --order 2 --samples 1", "gpu")  # without one, fail now and say why
+    machine, rows = hardware(args.device), []
+    for order in args.orders:
+        for method in METHODS:
+            print(f"order {order}, {method}", file=sys.stderr)
+            rows += contest(method, order, args.seconds, args.device)
+    if not args.table_only:
+        print("cold start, cores and memory", file=sys.stderr)
+        rows += whole_runs(args.device)
+    add_deviations(rows)
+
+    folder = Path("results", time.strftime("bench-%Y%m%d-%H%M%S"))
+    folder.mkdir(parents=True)
+    (folder / "data.json").write_text(json.dumps({"hardware": machine, "results": rows}))
+    text = f"{machine}\n\n{tables(rows)}\n"
+    (folder / "tables.md").write_text(text)
+    plot(rows, machine, folder / "figure.png")
+    print(f"{text}\nwrote {folder}")
+    # vegas is known to underestimate its error on heavy tails: that is reported, and not our fault.
+    ours = [row for row in rows if row["method"] != "vegas"]
+    if wrong := [r for r in ours if abs(r["deviation"]) > ALLOWED_DEVIATION or not r["converged"]]:
+        sys.exit("wrong or unconverged:\n" + "\n".join(map(str, wrong)))
+
+
+if __name__ == "__main__":
+    main()

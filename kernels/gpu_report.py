@@ -1,0 +1,65 @@
+"""Compile the real blocks for an H100, and report what a round would cost. Nothing runs."""
+
+import argparse
+import sys
+from typing import Any
+
+from kernels.gpu_compile import compile_for_h100  # first, since it chooses JAX's platform
+
+# isort: split
+from kernels.blocks import KINDS, accelerator_block
+from kernels.hlo import kernels_of_a_round
+from kernels.markdown import markdown_table, rounded
+from polaron_jax.sampling.metropolis import UPDATES_PER_ROUND, Metropolis
+
+# The first two are those of the compiler's target; the third is an assumption.
+BYTES_PER_SECOND = 3.35e12
+OPERATIONS_PER_SECOND = 132 * 128 * 1.98e9
+LAUNCH_SECONDS = 3e-6
+
+HEADING = (
+    *("Order", "Sampler", "Batch", "Kernels per step", "Scratch (MB)", "kB moved per sample"),
+    *("Operations per sample", "Estimated samples/s"),
+)
+
+
+def describe(kind: str, order: int) -> list[Any]:
+    block = accelerator_block(kind, order)
+    compiled = compile_for_h100(block.function, *block.arguments)
+    steps = UPDATES_PER_ROUND if isinstance(block.sampler, Metropolis) else 1
+    kernels = kernels_of_a_round(compiled.as_text() or "", steps)
+    seconds = sum(
+        k.launches
+        * (LAUNCH_SECONDS + max(k.bytes / BYTES_PER_SECOND, k.operations / OPERATIONS_PER_SECOND))
+        for k in kernels
+    )
+    samples = block.sampler.samples_per_round
+    memory: Any = compiled.memory_analysis()
+    return [
+        order,
+        kind,
+        f"{samples // steps:,}",
+        round(sum(k.launches for k in kernels) / steps),
+        rounded(memory.temp_size_in_bytes / 1e6),
+        rounded(sum(k.launches * k.bytes for k in kernels) / samples / 1e3),
+        rounded(sum(k.launches * k.operations for k in kernels) / samples),
+        rounded(samples / seconds),
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--orders", type=int, nargs="+", default=[6, 12, 20])
+    parser.add_argument("--samplers", choices=KINDS, nargs="+", default=KINDS[:4])
+    args = parser.parse_args()
+    rows = []
+    for order in args.orders:
+        for kind in args.samplers:
+            print(f"compiling {kind} at order {order}", file=sys.stderr)
+            rows.append(describe(kind, order))
+    print("Compiled for an H100, and not run. The last column is a roofline estimate.\n")
+    print(markdown_table(HEADING, rows))
+
+
+if __name__ == "__main__":
+    main()
