@@ -62,12 +62,13 @@ def integrate(kernel: Callable[..., Array], order: int, tau: float, seconds: flo
     cube = [[0, 1]] * (order // 2 + order - 2)
     integrator = vegas.Integrator(cube, neval=points, min_neval_batch=4 * BATCH - 1000)
     integrator(integrand, nitn=ADAPTATIONS)
-    start, estimates, samples = time.perf_counter(), [], 0
+    estimates: list[Any] = []
+    start, samples = time.perf_counter(), 0
     while time.perf_counter() - start < seconds:
         result = integrator(integrand, nitn=1, adapt=False)  # frozen, and so unbiased
         estimates.append(result.itn_results[0])
         samples += int(result.sum_neval)
-    spent, mean = time.perf_counter() - start, sum(estimates) / len(estimates)
+    spent, mean = time.perf_counter() - start, np.mean(estimates)
     row = {"order": order, "tau": tau, "method": "vegas", "mean": mean.mean, "error": mean.sdev}
     return {**row, "samples": samples, "sampling_seconds": spent, "converged": True}
 
