@@ -10,10 +10,10 @@ from polaron_jax.checks import InputError, is_traced
 
 def check_pairings(diagrams: Any, order: int | None = None) -> np.ndarray:
     """A user's choice of self-energy diagrams as a tensor, with lines in order of emission."""
-    if is_traced(diagrams):
-        raise InputError("diagrams must be fixed numbers: close over them, outside jit's arguments")
     if not hasattr(diagrams, "__array__") and not isinstance(diagrams, str):
         diagrams = _collect(diagrams)
+    if is_traced(diagrams):
+        raise InputError("diagrams must be fixed numbers: close over them, outside jit's arguments")
     try:
         tensor = np.asarray(diagrams)
     except InputError:

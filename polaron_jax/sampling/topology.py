@@ -51,7 +51,8 @@ def even_odds(graph: Graph, dtype: jnp.dtype) -> Array:
 def log_probabilities(graph: Graph, odds: Array) -> Array:
     """Shape (nodes, width). The odds are bounded, so that no diagram is starved."""
     exits = _exits(graph)
-    return jax.nn.log_softmax(exits.log_paths.astype(odds.dtype) + 2 * jnp.tanh(odds[exits.kind]))
+    learned = 2 * jnp.tanh(take(odds, exits.kind))
+    return jax.nn.log_softmax(exits.log_paths.astype(odds.dtype) + learned)
 
 
 def walk(graph: Graph, probabilities: Array, u: Array, fused: bool) -> tuple[Array, Array, Array]:
