@@ -11,7 +11,22 @@ Row = dict[str, Any]
 def tables(rows: list[Row]) -> str:
     contest = [row for row in rows if "case" not in row]
     whole = [row for row in rows if "case" in row]
-    return _contest(contest) + (f"\n\n{_whole_runs(whole)}" if whole else "")
+    parts = [_contest(contest), *([_whole_runs(whole)] if whole else [])]
+    if any(row["against"] != "exact" for row in rows):
+        parts.append("\\* From the most precise other method, since no exact value is known.")
+    if not all(row["converged"] for row in rows):
+        parts.append("† The run warned that it had not converged.")
+    return "\n\n".join(parts)
+
+
+def _deviations(*rows: Row) -> str:
+    marks = " \\*" * any(row["against"] != "exact" for row in rows)
+    marks += " †" * any(not row["converged"] for row in rows)
+    return " / ".join(f"{row['deviation']:+.1f}" for row in rows) + marks
+
+
+def _rate(row: Row) -> float:
+    return row["samples"] / row["sampling_seconds"]
 
 
 def _memory(row: Row) -> str:
@@ -23,23 +38,20 @@ def _contest(rows: list[Row]) -> str:
     lines = []
     for pair in zip(rows[::2], rows[1::2], strict=True):
         first = pair[0]
-        against = {row["against"] for row in pair} - {"exact"}
         lines.append(
             [
                 first["order"],
                 first["method"],
                 " / ".join(rounded(row["efficiency"]) for row in pair),
                 " / ".join(rounded(r["efficiency"] / base[r["order"], r["tau"]]) for r in pair),
-                " / ".join(f"{row['deviation']:+.1f}" for row in pair) + " *" * bool(against),
+                _deviations(*pair),
                 f"{first['setup_seconds']:.0f}",
                 _memory(first),
             ]
         )
     times = " / ".join(f"{row['tau']:g}" for row in rows[:2])
     heading = ["Order", "Method", f"Efficiency, τ = {times}", "Over baseline", "Deviation (σ)"]
-    note = "\n\n\\* From the most precise other method, since no exact value is known."
-    inexact = any(row["against"] != "exact" for row in rows)
-    return markdown_table([*heading, "Set-up (s)", "Memory (MB)"], lines) + note * inexact
+    return markdown_table([*heading, "Set-up (s)", "Memory (MB)"], lines)
 
 
 def _whole_runs(rows: list[Row]) -> str:
@@ -52,10 +64,8 @@ def _whole_runs(rows: list[Row]) -> str:
             row["cores"],
             f"{row['sampling_seconds']:.1f}",
             f"{row['sampling_seconds'] + row['setup_seconds']:.1f}",
-            f"{row['efficiency'] / single[row['method']]['efficiency']:.2f}"
-            if row["case"] == "usual length"
-            else "",
-            f"{row['deviation']:+.1f}",
+            f"{_rate(row) / _rate(single[row['method']]):.2f}" if "length" in row["case"] else "",
+            _deviations(row),
             _memory(row),
         ]
         for row in rows
