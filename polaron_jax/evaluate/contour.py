@@ -14,10 +14,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate.rows import minima, stored
 from polaron_jax.evaluate.sweep import sweep_resolvent
 from polaron_jax.models.trigonometry import sincos_turns
 
@@ -48,7 +49,7 @@ def invert(
     Energies count from the threshold. `offset` (batch,) lies strictly between 0 and 1.
     """
     # Should an energy lie below the threshold after all, its contour moves to enclose it.
-    lowest = lax.stop_gradient(fold(jnp.minimum, energy[1:]))
+    lowest = minima(lax.stop_gradient(energy), [np.arange(1, len(energy))])[0]
     shift = stored(lambda: jnp.maximum(0, -lowest - contour.gap / 2))
 
     def add_node(total: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:

@@ -4,7 +4,7 @@ With the batch last, gathering whole rows vectorises. Reductions over rows do no
 spelt out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TypeVar
 
@@ -32,6 +32,18 @@ def fold(combine: Callable[[Array, Array], Array], table: Array) -> Array:
     while len(table) > 16 and len(table) % 4 == 0:
         table = reduce(combine, table.reshape(4, -1, *table.shape[1:]))
     return reduce(combine, table)
+
+
+def minima(table: Array, groups: Sequence[np.ndarray]) -> Array:
+    """The minimum over each group of rows, in stages, so that large groups compile fast."""
+    longest = max(map(len, groups))
+    width = min(longest, 8)
+    chunks = [np.resize(rows, (-(-len(rows) // width), width)) for rows in groups]
+    columns = np.concatenate(chunks).T
+    lowest = stored(lambda: reduce(jnp.minimum, (take(table, rows) for rows in columns)))
+    if longest == width:
+        return lowest
+    return minima(lowest, np.split(np.arange(len(lowest)), np.cumsum(list(map(len, chunks)))[:-1]))
 
 
 def stored(compute: Callable[[], T]) -> T:

@@ -2,6 +2,9 @@
 
 The numbers are, in order: one that chooses the broad density, the momenta, the durations and,
 for `separate`, one for each vertex of the diagram.
+
+The broad density has uniform momenta, and durations that follow the segments' energies. At long
+times most segments are very short, and uniform durations would never find them.
 """
 
 from typing import NamedTuple
@@ -11,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.rows import fold, stored, take
+from polaron_jax.evaluate.rows import fold, minima, stored, take
 from polaron_jax.evaluate.single import single_diagram
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import lines_at, tabulate
@@ -23,14 +26,14 @@ class Proposal(NamedTuple):
     momenta: flow.Flow
     rate_bias: Array  # (segments,)
     rate_readout: Array  # (segments, hidden): the durations depend on the momenta
-    hint_weight: Array | None  # `separate` only: they also depend on the diagram's energies
+    hint_weight: Array  # and on the segments' energies
     odds: Array | None  # `separate` only
 
 
 class Configuration(NamedTuple):
     point: Array
     fractions: Array
-    hint: Array | None
+    hint: Array
     edges: Array | None
 
 
@@ -40,16 +43,14 @@ def uniform_proposal(graph: Graph, coordinates: int, separate: bool, dtype: np.d
         flow.uniform_flow(coordinates, dtype),
         jnp.zeros(segments, dtype),
         jnp.zeros((segments, flow.HIDDEN), dtype),
-        jnp.ones((), dtype) if separate else None,
+        jnp.ones((), dtype),
         topology.even_odds(graph, dtype) if separate else None,
     )
 
 
-def _log_rates(proposal: Proposal, hidden: Array, hint: Array | None) -> Array:
+def _log_rates(proposal: Proposal, hidden: Array, hint: Array) -> Array:
     learned = proposal.rate_bias[:, None] + flow.matmul(proposal.rate_readout / 2, hidden)
-    if hint is not None and proposal.hint_weight is not None:
-        learned = learned + proposal.hint_weight * hint
-    return jnp.clip(learned, -15, 15)
+    return jnp.clip(learned + proposal.hint_weight * hint, -15, 15)
 
 
 def weigh(
@@ -66,23 +67,27 @@ def weigh(
     broad = u[0] < flow.BROAD_SHARE
     point, densities, hidden = flow.draw(proposal.momenta, u[1 : 1 + coordinates], broad, fused)
     lines = lines_at(task.model, point, vertex_unit(task))
-    hint = edges = None
+    edges = None
     if odds is None:
         energy, vertex = tabulate(graph, task.model, task.p, lines, task.threshold)
+        lowest = minima(energy, [layer.subset for layer in graph.layers[:-1]])
     else:
         subsets, edges, probability = topology.walk(graph, odds, u[-graph.order :], fused)
         energy, vertex = single_diagram(task.model, task.p, lines, subsets, task.threshold)
-        hint = durations.rate_hint(energy, tau)
+        lowest = energy
 
+    hint = stored(lambda: durations.rate_hint(lowest, tau))
     log_rates = stored(lambda: _log_rates(proposal, hidden, hint))
-    fractions = stored(lambda: durations.draw(log_rates, u[1 + coordinates :][:segments], broad))
+    used = jnp.where(broad[None], hint, log_rates)
+    fractions = stored(lambda: durations.draw(used, u[1 + coordinates :][:segments]))
     if odds is None:
         value = sweep_times(graph, energy, vertex, tau * fractions, gain)
     else:
         action = tau * fold(jnp.add, fractions * energy)
         value = vertex * jnp.exp(segments * jnp.log(gain) - action) / probability
     density = fold(jnp.multiply, densities) * jnp.exp(durations.log_density(log_rates, fractions))
-    weight = stored(lambda: value / flow.with_broad_share(density))
+    broad_density = jnp.exp(durations.log_density(hint, fractions))
+    weight = stored(lambda: value / flow.with_broad_share(density, broad_density))
     return weight, Configuration(point, fractions, hint, edges)
 
 

@@ -6,9 +6,9 @@ from jax import Array
 from polaron_jax.evaluate.rows import fold, stored
 
 
-def draw(log_rates: Array, u: Array, broad: Array) -> Array:
-    """Fractions (segments, batch) of the whole time; uniform on the simplex where `broad`."""
-    lengths = stored(lambda: -jnp.log(u) * jnp.where(broad[None], 1, jnp.exp(-log_rates)))
+def draw(log_rates: Array, u: Array) -> Array:
+    """Fractions (segments, batch) of the whole time."""
+    lengths = stored(lambda: -jnp.log(u) * jnp.exp(-log_rates))
     return lengths / stored(lambda: fold(jnp.add, lengths))[None]
 
 
@@ -19,6 +19,6 @@ def log_density(log_rates: Array, fractions: Array) -> Array:
 
 
 def rate_hint(energy: Array, tau: Array) -> Array:
-    """Log rates that imitate the weights exp(-duration * energy) of one diagram."""
+    """Log rates that imitate the weights exp(-duration * energy), with heavier tails."""
     excess = energy - stored(lambda: fold(jnp.minimum, energy))[None]
     return jnp.log(1 + excess * tau / len(energy) ** 0.75)

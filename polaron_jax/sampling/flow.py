@@ -164,5 +164,5 @@ def log_density(flow: Flow, x: Array) -> tuple[Array, Array]:
     return jnp.log(height / matmul(integrate[:, -1:], heights)[:, 0]).sum(0), hidden[-1]
 
 
-def with_broad_share(density: Array) -> Array:
-    return BROAD_SHARE + (1 - BROAD_SHARE) * density
+def with_broad_share(density: Array, broad: Array | float = 1.0) -> Array:
+    return BROAD_SHARE * broad + (1 - BROAD_SHARE) * density

@@ -154,8 +154,8 @@ class Metropolis(Sampler):
             return jnp.zeros((rows, self.lanes), dtype)
 
         order = self.graph.order
-        diagram = (zeros(order - 1), zeros(order, jnp.int32)) if self.separate else (None, None)
-        parts = zeros(self._coordinates(task)), zeros(order - 1), *diagram
+        edges = zeros(order, jnp.int32) if self.separate else None
+        parts = zeros(self._coordinates(task)), zeros(order - 1), zeros(order - 1), edges
         return configurations.Configuration(*parts), zeros(1)[0]
 
     def adapt(
