@@ -5,9 +5,11 @@ import math
 import jax
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import PAPER, check, exact
+from scipy.linalg import expm
 
 import polaron_jax as pj
 from polaron_jax.runtime.tally import Tally
@@ -15,8 +17,6 @@ from polaron_jax.runtime.tally import Tally
 
 def atomic_limit(order, tau, omega):
     """Σ⁽ⁿ⁾(τ) at t = 0 and g = 1, from a chain of phonon numbers with hopping √n."""
-    from scipy.linalg import expm
-
     sizes = order // 2
     energy = np.diag(-omega * np.arange(sizes))  # the first phonon's energy is taken out
     hop = np.diag(np.sqrt(np.arange(2, sizes + 1)), 1)
@@ -54,6 +54,20 @@ def test_very_long_time():
     result = pj.sigma_tau(0, pj.Holstein(0, 1, 1, e0=-1), 0, 1000.0, 6, samples=2**16)
     # Two intermediate visits to the two-phonon state, or one that reaches three.
     check(result, 4 * (1000**2 / 2 - 2 * 1000 + 3) + 6 * (1000 / 2 - 5 / 4), 1e-2)
+
+
+@pytest.mark.parametrize("method", ["grouped", "separate"])
+def test_chains_find_all_the_weight_at_a_very_long_time(method):
+    reference = pj.sigma_tau(0, PAPER, np.pi, 1000.0)
+    check(pj.sigma_tau(0, PAPER, np.pi, 1000.0, 6, method), reference.mean, 1e-2, reference.error)
+
+
+@pytest.mark.slow
+def test_a_narrow_peak_is_found_or_declared():
+    model, exact_value = pj.Holstein(1, 1, 1, e0=5, dim=3), scipy.special.ive(0, 2000) ** 3
+    check(pj.sigma_tau(0, model, np.zeros(3), 1000.0, 2), exact_value, 1e-2)
+    with pytest.warns(pj.ConvergenceWarning, match="may miss narrow peaks"):
+        assert not pj.sigma_tau(0, model, np.zeros(3), 1000.0, 2, "grouped").converged
 
 
 def test_zero_coupling_is_exactly_zero_and_stops_rel_error():

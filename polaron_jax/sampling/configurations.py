@@ -61,8 +61,11 @@ def weigh(
     gain: Array,
     u: Array,
     fused: bool,
-) -> tuple[Array, Configuration]:
-    """The integrand over the proposal's density, at the configurations that `u` stands for."""
+) -> tuple[Array, Configuration, Array]:
+    """The integrand over the proposal's density, at the configurations that `u` stands for.
+
+    Also says which of them are broad, and yet reach the energies that matter at this τ.
+    """
     coordinates, segments, tau = len(proposal.momenta.bias), graph.order - 1, task.grid[0]
     broad = u[0] < flow.BROAD_SHARE
     point, densities, hidden = flow.draw(proposal.momenta, u[1 : 1 + coordinates], broad, fused)
@@ -76,7 +79,8 @@ def weigh(
         energy, vertex = single_diagram(task.model, task.p, lines, subsets, task.threshold)
         lowest = energy
 
-    hint = stored(lambda: durations.rate_hint(lowest, tau))
+    bottom = stored(lambda: fold(jnp.minimum, lowest))
+    hint = stored(lambda: durations.rate_hint(lowest - bottom[None], tau))
     log_rates = stored(lambda: _log_rates(proposal, hidden, hint))
     used = jnp.where(broad[None], hint, log_rates)
     fractions = stored(lambda: durations.draw(used, u[1 + coordinates :][:segments]))
@@ -88,7 +92,7 @@ def weigh(
     density = fold(jnp.multiply, densities) * jnp.exp(durations.log_density(log_rates, fractions))
     broad_density = jnp.exp(durations.log_density(hint, fractions))
     weight = stored(lambda: value / flow.with_broad_share(density, broad_density))
-    return weight, Configuration(point, fractions, hint, edges)
+    return weight, Configuration(point, fractions, hint, edges), broad & (tau * bottom < 2)
 
 
 def log_density(graph: Graph, proposal: Proposal, configuration: Configuration) -> Array:

@@ -18,7 +18,6 @@ def log_density(log_rates: Array, fractions: Array) -> Array:
     return fold(jnp.add, log_rates) - len(fractions) * jnp.log(mean_rate)
 
 
-def rate_hint(energy: Array, tau: Array) -> Array:
-    """Log rates that imitate the weights exp(-duration * energy), with heavier tails."""
-    excess = energy - stored(lambda: fold(jnp.minimum, energy))[None]
-    return jnp.log(1 + excess * tau / len(energy) ** 0.75)
+def rate_hint(excess: Array, tau: Array) -> Array:
+    """Log rates that imitate the weights exp(-duration * excess), with heavier tails."""
+    return jnp.log(1 + excess * tau / len(excess) ** 0.75)

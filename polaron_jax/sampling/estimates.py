@@ -9,6 +9,7 @@ from polaron_jax.sampling.frequency import FrequencySampler, distance_to_continu
 from polaron_jax.sampling.metropolis import BURN_IN_ROUNDS, UPDATES_PER_ROUND, Metropolis
 
 FEWEST_EFFECTIVE_POINTS = 50
+FEWEST_DEEP_POINTS = 30  # broad ones near the threshold, which would find a peak that was missed
 DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a run
 
 NOT_FINITE = "a sample was NaN or overflowed"
@@ -131,6 +132,9 @@ def _chain_checks(
             4 * time > burn_in
         ),
         "the chains hardly move; try method 'integrated'": rates[0] < 4 / burn_in,
+        "at this tau the chains may miss narrow peaks; use more samples or method 'integrated'": (
+            (sums["deep"].sum() < FEWEST_DEEP_POINTS) & (squares > 0)
+        ),
     }
     if early is not None:
         late = {name: sums[name] - early.sums[name] for name in ("value", "norm")}

@@ -115,7 +115,7 @@ class Metropolis(Sampler):
             restart = settings.restart & (index == 0)
             move = jnp.where(restart, 0, sum(fresh[-1] >= bound for bound in bounds[:-1]))
             u = stored(lambda: jnp.where(_redrawn(reach, move, fresh[-2]), fresh[:-3], chains.u))
-            weight, configuration = configurations.weigh(
+            weight, configuration, deep = configurations.weigh(
                 self.graph, task, tuning.proposal, settings.odds, gain, u, self.parallel
             )
             old, new = observe(chains.weight), observe(weight)
@@ -131,17 +131,18 @@ class Metropolis(Sampler):
                 for a, b in zip(old, new, strict=True)
             )
             made = np.arange(len(reach), dtype=np.int32)[:, None] == move[None]
-            terms = value, norm, jnp.where(made, chance[None], 0), made.astype(u.dtype)
+            tried = made.astype(u.dtype)
+            terms = value, norm, jnp.where(made, chance[None], 0), tried, tried[0] * deep
             return chains, jax.tree.map(jnp.add, sums, terms), (configuration, jnp.abs(weight))
 
         counts = jnp.zeros((len(reach), self.lanes), state.u.dtype)
-        zero = (*jax.tree.map(jnp.zeros_like, observe(state.weight)), counts, counts)
+        zero = (*jax.tree.map(jnp.zeros_like, observe(state.weight)), counts, counts, counts[0])
         start = state, zero, self._no_draws(task)
         state, sums, draws = lax.fori_loop(0, settings.updates, update, start)
         value, norm = observe(state.weight)
         # For the autocorrelation time, one state a round is enough.
         moments = jnp.stack([jnp.abs(value) ** 2, (value * norm).real, norm * norm])
-        totals = dict(zip(("value", "norm", "accepted", "proposed"), sums, strict=True))
+        totals = dict(zip(("value", "norm", "accepted", "proposed", "deep"), sums, strict=True))
         totals["moments"] = moments * UPDATES_PER_ROUND
         totals["size"] = settings.updates.astype(norm.dtype) - settings.floor * totals["norm"]
         sums = {name: total.sum(-1) for name, total in totals.items()}
