@@ -9,7 +9,8 @@ from polaron_jax.sampling.frequency import FrequencySampler, distance_to_continu
 from polaron_jax.sampling.metropolis import BURN_IN_ROUNDS, UPDATES_PER_ROUND, Metropolis
 
 FEWEST_EFFECTIVE_POINTS = 50
-FEWEST_DEEP_POINTS = 30  # broad ones near the threshold, which would find a peak that was missed
+# Broad points near the threshold find a peak that training missed. S must hit its diagram too.
+FEWEST_DEEP_POINTS = {"grouped": 30, "separate": 500}
 DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a run
 
 NOT_FINITE = "a sample was NaN or overflowed"
@@ -50,8 +51,7 @@ def estimate(
     samples = totals.rounds * float(sampler.samples_per_round)
     if isinstance(sampler, Metropolis):
         replicas = _ratio_replicas(sums)[:, None, None]
-        size = (xp.maximum(sums["size"].sum(), 0) / sums["norm"].sum())[None, None]
-        size = xp.where(sums["moments"][:, 0].sum() == 0, 0, size)
+        size = (sums["size"].sum() / sums["norm"].sum())[None, None]
         acceptance, time, failures = _chain_checks(sampler, totals, early, samples, xp)
     else:
         replicas, size = sums["value"] * (STREAMS / samples), sums["size"].sum(0) / samples
@@ -126,6 +126,7 @@ def _chain_checks(
     varies = one_update > 1e-5 * xp.abs(ratio) ** 2
     time = samples * replicas.var(ddof=1) / len(replicas) / xp.where(varies, one_update, 1)
     time = xp.where(varies, time, 1)
+    fewest_deep = FEWEST_DEEP_POINTS["separate" if sampler.separate else "grouped"]
     burn_in = BURN_IN_ROUNDS * UPDATES_PER_ROUND
     failures = {
         "the autocorrelation time is too long for the burn-in; try method 'integrated'": (
@@ -133,7 +134,7 @@ def _chain_checks(
         ),
         "the chains hardly move; try method 'integrated'": rates[0] < 4 / burn_in,
         "at this tau the chains may miss narrow peaks; use more samples or method 'integrated'": (
-            (sums["deep"].sum() < FEWEST_DEEP_POINTS) & (squares > 0)
+            (sums["deep"].sum() < fewest_deep) & (squares > 0)
         ),
     }
     if early is not None:

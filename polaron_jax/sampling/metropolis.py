@@ -2,8 +2,10 @@
 
 A chain lives on the uniform numbers behind a configuration, and a move redraws some of them.
 So every move proposes from the learned density h, its proposal ratio is one, and all chains run
-the same code whichever move they make. With f = F / h the chains sample |f| + c, which gives
-the absolute value ∫F = <f / (|f| + c)> / <1 / (|f| + c)> and carries them across zeros of F.
+the same code whichever move they make. With f = F / h the chains sample
+w = min(|f|, 64 c) + c, which gives the absolute value ∫F = <f / w> / <1 / w>. The floor c carries
+them across zeros of F. The cap bounds the time to equilibrium: without it, states that h rarely
+proposes would fill up only long after the burn-in, and bias the result.
 """
 
 import math
@@ -26,6 +28,7 @@ from polaron_jax.sampling.training import train
 UPDATES_PER_ROUND = 16
 BURN_IN_ROUNDS = 16
 _GROUPS = 16  # of chains in a stream, summed apart: more replicas give a sharper error
+_CAP = 64
 _MOVES = ("all", "momentum", "times", "time", "diagram", "vertex")
 
 
@@ -104,9 +107,10 @@ class Metropolis(Sampler):
         bounds = jnp.cumsum(settings.mixture)
         gain = jnp.exp(tuning.log_gain)
 
-        def observe(weight: Array) -> tuple[Array, Array]:
-            inverse = 1 / (jnp.abs(weight) + settings.floor)
-            return (weight.real if self.real else weight) * inverse, inverse
+        def observe(weight: Array) -> tuple[Array, Array, Array]:
+            size = jnp.abs(weight)
+            inverse = 1 / (jnp.minimum(size, _CAP * settings.floor) + settings.floor)
+            return (weight.real if self.real else weight) * inverse, inverse, size * inverse
 
         def update(index: Array, carry: Any) -> Any:
             chains, sums, _ = carry
@@ -126,25 +130,25 @@ class Metropolis(Sampler):
             )
             # Measuring both outcomes, each with its probability, costs nothing and lowers the
             # variance. It also lets a NaN or an overflow reach the sums, to be reported.
-            value, norm = (
+            measured = (
                 chance * b + jnp.where(restart, 0, (1 - chance) * a)
                 for a, b in zip(old, new, strict=True)
             )
             made = np.arange(len(reach), dtype=np.int32)[:, None] == move[None]
             tried = made.astype(u.dtype)
-            terms = value, norm, jnp.where(made, chance[None], 0), tried, tried[0] * deep
+            terms = *measured, jnp.where(made, chance[None], 0), tried, tried[0] * deep
             return chains, jax.tree.map(jnp.add, sums, terms), (configuration, jnp.abs(weight))
 
         counts = jnp.zeros((len(reach), self.lanes), state.u.dtype)
         zero = (*jax.tree.map(jnp.zeros_like, observe(state.weight)), counts, counts, counts[0])
         start = state, zero, self._no_draws(task)
         state, sums, draws = lax.fori_loop(0, settings.updates, update, start)
-        value, norm = observe(state.weight)
+        value, norm, _ = observe(state.weight)
         # For the autocorrelation time, one state a round is enough.
         moments = jnp.stack([jnp.abs(value) ** 2, (value * norm).real, norm * norm])
-        totals = dict(zip(("value", "norm", "accepted", "proposed", "deep"), sums, strict=True))
+        names_of_sums = "value", "norm", "size", "accepted", "proposed", "deep"
+        totals = dict(zip(names_of_sums, sums, strict=True))
         totals["moments"] = moments * UPDATES_PER_ROUND
-        totals["size"] = settings.updates.astype(norm.dtype) - settings.floor * totals["norm"]
         sums = {name: total.sum(-1) for name, total in totals.items()}
         for name in ("value", "norm"):
             sums[name] = totals[name].reshape(min(self.lanes, _GROUPS), -1).sum(-1)
