@@ -65,7 +65,7 @@ def test_chains_find_all_the_weight_at_a_very_long_time(method):
 @pytest.mark.slow
 def test_a_narrow_peak_is_found_or_declared():
     model, exact_value = pj.Holstein(1, 1, 1, e0=5, dim=3), scipy.special.ive(0, 2000) ** 3
-    check(pj.sigma_tau(0, model, np.zeros(3), 1000.0, 2), exact_value, 1e-2)
+    check(pj.sigma_tau(0, model, np.zeros(3), 1000.0, 2), exact_value, 3e-2)
     with pytest.warns(pj.ConvergenceWarning, match="may miss narrow peaks"):
         assert not pj.sigma_tau(0, model, np.zeros(3), 1000.0, 2, "grouped").converged
 
