@@ -13,13 +13,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from kernels import processes
+from kernels import processes, scaling
 from kernels.bench_report import plot, tables
 
 ROOT = Path(__file__).parent.parent
 TIMES = (5, 25)
 METHODS = ("baseline", "vegas", "separate", "grouped", "integrated")
 PAPER = {"model": "blfssh", "t": 0.25, "omega": 0.8, "g": 1.0, "e0": -0.3, "phonons": "acoustic"}
+PARTS = ("efficiency", "whole-runs", "cores")
 ALLOWED_DEVIATION = 4.5  # standard errors; a run makes some fifty comparisons
 
 Row = dict[str, Any]
@@ -67,16 +68,15 @@ def contest(method: str, order: int, seconds: float, device: str) -> list[Row]:
 
 
 def whole_runs(device: str) -> list[Row]:
-    """The cold start, the scaling with cores, and memory against length and order."""
+    """The cold start, and memory against length and order."""
     cores = min(2, len(processes.available_cores()))
     cold = f"--tau 25 --method integrated --rel-error 1e-4 --device {device} --require-device"
     started = processes.python(f"experiments.blfssh {cold} --json --out {{scratch}}/out", cores)
     rows = rows_of(started, case="cold start to 1e-4", cores=cores)
-    for method, samples in (("grouped", 2**24), ("integrated", 2**25)):
-        # The same samples give the same error on any cores, so efficiency goes as their rate.
-        for case, used, length in (("usual", 1, 1), ("usual", cores, 1), ("tenfold", cores, 10)):
+    for method, samples in (("grouped", 2**22), ("integrated", 2**23)):
+        for case, length in (("usual length", 1), ("ten times as long", 10)):
             flags = f"--tau 25 --method {method} --samples {samples * length}"
-            rows += rows_of(sigma(flags, device, used), case=f"{case} length", cores=used)
+            rows += rows_of(sigma(flags, device, cores), case=case, cores=cores)
         flags = f"--tau 5 --order 24 --sites 6 --method {method} --seconds 5"
         rows += rows_of(sigma(flags, device, cores), case="ring of 6", cores=cores, sites=6)
     return rows
@@ -113,26 +113,33 @@ def main() -> None:
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     parser.add_argument("--orders", type=int, nargs="+", default=[6, 12, 16, 20])
     parser.add_argument("--seconds", type=float, default=5, help="of sampling, for each result")
-    parser.add_argument("--table-only", action="store_true", help="leave out the whole runs")
+    parser.add_argument("--parts", choices=PARTS, nargs="+", default=PARTS)
     args = parser.parse_args()
     if args.device == "gpu":
         sigma("--tau 1 --order 2 --samples 1", "gpu")  # without one, fail now and say why
     machine, rows = hardware(args.device), []
-    for order in args.orders:
+    for order in args.orders if "efficiency" in args.parts else ():
         for method in METHODS:
             print(f"order {order}, {method}", file=sys.stderr)
             rows += contest(method, order, args.seconds, args.device)
-    if not args.table_only:
-        print("cold start, cores and memory", file=sys.stderr)
+    if "whole-runs" in args.parts:
+        print("cold start and memory", file=sys.stderr)
         rows += whole_runs(args.device)
     add_deviations(rows)
+    parts, cores = [machine, *tables(rows)], []
+    if "cores" in args.parts and args.device == "cpu" and len(processes.available_cores()) > 1:
+        print("one core against two", file=sys.stderr)
+        cores = list(scaling.measure())
+        parts.append(scaling.table(cores))
 
     folder = Path("results", time.strftime("bench-%Y%m%d-%H%M%S"))
     folder.mkdir(parents=True)
-    (folder / "data.json").write_text(json.dumps({"hardware": machine, "results": rows}))
-    text = f"{machine}\n\n{tables(rows)}\n"
+    data = {"hardware": machine, "results": rows, "cores": cores}
+    (folder / "data.json").write_text(json.dumps(data))
+    text = "\n\n".join(parts) + "\n"
     (folder / "tables.md").write_text(text)
-    plot(rows, machine, folder / "figure.png")
+    if "efficiency" in args.parts:
+        plot(rows, machine, folder / "figure.png")
     print(f"{text}\nwrote {folder}")
     # The tables show how vegas and the unconverged runs fare, but they fail no benchmark.
     claimed = [row for row in rows if row["method"] != "vegas" and row["converged"]]

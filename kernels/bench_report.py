@@ -8,25 +8,21 @@ from kernels.markdown import markdown_table, rounded
 Row = dict[str, Any]
 
 
-def tables(rows: list[Row]) -> str:
+def tables(rows: list[Row]) -> list[str]:
     contest = [row for row in rows if "case" not in row]
     whole = [row for row in rows if "case" in row]
-    parts = [_contest(contest), *([_whole_runs(whole)] if whole else [])]
+    parts = [show(some) for show, some in ((_contest, contest), (_whole_runs, whole)) if some]
     if any(row["against"] != "exact" for row in rows):
         parts.append("\\* From the most precise other method, since no exact value is known.")
     if not all(row["converged"] for row in rows):
         parts.append("† The run warned that it had not converged.")
-    return "\n\n".join(parts)
+    return parts
 
 
 def _deviations(*rows: Row) -> str:
     marks = " \\*" * any(row["against"] != "exact" for row in rows)
     marks += " †" * any(not row["converged"] for row in rows)
     return " / ".join(f"{row['deviation']:+.1f}" for row in rows) + marks
-
-
-def _rate(row: Row) -> float:
-    return row["samples"] / row["sampling_seconds"]
 
 
 def _memory(row: Row) -> str:
@@ -55,7 +51,6 @@ def _contest(rows: list[Row]) -> str:
 
 
 def _whole_runs(rows: list[Row]) -> str:
-    single = {row["method"]: row for row in rows if row["cores"] == 1}
     lines = [
         [
             row["case"],
@@ -64,13 +59,12 @@ def _whole_runs(rows: list[Row]) -> str:
             row["cores"],
             f"{row['sampling_seconds']:.1f}",
             f"{row['sampling_seconds'] + row['setup_seconds']:.1f}",
-            f"{_rate(row) / _rate(single[row['method']]):.2f}" if "length" in row["case"] else "",
             _deviations(row),
             _memory(row),
         ]
         for row in rows
     ]
-    heading = ["Run", "Order", "Method", "Cores", "Sampling (s)", "Process (s)", "Over one core"]
+    heading = ["Run", "Order", "Method", "Cores", "Sampling (s)", "Process (s)"]
     return markdown_table([*heading, "Deviation (σ)", "Memory (MB)"], lines)
 
 

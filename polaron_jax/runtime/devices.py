@@ -22,6 +22,8 @@ def _options(hot: bool) -> dict[str, Any]:
     options: dict[str, Any] = _FAST_TO_RUN if hot else _FAST_TO_COMPILE
     if jax.default_backend() != "cpu":
         return {}
+    if hot and jax.local_device_count() > 1:  # every core is busy, so splitting a kernel only waits
+        options = {**options, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
