@@ -32,7 +32,7 @@ def figure(record: Any) -> Any:
     plot_poles(right, COUPLINGS, scan, "mass", label="$p = 0$")
     for axes, label in ((left, "$p$"), (middle, "$g$"), (right, "$g$")):
         axes.set_xlabel(label)
-        axes.legend(frameon=False)
+        axes.legend()
     return drawing
 
 

@@ -45,13 +45,17 @@ def configure(args: argparse.Namespace) -> None:
 
 
 def use_all_cores(processes: int = 1) -> None:
-    """XLA runs small kernels on one thread, so each core becomes a device of its own."""
+    """XLA runs small kernels on one thread, so the cores become devices.
+
+    With several devices for each, a core that is ahead takes on more, and does not wait.
+    """
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if forced or jax.config.values["jax_num_cpu_devices"] > 0:
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     streams = max(STREAMS // processes, 1)
-    each = -(-streams // (cores or 1))
+    wanted = 4 * cores if cores and cores > 1 and processes == 1 else cores or 1
+    each = -(-streams // wanted)
     with contextlib.suppress(RuntimeError):  # a caller has started the backend, and so has chosen
         jax.config.update("jax_num_cpu_devices", -(-streams // each))
 

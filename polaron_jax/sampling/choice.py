@@ -31,7 +31,8 @@ def choose_sampler(
     """`kind` is a method, "frequency" or "derivatives". `device_bytes` is for an accelerator."""
     parallel = device_bytes is not None
     rows = _live_rows(kind, graph, grid_size)
-    bytes_per_lane = rows * np.dtype(dtype).itemsize * (STREAMS if parallel else 1)
+    at_once = STREAMS if parallel else min(jax.local_device_count(), STREAMS)
+    bytes_per_lane = rows * np.dtype(dtype).itemsize * at_once
     memory = limits.CPU_BYTES if device_bytes is None else device_bytes
     if chains is not None:
         lanes = _lanes_for(chains)
