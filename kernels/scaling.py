@@ -4,7 +4,6 @@ The same samples give the same error on any number of cores, so efficiency goes 
 Two separate one-core runs at once show how much the machine itself has to give.
 """
 
-import argparse
 import math
 import os
 import subprocess
@@ -37,7 +36,7 @@ def serve() -> None:
 
 def _start(cores: list[int]) -> subprocess.Popen[str]:
     return subprocess.Popen(
-        [sys.executable, "-m", "kernels.scaling", "--serve"],
+        [sys.executable, "-m", "kernels.scaling"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -74,10 +73,5 @@ def table(rows: list[dict[str, Any]]) -> str:
     )
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
-    if parser.parse_args().serve:
-        serve()
-    else:
-        print(table(list(measure())))
+if __name__ == "__main__":  # as one of the workers of `measure`
+    serve()

@@ -52,9 +52,10 @@ def use_all_cores(processes: int = 1) -> None:
     forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
     if forced or jax.config.values["jax_num_cpu_devices"] > 0:
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = found or 1
     streams = max(STREAMS // processes, 1)
-    wanted = 4 * cores if cores and cores > 1 and processes == 1 else cores or 1
+    wanted = 4 * cores if cores > 1 and processes == 1 else cores
     each = -(-streams // wanted)
     with contextlib.suppress(RuntimeError):  # a caller has started the backend, and so has chosen
         jax.config.update("jax_num_cpu_devices", -(-streams // each))
