@@ -4,15 +4,28 @@ ARGS ?=
 
 CPU := .venv/cpu
 CUDA := .venv/cuda
+NEWEST := .venv/newest
+# The latest Python on the path or under pyenv, leaving out any that does not start.
+NEWEST_PYTHON ?= $(shell for python in $(PYTHON) $(foreach minor,12 13 14 15 16,python3.$(minor)) \
+	$(wildcard $(HOME)/.pyenv/versions/3.*/bin/python); do \
+	$$python -c 'import sys; print(sys.hexversion, sys.executable)' 2>/dev/null; \
+	done | sort -n | tail -n 1 | cut -d ' ' -f 2-)
 ENV := $(if $(filter gpu,$(DEVICE)),$(CUDA),$(CPU))
 
-.PHONY: run test validate lint bench gpu-report
+.PHONY: run test test-newest validate lint bench gpu-report
 
 run: $(ENV)/installed
 	$(ENV)/bin/python -m experiments.blfssh --order 6 --device gpu $(ARGS)
 
 test: $(CPU)/installed-dev
 	$(CPU)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
+
+# A fresh environment each time, so that it gets the newest JAX.
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --editable ".[dev]"
+	$(NEWEST)/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
+	$(NEWEST)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
 
 validate: $(CPU)/installed-dev
 	$(CPU)/bin/python -m pytest -n 2 $(ARGS)

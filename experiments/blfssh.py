@@ -11,7 +11,7 @@ from polaron_jax.cli.arguments import real
 from polaron_jax.cli.experiment import experiment_output, experiment_parser
 from polaron_jax.cli.job import Job, run_command
 from polaron_jax.cli.report import Summary, columns
-from polaron_jax.runtime.rows import rows_of
+from polaron_jax.results.rows import rows_of
 
 METHODS = ("separate", "grouped", "integrated")
 

@@ -28,12 +28,12 @@ from polaron_jax.models.frohlich import Frohlich
 from polaron_jax.models.lattice import BLFSSH, Holstein
 from polaron_jax.models.user import LatticeModel
 from polaron_jax.observables.pade import pade
-from polaron_jax.observables.quasiparticle import quasiparticle
+from polaron_jax.observables.quasiparticle.call import quasiparticle
 from polaron_jax.observables.sigma import sigma_omega, sigma_tau
 from polaron_jax.plots.sheets import draw_diagrams
-from polaron_jax.runtime.files import Record, load, save
-from polaron_jax.runtime.merging import merge
-from polaron_jax.runtime.results import Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.files import Record, load, save
+from polaron_jax.results.merging import merge
+from polaron_jax.results.types import Quasiparticle, Resummed, SelfEnergy
 from polaron_jax.version import __version__
 
 __all__ = [

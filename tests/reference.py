@@ -7,7 +7,9 @@ import numpy as np
 
 import polaron_jax as pj
 
-ROWS = json.loads((Path(__file__).parent / "data" / "values.json").read_text())
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+ROWS = json.loads((DATA / "values.json").read_text())
 PAPER = pj.BLFSSH(t=0.25, omega=0.8, g=1.0, e0=-0.3)
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from polaron_jax.cli import arguments
 from polaron_jax.cli.job import Output
-from polaron_jax.runtime.rows import plain
-from polaron_jax.runtime.storage import check_writable, replace_atomically
+from polaron_jax.results.rows import plain
+from polaron_jax.results.storage import check_writable, replace_atomically
 
 _OUT = "a folder for the data and the figure (default: a new one under results/)"
 

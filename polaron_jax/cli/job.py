@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,13 @@ from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, ch
 from polaron_jax.cli import report
 from polaron_jax.cli.environment import configure
 from polaron_jax.models.base import Model
-from polaron_jax.observables.sigma import sigma_tau
+from polaron_jax.observables.sigma import compile_sigma_tau, sigma_tau
+from polaron_jax.results.files import Record, as_record, save
+from polaron_jax.results.rows import Result, plain
+from polaron_jax.results.storage import check_writable
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.checkpoint import Checkpoint
-from polaron_jax.runtime.files import Record, as_record, save
-from polaron_jax.runtime.rows import Result, plain
-from polaron_jax.runtime.session import Interrupted, Rehearsed, Session, activate
-from polaron_jax.runtime.storage import check_writable
+from polaron_jax.runtime.session import Interrupted, Session, activate
 
 # Flags that may change between a run and its resumption.
 _FREE_FLAGS = {
@@ -124,10 +124,9 @@ class Job:
         start = time.perf_counter()
         if len(calls) > 1 and jax.process_count() == 1:
             print("compiling", file=sys.stderr)
-            with ThreadPoolExecutor(2) as pool, activate(Session(None, False, compiler=pool)):
+            with ThreadPoolExecutor(2) as pool:
                 for call in calls:
-                    with suppress(Rehearsed):
-                        self.add(sigma_tau, *call)
+                    compile_sigma_tau(pool, *call, self.args.chains)
         share = (time.perf_counter() - start) / len(calls) / len(self.args.tau)
         for call in calls:
             self.add(sigma_tau, *call)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polaron_jax.runtime.files import Record
-from polaron_jax.runtime.results import Quasiparticle, Resummed, with_error
-from polaron_jax.runtime.rows import Row, plain, rows_of
+from polaron_jax.results.files import Record
+from polaron_jax.results.rows import Row, plain, rows_of
+from polaron_jax.results.statistics import with_error
+from polaron_jax.results.types import Quasiparticle, Resummed
 
 
 class Summary(NamedTuple):

@@ -20,7 +20,7 @@ _SOURCES: dict[str, generator.Source] = {
 KINDS = tuple(_SOURCES)
 
 
-def _check(order: int, kind: str, finite_density: bool) -> tuple[int, bool]:
+def check(order: int, kind: str, finite_density: bool) -> tuple[int, bool]:
     half = check_order(order, limits.COUNTED_ORDER) // 2
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
@@ -34,14 +34,14 @@ def count_diagrams(order: int, kind: str = "self-energy", *, finite_density: boo
     `kind` is "self-energy", "scba", "vertex", "green" or "polarization". `finite_density` adds
     the diagrams with fermion loops (no tadpoles); "polarization" implies it.
     """
-    return counting.count(kind, *_check(order, kind, finite_density))
+    return counting.count(kind, *check(order, kind, finite_density))
 
 
 def iter_diagrams(
     order: int, kind: str = "self-energy", *, finite_density: bool = False
 ) -> Iterator[Diagram]:
     """Each diagram once, lazily."""
-    arguments = _check(order, kind, finite_density)
+    arguments = check(order, kind, finite_density)
     name = "self-energy" if kind == "scba" else kind
     return (from_words(name, piece.electron, piece.loops) for piece in _SOURCES[kind](*arguments))
 

@@ -22,6 +22,9 @@ from polaron_jax.evaluate.rows import minima, stored
 from polaron_jax.evaluate.sweep import sweep_resolvent
 from polaron_jax.models.trigonometry import sincos_turns
 
+# The bell is √poles / τ wide, and a logistic distribution of this scale just covers it.
+_NODE_SPREAD = 0.7
+
 
 class Contour(NamedTuple):
     gap: Array  # from the rightmost pole, at minus the threshold, to the origin
@@ -31,7 +34,7 @@ class Contour(NamedTuple):
 
 def through_saddle(gap: Array, poles: Array, tau: Array) -> Contour:
     """The contour for a transform that looks, from its saddle, like a pole of order `poles`."""
-    return Contour(gap, poles / tau, 0.7 * poles**0.5 / tau)
+    return Contour(gap, poles / tau, _NODE_SPREAD * poles**0.5 / tau)
 
 
 def invert(

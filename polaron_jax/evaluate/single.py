@@ -21,7 +21,7 @@ def single_diagram(
     `subsets` (order + 1, batch) are the bit masks of the lines open before, between and after
     the vertices.
     """
-    batched = model._batched()
+    batched = model.batched()
     count = len(lines.energy)
     nothing = jnp.zeros((), p.dtype)
     no_momentum = batched.encode((nothing,) * model.dim)

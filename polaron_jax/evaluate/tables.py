@@ -9,7 +9,7 @@ from jax import Array
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.rows import stored, take
-from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.base import Batched, Model, from_cube
 from polaron_jax.models.spaces import Components
 
 
@@ -23,22 +23,8 @@ class Lines(NamedTuple):
 
 
 def make_lines(model: Model, momentum: Components, branch: Array | None, factor: Array) -> Lines:
-    batched = model._batched()
+    batched = model.batched()
     return Lines(batched.encode(momentum), batched.phonon(momentum, branch), branch, factor)
-
-
-def coordinates_per_line(model: Model) -> int:
-    return model.dim + (model.branches > 1)
-
-
-def from_cube(model: Model, point: Array) -> tuple[Components, Array | None, Array]:
-    """Momenta, branches and root Jacobians at points (lines * coordinates, batch) of the cube."""
-    point = point.reshape(-1, coordinates_per_line(model), point.shape[-1])
-    momentum, factor = model.space.from_cube(tuple(point[:, i] for i in range(model.dim)))
-    if model.branches == 1:
-        return momentum, None, factor
-    branch = jnp.minimum((point[:, -1] * model.branches).astype(jnp.int32), model.branches - 1)
-    return momentum, branch, factor * model.branches**0.5
 
 
 def lines_at(model: Model, point: Array, unit: Array) -> Lines:
@@ -47,15 +33,11 @@ def lines_at(model: Model, point: Array, unit: Array) -> Lines:
     return stored(lambda: make_lines(model, momentum, branch, factor / unit))
 
 
-def has_complex_vertex(model: Model, p: Array) -> bool:
-    return jnp.iscomplexobj(jax.eval_shape(lambda: model.vertex(p, p)))
-
-
 def tabulate(
     graph: Graph, model: Model, p: Array, lines: Lines, zero: Array | float = 0.0
 ) -> tuple[Array, Array]:
     """The energy above `zero` of each subset of lines, and the vertex of each link."""
-    batched = model._batched()
+    batched = model.batched()
     external = (batched.encode(tuple(p)), jnp.zeros((), p.dtype))
 
     def subsets() -> tuple[Components, Array]:

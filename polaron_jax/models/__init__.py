@@ -1,1 +1,1 @@
-"""The physics: dispersions, vertices and momentum spaces."""
+"""The physics: dispersions, vertices, momentum spaces, and what probing a model tells."""

@@ -16,13 +16,17 @@ from polaron_jax.models.spaces import BrillouinZone, Components, Continuum
 class Model(ABC):
     """Three functions of momenta of shape `(dim,)`, and a momentum space.
 
-    Subclasses are frozen dataclasses. They become pytrees whose leaves are the fields named in
-    `parameters`.
+    To add a model, write a frozen dataclass that derives from this one. Name its numbers in
+    `parameters`, give it a `dim`, and define `electron`, `phonon`, `vertex` and `space`. It
+    becomes a pytree whose leaves are the parameters; its other fields select compiled code.
+
+    The other folders use only the members declared here. All the rest have defaults: override
+    `check` to refuse unphysical numbers, and `batched` where a faster form exists.
     """
 
     parameters: ClassVar[tuple[str, ...]]
     dim: int
-    branches: int = 1
+    branches: int = 1  # with more, `phonon` and `vertex` return one entry for each
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -56,25 +60,27 @@ class Model(ABC):
     def space(self) -> BrillouinZone | Continuum:
         """Where phonon momenta live."""
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Raise `InputError` for a parameter that is known and unphysical."""
         for name in self.parameters:
             check_finite(name, getattr(self, name))
 
-    def _prepare(self, dtype: Any) -> "Model":
+    def prepared(self, dtype: Any) -> "Model":
         """This model checked, with array leaves of one type, so that no value recompiles."""
-        self._check()
+        self.check()
         for name in self.parameters:
             if jnp.ndim(getattr(self, name)):
                 raise InputError(f"{name} must be one number; use jax.vmap to scan a parameter")
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         """Plain data that tell this physics from any other, for files."""
         values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}  # type: ignore[arg-type]
         values.update({name: float(values[name]) for name in self.parameters})
         return {"model": type(self).__name__.lower(), **values}
 
-    def _batched(self) -> "Batched":
+    def batched(self) -> "Batched":
+        """The three functions in the form that the kernels call."""
         return Batched(self)
 
 
@@ -88,6 +94,7 @@ class Batched:
         self.model = model
 
     def encode(self, momentum: Components) -> Components:
+        """From the components to the form that the other methods take."""
         return momentum
 
     def add(self, k: Components, q: Components) -> Components:
@@ -97,6 +104,7 @@ class Batched:
         return _over_batch(self.model.electron, k)
 
     def phonon(self, components: Components, branch: Array | None) -> Array:
+        """Takes the components themselves. `branch` is None in a model with only one."""
         return _select(_over_batch(self.model.phonon, components), branch)
 
     def vertex(
@@ -127,4 +135,23 @@ def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
             f"p must be one momentum with {model.dim} component(s), as the model has "
             f"dim = {model.dim}, not of shape {momentum.shape}"
         )
-    return model._prepare(dtype), momentum
+    return model.prepared(dtype), momentum
+
+
+def coordinates_per_line(model: Model) -> int:
+    """How many numbers of the unit cube stand for one phonon line."""
+    return model.dim + (model.branches > 1)
+
+
+def from_cube(model: Model, point: Array) -> tuple[Components, Array | None, Array]:
+    """Momenta, branches and root Jacobians at points (lines * coordinates, batch) of the cube."""
+    point = point.reshape(-1, coordinates_per_line(model), point.shape[-1])
+    momentum, factor = model.space.from_cube(tuple(point[:, i] for i in range(model.dim)))
+    if model.branches == 1:
+        return momentum, None, factor
+    branch = jnp.minimum((point[:, -1] * model.branches).astype(jnp.int32), model.branches - 1)
+    return momentum, branch, factor * model.branches**0.5
+
+
+def has_complex_vertex(model: Model, p: Array) -> bool:
+    return jnp.iscomplexobj(jax.eval_shape(lambda: model.vertex(p, p)))

@@ -21,9 +21,9 @@ class Frohlich(Model):
     dim = 3
 
     def __post_init__(self) -> None:
-        self._check()
+        self.check()
 
-    def _check(self) -> None:
+    def check(self) -> None:
         check_positive("alpha", self.alpha, or_zero=True)
 
     @property

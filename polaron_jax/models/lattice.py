@@ -29,10 +29,10 @@ class _TightBinding(Model):
     sites: int | None
 
     def __post_init__(self) -> None:
-        self._check()
+        self.check()
 
-    def _check(self) -> None:
-        super()._check()
+    def check(self) -> None:
+        super().check()
         check_positive("omega", self.omega, or_zero=True)
         check_lattice(self.dim, self.sites)
 
@@ -61,7 +61,7 @@ class Holstein(_TightBinding):
     def vertex(self, k: Array, q: Array) -> Array:
         return jnp.asarray(self.g)
 
-    def _batched(self) -> Batched:
+    def batched(self) -> Batched:
         return _BatchedHolstein(self)
 
 
@@ -77,8 +77,8 @@ class BLFSSH(_TightBinding):
     sites: int | None = None
     dim = 1
 
-    def _check(self) -> None:
-        super()._check()
+    def check(self) -> None:
+        super().check()
         if self.phonons not in ("acoustic", "optical"):
             raise InputError(f"phonons must be 'acoustic' or 'optical', not {self.phonons!r}")
 
@@ -90,7 +90,7 @@ class BLFSSH(_TightBinding):
     def vertex(self, k: Array, q: Array) -> Array:
         return (jnp.sin(k + q) - jnp.sin(k)).sum() * self.g
 
-    def _batched(self) -> Batched:
+    def batched(self) -> Batched:
         return _BatchedBLFSSH(self)
 
 

@@ -77,7 +77,7 @@ class LatticeModel(Model):
             raise InputError(f"{_signature(name)} returned a complex number; energies are real")
         return value.reshape(shape).astype(dtype)
 
-    def _prepare(self, dtype: Any) -> Model:
+    def prepared(self, dtype: Any) -> Model:
         """Turns what the functions close over into leaves, so that gradients can be steered."""
         model = jax.tree.map(lambda leaf: leaf, self)
         model.functions = {name: self._trace(name, dtype) for name in _ARGUMENTS}
@@ -130,7 +130,7 @@ class LatticeModel(Model):
                     "NaN and infinity cannot be integrated"
                 )
 
-    def _describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, Any]:
         # Functions cannot be stored, so a few of their values stand for them.
         values = np.concatenate([np.ravel(value[:8]) for value in self._probe()[1].values()])
         return {

@@ -17,14 +17,13 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_integer, check_order, is_traced
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
-from polaron_jax.evaluate.tables import has_complex_vertex
-from polaron_jax.models.base import Model, prepare
+from polaron_jax.models.base import Model, has_complex_vertex, prepare
+from polaron_jax.models.survey import survey
+from polaron_jax.randomness import threefry
+from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import quick_jit
-from polaron_jax.runtime.results import Origin
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.choice import accelerator_bytes, choose_sampler
-from polaron_jax.sampling.randomness import threefry
-from polaron_jax.sampling.survey import survey
 
 _traced_survey = jax.jit(survey, static_argnums=0)
 
@@ -77,7 +76,7 @@ class Request:
         return Task(key, self.ready, self.momentum, grid, *self.survey, direction)
 
     def origin(self) -> Origin:
-        physics = self.model._describe()
+        physics = self.model.describe()
         if self.diagrams is not None:
             digest = hashlib.sha256(np.unique(self.diagrams, axis=0).tobytes()).hexdigest()
             physics["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"

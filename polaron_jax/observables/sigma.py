@@ -1,6 +1,7 @@
 """The self-energy, in imaginary time and in frequency."""
 
 import os
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -12,10 +13,10 @@ from polaron_jax.checks import InputError, check_positive, known
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
 from polaron_jax.observables.request import Request, as_grid
+from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Run
-from polaron_jax.runtime.results import SelfEnergy
-from polaron_jax.runtime.session import Interrupted, library_session
+from polaron_jax.runtime.driver import Compilation, Run
+from polaron_jax.runtime.session import Interrupted, Session, library_session
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.choice import METHODS, default_samples, training_rounds, windows
 from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate
@@ -51,20 +52,11 @@ def sigma_tau(
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     budget = Budget(samples, seconds, rel_error)
-    grid = as_grid("tau", tau, real=True)
-    check_positive("tau", grid)
+    grid = _as_times(tau)
     request = Request(key, model, p, order, diagrams, chains, grid)
-    times = grid.ravel().astype(request.dtype)
-    groups = list(np.arange(len(times))[:, None])
-    if method == "integrated" and (numbers := known(times)) is not None:
-        groups = windows(numbers, request.order)
-    # Groups are padded to one size, so that they share their compiled code.
-    size = max(map(len, groups))
-    padded = np.array(
-        [np.resize(group, size if size < 3 else -(-size // 4) * 4) for group in groups]
-    )
+    times, groups, padded = _group_times(request, method)
     sampler = request.sampler(method, padded[0])
-    budget = budget.or_samples(default_samples(sampler, size))
+    budget = budget.or_samples(default_samples(sampler, max(map(len, groups))))
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
@@ -90,6 +82,34 @@ def sigma_tau(
         except Interrupted:
             raise Interrupted(from_outcomes(request, parts, fields) if parts else None) from None
     return from_outcomes(request, parts, fields)
+
+
+def compile_sigma_tau(
+    pool: Executor, model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None
+) -> Compilation:
+    """A dry run of `sigma_tau`, which leaves its code compiling in `pool`."""
+    request = Request(0, model, p, order, None, chains, _as_times(tau))
+    times, _, padded = _group_times(request, method)
+    task = request.task(times[padded[0]], METHODS.index(method))
+    return Run(request.sampler(method, padded[0]), task, Session(None, False), "").compile(pool)
+
+
+def _as_times(tau: ArrayLike) -> Any:
+    grid = as_grid("tau", tau, real=True)
+    check_positive("tau", grid)
+    return grid
+
+
+def _group_times(request: Request, method: str) -> tuple[Any, list[np.ndarray], np.ndarray]:
+    """The times, and the rows of those that share a run: as they are, and padded to one size."""
+    times = request.grid.ravel().astype(request.dtype)
+    groups = list(np.arange(len(times))[:, None])
+    if method == "integrated" and (numbers := known(times)) is not None:
+        groups = windows(numbers, request.order)
+    size = max(map(len, groups))
+    if size > 2:  # few sizes, so that runs share their compiled code
+        size += -size % 4
+    return times, groups, np.array([np.resize(group, size) for group in groups])
 
 
 def sigma_omega(

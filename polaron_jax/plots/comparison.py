@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from polaron_jax.plots.style import COLOURS
-from polaron_jax.runtime.results import SelfEnergy
+from polaron_jax.results.types import SelfEnergy
 
 _NAMES = {"separate": "S (separate)", "grouped": "T (grouped)", "integrated": "integrated"}
 _MARKERS = {"separate": "s", "grouped": "o", "integrated": "^"}

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from polaron_jax.plots.style import BLUE, COLOURS, RED, new_figure
-from polaron_jax.runtime.files import Record
-from polaron_jax.runtime.results import Quasiparticle, SelfEnergy
+from polaron_jax.results.files import Record
+from polaron_jax.results.types import Quasiparticle, SelfEnergy
 
 _LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$"}
 

@@ -14,7 +14,7 @@ from polaron_jax.checks import InputError
 from polaron_jax.diagrams import markup
 from polaron_jax.diagrams.diagram import Diagram
 from polaron_jax.diagrams.layout import Picture, path_picture
-from polaron_jax.runtime.storage import replace_atomically
+from polaron_jax.results.storage import replace_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""The host side: devices, budgets, results and files."""
+"""How a run is carried out: devices, hosts, budgets, the driver and checkpoints."""

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.runtime.storage import check_writable, replace_atomically
+from polaron_jax.results.storage import check_writable, replace_atomically
 from polaron_jax.runtime.tally import Tally
 
 FORMAT = 1

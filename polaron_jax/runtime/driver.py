@@ -6,7 +6,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from tqdm import tqdm
 from polaron_jax.checks import InputError
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement, quick_jit
-from polaron_jax.runtime.session import Interrupted, Rehearsed, Session
+from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.runtime.tally import Tally, widen
 from polaron_jax.sampling import estimates
 from polaron_jax.sampling.base import (
@@ -65,6 +65,15 @@ class Outcome(NamedTuple):
     setup_seconds: float
     shortfall: str | None  # why `rel_error` was not reached
     interrupted: bool
+
+
+class Compilation(NamedTuple):
+    """What a dry run did."""
+
+    tuning: Tuning  # before warm-up
+    states: Any
+    sums: Sums  # all zero
+    programs: list[Future[Any]]  # which may still be compiling
 
 
 class Run:
@@ -121,9 +130,9 @@ class Run:
     def _set_up(self, training: int) -> None:
         if self._stop_requested():
             raise Interrupted
-        tuning, states = jax.device_get(quick_jit(begin)(self.sampler, self.task))
+        with ThreadPoolExecutor(2) as pool:  # a failure to compile shows again at the first call
+            tuning, states, sums, _ = self.compile(pool)
         self.states = self.devices.scatter(states)
-        sums = self._compile(tuning)
         survey = self.task.threshold, self.task.coupling, self.task.energy_scale
         self.tally = Tally(self.sampler.lanes, survey, _frozen(tuning), states, sums)
         if self.saved and self.session.checkpoint:
@@ -141,23 +150,21 @@ class Run:
         self.states, *output = self.block(task, tuning, self.states, self.devices.streams, span)
         return output
 
-    def _compile(self, tuning: Tuning) -> Sums:
-        """Compile the block and the training step side by side; returns zero sums."""
+    def compile(self, pool: Executor) -> Compilation:
+        """A dry run: hands the block and the training step to `pool`, and samples nothing."""
+        tuning, states = jax.device_get(quick_jit(begin)(self.sampler, self.task))
         placed = self.devices.replicate((self.task, _frozen(tuning)))
-        block = self.block.trace(*placed, self.states, self.devices.streams, np.zeros(3, np.uint32))
+        span = np.zeros(3, np.uint32)
+        block = self.block.trace(*placed, self.devices.scatter(states), self.devices.streams, span)
         _, sums, draws = jax.tree.map(
             lambda x: np.zeros((STREAMS, *x.shape[1:]), x.dtype), block.out_info
         )
         sums = _one_round(sums, 0)
-        with ThreadPoolExecutor(2) as own:
-            pool = self.session.compiler or own
-            pool.submit(block.lower().compile)  # a failure shows again at the first call
-            if not self.saved:
-                arguments = self.sampler, self.task, tuning, sums, draws, *np.zeros(2, np.int32)
-                pool.submit(quick_jit(learn).lower(*arguments).compile)
-        if self.session.compiler:
-            raise Rehearsed
-        return widen(sums)
+        programs = [pool.submit(block.lower().compile)]
+        if not self.saved:
+            arguments = self.sampler, self.task, tuning, sums, draws, *np.zeros(2, np.int32)
+            programs.append(pool.submit(quick_jit(learn).lower(*arguments).compile))
+        return Compilation(tuning, states, widen(sums), programs)
 
     def _warm_up(self, tuning: Tuning, training: int) -> Tuning:
         """Learning runs on one device, so that it rounds alike however many there are."""
@@ -202,9 +209,10 @@ class Run:
             # Runs grow by doubling, which gives Sobol points their best error at each look.
             to_doubling = 2 ** tally.rounds.bit_length() - tally.rounds
             paced = int(_LOOK_SECONDS * tally.rounds / tally.seconds)
-            rounds = max(
-                1, min(left if budget.rel_error is None else to_doubling, to_doubling, paced)
-            )
+            rounds = min(to_doubling, paced)
+            if budget.rel_error is None:
+                rounds = min(rounds, left)
+            rounds = max(rounds, 1)
 
     def _advance(self, task: Task, tuning: Tuning, rounds: int) -> None:
         if not rounds:

@@ -4,7 +4,6 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -22,10 +21,6 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-class Rehearsed(Exception):
-    """The run's code is being compiled, and the run itself was not wanted yet."""
-
-
 @dataclass
 class Session:
     checkpoint: Checkpoint | None
@@ -33,7 +28,6 @@ class Session:
     checkpoint_seconds: float = CHECKPOINT_SECONDS
     signal: int = 0  # the one that asked us to stop
     runs: int = 0
-    compiler: Executor | None = None  # if set, a run only hands it its code, and raises Rehearsed
 
     def next_run(self) -> str:
         """Runs start in the same order every time, so their number names them."""

@@ -1,1 +1,1 @@
-"""Pure samplers and their proposals."""
+"""Pure samplers: each is an `init` and a `step`."""

@@ -15,13 +15,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.tables import coordinates_per_line
-from polaron_jax.models.base import Model
-from polaron_jax.sampling.randomness import fold_in
-from polaron_jax.sampling.training import start_training
+from polaron_jax.models.base import Model, coordinates_per_line
+from polaron_jax.proposals.training import start_training
+from polaron_jax.randomness import fold_in
 
 STREAMS = 32
 EPOCH = 1 << 16  # rounds that share one key, which keeps every counter inside 32 bits
+# Logarithms that stand for a size which left float32's range, about e^±88, and so is unknown.
+_UNDERFLOW, _OVERFLOW = -30, 40
+_LARGEST_LOG_GAIN = 25  # its square must stay in that range too
 
 Sums = dict[str, Any]
 
@@ -102,9 +104,10 @@ class Sampler(ABC):
 
     def _regain(self, log_gain: Array, magnitude: Array) -> Array:
         """The gain that brings `magnitude` to one, or a stride back from under- or overflow."""
-        finite = jnp.where(magnitude > 0, jnp.log(magnitude), -30)
-        excess = jnp.where(jnp.isfinite(magnitude), finite, 40)
-        return jnp.clip(log_gain - excess / (self.graph.order - 1), -25, 25)
+        finite = jnp.where(magnitude > 0, jnp.log(magnitude), _UNDERFLOW)
+        excess = jnp.where(jnp.isfinite(magnitude), finite, _OVERFLOW)
+        corrected = log_gain - excess / (self.graph.order - 1)
+        return jnp.clip(corrected, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN)
 
 
 def untrained(proposal: Any, log_gain: Array, settings: Any) -> Tuning:

@@ -16,7 +16,8 @@ from polaron_jax.sampling.integrated import TimeSampler
 from polaron_jax.sampling.metropolis import Metropolis
 
 METHODS = ("integrated", "grouped", "separate")
-_WINDOW_SIZE = 16
+_WINDOW_SIZE = 16  # times that share a contour
+_WINDOW_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
 
 def choose_sampler(
@@ -55,12 +56,17 @@ def choose_sampler(
             "GiB; use fewer chains"
         )
     if kind == "integrated":
-        nodes = max(1, 24 // graph.order - 1) if graph.order > 6 else 12 if graph.order < 6 else 4
-        return TimeSampler(graph, lanes, parallel, real, max(nodes, 4) if grid_size > 1 else nodes)
+        return TimeSampler(graph, lanes, parallel, real, _contour_nodes(graph.order, grid_size))
     if kind in METHODS:
         return Metropolis(graph, lanes, parallel, real, kind == "separate")
     sampler = FrequencySampler if kind == "frequency" else DerivativeSampler
     return sampler(graph, lanes, parallel, real)
+
+
+def _contour_nodes(order: int, grid_size: int) -> int:
+    """The fastest choices in the benchmark: at high orders the momenta make nearly all noise."""
+    nodes = {2: 12, 4: 12, 6: 4, 8: 2}.get(order, 1)
+    return max(nodes, 4) if grid_size > 1 else nodes  # times off the saddle bring a phase
 
 
 def accelerator_bytes() -> int | None:
@@ -109,7 +115,7 @@ def default_samples(sampler: Sampler, grid_size: int) -> int:
 
 def windows(tau: np.ndarray, order: int) -> list[np.ndarray]:
     """The indices of `tau`, in groups close enough to share a contour and a proposal."""
-    span = math.exp(1.1 / math.sqrt(order))
+    span = math.exp(_WINDOW_SPAN / math.sqrt(order))
     groups: list[list[int]] = []
     for index in np.argsort(tau, kind="stable"):
         if not groups or tau[index] > span * tau[groups[-1][0]] or len(groups[-1]) == _WINDOW_SIZE:

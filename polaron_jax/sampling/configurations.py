@@ -18,7 +18,7 @@ from polaron_jax.evaluate.rows import fold, minima, stored, take
 from polaron_jax.evaluate.single import single_diagram
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import lines_at, tabulate
-from polaron_jax.sampling import durations, flow, topology
+from polaron_jax.proposals import durations, flow, topology
 from polaron_jax.sampling.base import Task, vertex_unit
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.base import STREAMS, Sampler, Sums, Task, Tuning
 from polaron_jax.sampling.frequency import FrequencySampler, distance_to_continuum
 from polaron_jax.sampling.metropolis import BURN_IN_ROUNDS, UPDATES_PER_ROUND, Metropolis
@@ -85,15 +86,6 @@ def estimate(
         acceptance,
         time,
     )
-
-
-def standard_error(replicas: Any, rounding: Any, xp: Any = np) -> Any:
-    """Of the mean over the first axis; for complex values, of each part."""
-    if xp.iscomplexobj(replicas):
-        real, imaginary = (standard_error(x, rounding, xp) for x in (replicas.real, replicas.imag))
-        return real + 1j * imaginary
-    variance = replicas.var(0, ddof=1) / len(replicas) + rounding**2
-    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
 
 def _relative_rounding(sampler: Sampler, task: Task, eps: float, xp: Any) -> Any:

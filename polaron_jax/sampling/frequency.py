@@ -10,7 +10,7 @@ from jax import Array, lax
 from polaron_jax.evaluate.rows import fold, stored
 from polaron_jax.evaluate.sweep import sweep_resolvent
 from polaron_jax.evaluate.tables import Lines, lines_at, tabulate
-from polaron_jax.sampling import flow
+from polaron_jax.proposals import flow
 from polaron_jax.sampling.base import Sums, Task, Tuning, untrained, vertex_unit
 from polaron_jax.sampling.integrated import PointSampler, importance, point_sums
 

@@ -10,10 +10,10 @@ from jax import Array, lax
 from polaron_jax.evaluate import contour
 from polaron_jax.evaluate.rows import fold, stored
 from polaron_jax.evaluate.tables import lines_at, tabulate
-from polaron_jax.sampling import flow
+from polaron_jax.proposals import flow
+from polaron_jax.proposals.sobol import sobol
+from polaron_jax.proposals.training import train
 from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning, untrained, vertex_unit
-from polaron_jax.sampling.randomness import sobol
-from polaron_jax.sampling.training import train
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,12 @@ class _Settings(NamedTuple):
 
 
 _PROBES = 4
-_PROBE_GAPS = np.exp(0.4 * (np.arange(_PROBES) - 1.5))
+_PROBE_SPACING = 0.4  # in log(gap): wide enough for a curvature to show above rounding
+_PROBE_GAPS = np.exp(_PROBE_SPACING * (np.arange(_PROBES) - (_PROBES - 1) / 2))
+_FIRST_PROBES = 4  # rounds at the start of warm-up; as many at its end are kept free of them
+_PROBE_EVERY = 12  # rounds, so that the saddle follows the proposal as it learns
+_FEWEST_POLES = 1.5  # the order of the band edge's singularity, which even order 2 has
+_LONGEST_MOVE = 2.5  # factor by which one probe may change the gap
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class TimeSampler(PointSampler):
     nodes: int
 
     def first_tuning(self, task: Task) -> Tuning:
-        poles = jnp.asarray(max(self.graph.order - 1, 1.5), task.p.dtype)
+        poles = jnp.asarray(max(self.graph.order - 1, _FEWEST_POLES), task.p.dtype)
         gap = poles / task.grid.mean()
         settings = _Settings(gap, poles, jnp.array(True), jnp.ones_like(task.grid))
         proposal = flow.uniform_flow(self._coordinates(task), task.p.dtype)
@@ -128,7 +133,8 @@ class TimeSampler(PointSampler):
         )
         size = sums["size"][:, 0]
         relative = size / size.max()
-        probing = (round < 4) | ((round % 12 == 0) & (round < training - 4))
+        due = (round % _PROBE_EVERY == 0) & (round < training - _FIRST_PROBES)
+        probing = (round < _FIRST_PROBES) | due
         typical = jnp.where(~probed & jnp.isfinite(relative), relative, tuning.settings.typical)
         return tuning._replace(
             log_gain=self._regain(tuning.log_gain, size.max()),
@@ -137,13 +143,15 @@ class TimeSampler(PointSampler):
 
     def _saddle(self, task: Task, tuning: Tuning, sizes: Array) -> tuple[Array, Array]:
         """Fit one pole of any order to the probes, and move to the saddle of that pole."""
-        tau, gap, most = task.grid.mean(), tuning.settings.gap, max(self.graph.order - 1, 1.5)
+        tau, gap = task.grid.mean(), tuning.settings.gap
+        most = max(self.graph.order - 1, _FEWEST_POLES)
         parabola = np.linalg.pinv(np.vander(_PROBE_GAPS - 1, 3)).astype(gap.dtype)
         logs = jnp.log(sizes.mean((0, 2)))
         half_curvature, slope, _ = flow.matmul(jnp.asarray(parabola), logs - logs[0])
-        poles = jnp.clip(slope**2 / jnp.maximum(2 * half_curvature, 1e-9), 1.5, most)
+        poles = jnp.clip(slope**2 / jnp.maximum(2 * half_curvature, 1e-9), _FEWEST_POLES, most)
         moved = gap + poles / tau - poles * gap / jnp.maximum(-slope, 1e-9)
-        moved = jnp.clip(jnp.clip(moved, gap / 2.5, gap * 2.5), 1.5 / tau, most / tau)
+        moved = jnp.clip(moved, gap / _LONGEST_MOVE, gap * _LONGEST_MOVE)
+        moved = jnp.clip(moved, _FEWEST_POLES / tau, most / tau)
         found = jnp.isfinite(moved) & jnp.isfinite(poles)
         poles = jnp.maximum(poles, moved * tau)
         return jnp.where(found, moved, gap), jnp.where(found, poles, tuning.settings.poles)

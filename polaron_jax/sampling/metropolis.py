@@ -19,16 +19,19 @@ import numpy as np
 from jax import Array, lax
 
 from polaron_jax.evaluate.rows import stored
-from polaron_jax.evaluate.tables import coordinates_per_line, has_complex_vertex
-from polaron_jax.sampling import configurations, topology
+from polaron_jax.models.base import coordinates_per_line, has_complex_vertex
+from polaron_jax.proposals import topology
+from polaron_jax.proposals.training import train
+from polaron_jax.randomness import uniform
+from polaron_jax.sampling import configurations
 from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning, untrained, vertex_unit
-from polaron_jax.sampling.randomness import uniform
-from polaron_jax.sampling.training import train
 
 UPDATES_PER_ROUND = 16
 BURN_IN_ROUNDS = 16
 _GROUPS = 16  # of chains in a stream, summed apart: more replicas give a sharper error
-_CAP = 64
+_CAP = 64  # on |f| / c; the module's docstring gives the reason
+_FLOOR = 0.7  # c over the mean of |f|: chains cross zeros easily, and still follow the peaks
+_LEAST_SHARE = 0.15  # of the updates, dealt evenly to the moves so that none dies out
 _MOVES = ("all", "momentum", "times", "time", "diagram", "vertex")
 
 
@@ -181,11 +184,11 @@ class Metropolis(Sampler):
         def after_burn_in() -> Tuning:
             reach = self._reach(task)
             share = (reach >= 0).mean(1) / np.maximum(reach.max(1) + 1, 1)
-            # Favour the moves that renew most numbers, but let none die out.
+            # Favour the moves that renew most numbers.
             renewal = sums["accepted"] / jnp.maximum(sums["proposed"], 1e-9) * share
             favour = (renewal**2 + 1e-12).astype(task.p.dtype)
-            mixture = 0.85 * favour / favour.sum() + 0.15 / len(reach)
-            floor = jnp.clip(0.7 * sums["size"] / sums["norm"].sum(), 1e-6, 1e6)
+            mixture = (1 - _LEAST_SHARE) * favour / favour.sum() + _LEAST_SHARE / len(reach)
+            floor = jnp.clip(_FLOOR * sums["size"] / sums["norm"].sum(), 1e-6, 1e6)
             frozen = round >= training + BURN_IN_ROUNDS // 2
             settings = tuning.settings._replace(
                 restart=jnp.array(False),

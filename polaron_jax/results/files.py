@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.runtime.results import Quasiparticle, SelfEnergy
-from polaron_jax.runtime.rows import Result, flatten, plain, rows_of
-from polaron_jax.runtime.storage import check_writable, replace_atomically
+from polaron_jax.results.rows import Result, flatten, plain, rows_of
+from polaron_jax.results.storage import check_writable, replace_atomically
+from polaron_jax.results.types import Quasiparticle, SelfEnergy
 from polaron_jax.version import __version__
 
 
@@ -78,7 +78,7 @@ def save(
     overwrite: bool = False,
 ) -> None:
     """Write netCDF4, or a table alone if `path` ends in .csv."""
-    from polaron_jax.runtime import netcdf  # HDF5 is slow to import
+    from polaron_jax.results import netcdf  # HDF5 is slow to import
 
     path, record = Path(path), as_record(results)
     check_writable(path, "path", overwrite=overwrite)
@@ -89,7 +89,7 @@ def save(
 
 def load(path: str | os.PathLike[str]) -> Record:
     """Read a netCDF4 file that `save` or `--out` wrote."""
-    from polaron_jax.runtime import netcdf
+    from polaron_jax.results import netcdf
 
     return Record(*netcdf.read(Path(path)))
 

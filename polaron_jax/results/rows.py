@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.runtime.results import Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.types import Quasiparticle, Resummed, SelfEnergy
 
 Result = SelfEnergy | Quasiparticle
 Row = dict[str, Any]

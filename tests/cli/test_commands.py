@@ -4,12 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import PAPER, assert_agrees, exact
+from reference import DATA, PAPER, assert_agrees, exact
 
 import polaron_jax as pj
 from polaron_jax.cli.arguments import frequency, real
 
-DATA = Path(__file__).parent / "data"
 SIGMA = "sigma --model blfssh --t 0.25 --omega 0.8 --g 1 --e0 -3e-1 --p -pi --samples 1e5"
 HOLSTEIN = "--model holstein --t 1 --omega 1 --g 1"
 

@@ -11,8 +11,8 @@ import h5py
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.runtime.results import Origin, Quasiparticle, Resummed, SelfEnergy
-from polaron_jax.runtime.rows import Result, flatten, rows_of
+from polaron_jax.results.rows import Result, flatten, rows_of
+from polaron_jax.results.types import Origin, Quasiparticle, Resummed, SelfEnergy
 
 FORMAT = 1
 _MAGIC = "polaron-jax result"

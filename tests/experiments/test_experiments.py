@@ -4,8 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from conftest import ROOT
-from reference import PAPER, assert_agrees, exact
+from reference import PAPER, ROOT, assert_agrees, exact
 
 import polaron_jax as pj
 

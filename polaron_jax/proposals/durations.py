@@ -5,6 +5,8 @@ from jax import Array
 
 from polaron_jax.evaluate.rows import fold, stored
 
+_TAMING = 0.75  # rates are divided by this power of the segments' number, for heavier tails
+
 
 def draw(log_rates: Array, u: Array) -> Array:
     """Fractions (segments, batch) of the whole time."""
@@ -20,4 +22,4 @@ def log_density(log_rates: Array, fractions: Array) -> Array:
 
 def rate_hint(excess: Array, tau: Array) -> Array:
     """Log rates that imitate the weights exp(-duration * excess), with heavier tails."""
-    return jnp.log(1 + excess * tau / len(excess) ** 0.75)
+    return jnp.log(1 + excess * tau / len(excess) ** _TAMING)

@@ -15,34 +15,13 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from polaron_jax.observables.pade import from_fraction, to_fraction
+from polaron_jax.observables.quasiparticle.problem import Band
+from polaron_jax.observables.quasiparticle.window import Window
 from polaron_jax.sampling.base import STREAMS
 from polaron_jax.sampling.derivatives import DERIVATIVES
 from polaron_jax.sampling.estimates import Estimate
 
 _NOISIEST = 0.3  # relative error of a coefficient that is still used
-
-
-class Band(NamedTuple):
-    """The bare electron at p, with its derivatives along one direction."""
-
-    energy: float
-    slope: float
-    curvature: float
-
-
-class Window(NamedTuple):
-    """A range of u."""
-
-    low: float
-    high: float
-
-    @property
-    def width(self) -> float:
-        return self.high - self.low
-
-    def at(self, x: Any) -> Any:
-        """For x from -1 to 1."""
-        return self.low + self.width * (x + 1) / 2
 
 
 class Poles(NamedTuple):

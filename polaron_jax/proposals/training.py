@@ -11,6 +11,8 @@ from jax import Array
 _OPTIMISER = optax.chain(optax.clip_by_global_norm(3.0), optax.scale_by_adam(b1=0.8, b2=0.98))
 _LEARNING_RATE = 0.08
 _BATCH = 256
+# The power of the weights rises between these; at 2, a few points would steer every step.
+_FIRST_POWER, _POWER_RISE = 0.9, 0.7
 
 
 def start_training(parameters: Any) -> Any:
@@ -32,7 +34,8 @@ def train(
     """
     top = weight.max()
     usable = jnp.isfinite(top) & (top > 0)
-    cumulative = jnp.cumsum(jnp.where(usable, weight / top, 1) ** (0.9 + 0.7 * progress))
+    power = _FIRST_POWER + _POWER_RISE * progress
+    cumulative = jnp.cumsum(jnp.where(usable, weight / top, 1) ** power)
     strata = (jnp.arange(_BATCH, dtype=weight.dtype) + 0.5) / _BATCH * cumulative[-1]
     chosen = jax.tree.map(lambda leaf: leaf[..., jnp.searchsorted(cumulative, strata)], points)
     gradient = jax.grad(lambda parameters: -log_density(parameters, chosen).mean())(parameters)

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from polaron_jax.observables.dyson import Poles, split_variants
-from polaron_jax.runtime.results import Resummed
-from polaron_jax.sampling.estimates import standard_error
+from polaron_jax.observables.quasiparticle.dyson import Poles, split_variants
+from polaron_jax.results.statistics import standard_error
+from polaron_jax.results.types import Resummed
+from polaron_jax.sampling.base import STREAMS
 
-_SAFETY = 3.0
-_SLOWEST_RATIO = 0.9
+_SAFETY = 3.0  # times the geometric tail: enough to cover the exact values in the tests
+_SLOWEST_RATIO = 0.9  # of one step to the last; assumed where too few orders show it
+_UNSEEN_RATIO = 0.5  # assumed where the steps are already lost in noise
 ENERGY_TOLERANCE = 0.01  # of the binding energy
 WEIGHT_TOLERANCE = 0.05  # of Z
 
@@ -21,7 +23,7 @@ def _step_ratio(values: np.ndarray) -> float:
     if len(step) < 2:
         return _SLOWEST_RATIO
     if len(seen) == 0 or seen[-1] == 0:
-        return 0.5
+        return _UNSEEN_RATIO
     last = seen[-1]
     # Odd and even approximants settle at different rates, so look back two steps as well.
     with np.errstate(divide="ignore"):
@@ -61,6 +63,14 @@ def _resummed(values: np.ndarray, ratio: float, orders: int, floor: float) -> Re
         np.r_[rounding, unused],
         replicas[:, -1],
     )
+
+
+def constant(value: float, error: float, orders: int) -> Resummed:
+    """A quantity that no order changes."""
+    value, error = float(value), float(error)
+    values, errors = (np.full(orders, x) for x in (value, error))
+    replicas = np.full(STREAMS, value)
+    return Resummed(value, error, 0 * error, error, values, errors, errors, replicas)
 
 
 def has_settled(energy: Resummed, weight: Resummed, bare_energy: float) -> bool:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.runtime.files import Record, as_record, load
-from polaron_jax.runtime.results import Origin, Quasiparticle, Resummed, SelfEnergy
-from polaron_jax.runtime.rows import Result
+from polaron_jax.results.files import Record, as_record, load
+from polaron_jax.results.rows import Result
+from polaron_jax.results.types import Origin, Quasiparticle, Resummed, SelfEnergy
 
 _MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction")
 

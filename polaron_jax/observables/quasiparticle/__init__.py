@@ -1,0 +1,1 @@
+"""The polaron's energy, weight and mass at one momentum."""

@@ -1,0 +1,1 @@
+"""Where to sample: point sets, learned densities, and their training."""

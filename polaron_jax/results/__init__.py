@@ -1,0 +1,1 @@
+"""What users get back: the types, their statistics, merging, and their files."""

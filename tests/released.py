@@ -1,0 +1,28 @@
+"""The calls behind data/format1_*.checkpoint, which commit 3bfc116 wrote with `length` 1."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import polaron_jax as pj
+
+PAPER = pj.BLFSSH(t=0.25, omega=0.8, g=1.0, e0=-0.3)
+BREATHING = pj.LatticeModel(
+    lambda k: -2 * jnp.cos(k[0]), lambda q: 1.0, lambda k, q: 0.5 * (1 - jnp.exp(1j * q[0]))
+)
+
+
+def resume(name, length, path):
+    """The mean and the error after `length` times the saved run."""
+    saved = {"checkpoint": path}
+    if name == "frequency":
+        result = pj.sigma_omega(0, PAPER, np.pi, -0.3, 6, length * 2**16, **saved)
+    elif name == "user":
+        result = pj.sigma_omega(0, BREATHING, 0.0, -3.0, 4, length * 2**14, **saved)
+    elif name == "energy":
+        result = pj.quasiparticle(0, pj.Holstein(1, 1, 0.5), 0.4, 6, length * 2**14, **saved).mass
+    elif name == "units":
+        model = pj.Holstein(100, 100, 100, e0=-5000)
+        result = pj.sigma_tau(0, model, 0.0, 0.02, 4, samples=length * 2**14, **saved)
+    else:
+        result = pj.sigma_tau(0, PAPER, np.pi, 5.0, 6, name, length * 2**16, chains=1024, **saved)
+    return float(result.mean), float(result.error)

@@ -1,0 +1,55 @@
+"""Imports between the library's folders point one way."""
+
+import ast
+
+import pytest
+from reference import ROOT
+
+LIBRARY = ROOT / "polaron_jax"
+# What each folder may import, apart from itself and the modules beside `__init__.py`.
+ALLOWED = {
+    "diagrams": set(),
+    "local": {"diagrams"},
+    "models": set(),
+    "evaluate": {"diagrams", "models"},
+    "proposals": {"models", "evaluate"},
+    "results": set(),
+    "plots": {"diagrams", "results"},
+    "sampling": {"models", "evaluate", "proposals", "results"},
+    "runtime": {"results", "sampling"},
+    "observables": {
+        "diagrams",
+        "models",
+        "evaluate",
+        "proposals",
+        "results",
+        "sampling",
+        "runtime",
+    },
+    "cli": {"diagrams", "models", "results", "plots", "sampling", "runtime", "observables"},
+}
+
+
+def imported_folders(paths):
+    names = []
+    for path in paths:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                names += [f"{node.module}.{alias.name}" for alias in node.names]
+            elif isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+    return {name.split(".")[1] for name in names if name.startswith("polaron_jax.")} & set(ALLOWED)
+
+
+def test_every_folder_has_a_place():
+    assert {path.parent.name for path in LIBRARY.glob("*/__init__.py")} == set(ALLOWED)
+
+
+@pytest.mark.parametrize("folder", ALLOWED)
+def test_imports_point_one_way(folder):
+    assert imported_folders((LIBRARY / folder).rglob("*.py")) - {folder} <= ALLOWED[folder]
+
+
+def test_the_shared_modules_import_no_folder():
+    assert not imported_folders(p for p in LIBRARY.glob("*.py") if not p.name.startswith("__"))
