@@ -35,13 +35,13 @@ lint: $(CPU)/installed-dev
 	$(CPU)/bin/ruff format --check .
 	$(CPU)/bin/mypy
 
-bench: $(ENV)/installed-bench build/dmc
+bench: $(ENV)/installed-bench build/dmc build/dmc_energy
 	$(ENV)/bin/python -m kernels.bench --device $(DEVICE) $(ARGS)
 
 gpu-report: $(CUDA)/installed-report
 	$(CUDA)/bin/python -m kernels.gpu_report $(ARGS)
 
-build/dmc: kernels/dmc.c
+build/%: kernels/%.c
 	mkdir -p build
 	$(CC) -O3 -march=native -ffast-math $< -o $@ -lm
 

@@ -1,34 +1,41 @@
-"""The Fröhlich polaron's energy and mass, against the standard weak-coupling series."""
+"""The Fröhlich polaron from weak coupling to strong, with both limits and published energies."""
 
 import argparse
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
 import polaron_jax as pj
+from polaron_jax.cli.arguments import add_method_flags
 from polaron_jax.cli.experiment import experiment_output, experiment_parser
 from polaron_jax.cli.job import Job, run_command
-from polaron_jax.plots.results import plot_poles
-from polaron_jax.plots.style import RED, new_figure
+from polaron_jax.plots.crossover import plot_crossover
+from polaron_jax.plots.style import new_figure
 
-ALPHAS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0)
-SERIES = {
-    "energy": Polynomial([0, -1, -0.0159196220, -0.000806070048]),
-    "mass": Polynomial([1, 1 / 6, 0.02362763]),
+ALPHAS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 9.0, 11.0)
+REFERENCES = {
+    # Hahn, Klimin, Tempere, Devreese and Franchini (2018), by diagrammatic Monte Carlo.
+    "Hahn et al.": {"energy": ([1, 2, 3], [-1.01662, -2.06957, -3.16829])},
+    "Feynman's bound": {"energy": ([5, 7, 9, 11], [-5.4401, -8.1127, -11.486, -15.710])},
 }
 
 
 def figure(record: Any) -> Any:
-    drawing = new_figure(9, 3.6)
-    alpha = np.linspace(0, max(ALPHAS))
-    for axes, (name, series) in zip(drawing.subplots(1, 2), SERIES.items(), strict=True):
-        axes.plot(
-            alpha, series(alpha), color=RED, lw=1, label=rf"series to $\alpha^{series.degree()}$"
-        )
-        plot_poles(axes, ALPHAS, record.results, name, label="resummed diagrams")
-        axes.set_xlabel(r"$\alpha$")
-        axes.legend(frameon=False)
+    low, high = np.linspace(0, 7), np.linspace(5, max(ALPHAS))
+    weak = {
+        "energy": (low, -low - 0.0159196220 * low**2 - 0.000806070048 * low**3),
+        "weight": (low, 1 - low / 2),
+        "mass": (low, 1 + low / 6 + 0.02362763 * low**2),
+        "phonons": (low, low / 2),
+    }
+    strong = {  # Pekar's polaron
+        "energy": (high, -0.108513 * high**2 - 2.836),
+        "mass": (high, 0.0227 * high**4),
+        "phonons": (high, 2 * 0.108513 * high**2),
+    }
+    drawing = new_figure(12, 3.2)
+    row = drawing.subplots(1, 4)
+    plot_crossover(row, ALPHAS, record.results, r"$\alpha$", (weak, strong), REFERENCES)
     return drawing
 
 
@@ -36,10 +43,12 @@ def main(args: argparse.Namespace) -> None:
     job = Job(args)
     with job.running(experiment_output(args), plot=figure):
         for alpha in ALPHAS:
-            job.add(pj.quasiparticle, pj.Frohlich(alpha), np.zeros(3), args.order)
+            job.add(
+                pj.quasiparticle, pj.Frohlich(alpha), np.zeros(3), args.order, method=args.method
+            )
 
 
 if __name__ == "__main__":
     parser = experiment_parser("frohlich", __doc__)
-    parser.add_argument("--order", type=int, default=12, help="highest order (default 12)")
+    add_method_flags(parser)
     run_command(main, parser.parse_args())

@@ -11,10 +11,23 @@ import numpy as np
 import polaron_jax as pj
 from polaron_jax.evaluate.graph import whole_order
 from polaron_jax.models.base import prepare
-from polaron_jax.sampling.base import STREAMS, Sampler, Task, begin, run_block
-from polaron_jax.sampling.choice import METHODS, choose_sampler
+from polaron_jax.models.coherent import coherent_state
+from polaron_jax.models.survey import survey
+from polaron_jax.sampling.base import (
+    STREAMS,
+    Clock,
+    Sampler,
+    Task,
+    begin,
+    learn,
+    run_block,
+    run_round,
+)
+from polaron_jax.sampling.choice import METHODS, choose_population, choose_sampler
+from polaron_jax.sampling.population.pilot import pilot
 
-KINDS = (*METHODS, "frequency", "derivatives")
+KINDS = (*METHODS, "frequency", "derivatives", "population")
+SET_UP = ("survey", "coherent state", "pilot", *(f"training of {kind}" for kind in KINDS))
 PAPER = pj.BLFSSH(t=0.25, omega=0.8, g=1.0, e0=-0.3)
 H100_BYTES = 60 << 30  # the share of its 80 GB that JAX takes
 
@@ -25,15 +38,47 @@ class Block(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-def accelerator_block(kind: str, order: int) -> Block:
-    grid: Any = np.ones(5 if kind == "derivatives" else 1, np.float32)
-    graph = whole_order(order, kind not in METHODS)
-    sampler = choose_sampler(kind, graph, True, len(grid), np.float32, device_bytes=H100_BYTES)
+def _task(grid_size: int) -> Task:
     model, p = prepare(PAPER, math.pi, np.float32)
     one: Any = np.float32(1)
     key: Any = np.zeros(2, np.uint32)
-    task = Task(key, model, p, grid * p, one, one, one, p)
+    return Task(key, model, p, p.repeat(grid_size), one, one, one, p)
+
+
+def _pilot_input(task: Task) -> tuple[Any, ...]:
+    state = jax.eval_shape(coherent_state, task.model, task.p)
+    return task.model, task.p, task.p, task.threshold, state, np.True_, task.key
+
+
+def accelerator_block(kind: str, order: int) -> Block:
+    """A population has no order, and gets four slots for each instead."""
+    task = _task(5 if kind == "derivatives" else 1)
+    sampler: Sampler
+    if kind == "population":
+        sampler = choose_population(8 * (order // 2), device_bytes=H100_BYTES)
+        task = task._replace(start=jax.eval_shape(partial(pilot, 16), *_pilot_input(task))[0])
+    else:
+        graph = whole_order(order, kind not in METHODS)
+        sampler = choose_sampler(
+            kind, graph, True, len(task.grid), np.float32, device_bytes=H100_BYTES
+        )
     tuning, states = jax.eval_shape(partial(begin, sampler), task)
     streams, span = np.arange(STREAMS, dtype=np.uint32), np.zeros(3, np.uint32)
     arguments = task, tuning._replace(optimiser=None), states, streams, span
     return Block(sampler, partial(run_block, sampler), arguments)
+
+
+def set_up_program(name: str, order: int) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """One of `SET_UP`, and its arguments."""
+    task = _task(1)
+    if name == "survey":
+        return partial(survey, order // 2), (task.model, task.p)
+    if name == "coherent state":
+        return coherent_state, (task.model, task.p)
+    if name == "pilot":
+        return partial(pilot, 16), _pilot_input(task)
+    sampler, _, (task, _, states, streams, _) = accelerator_block(name.split()[-1], order)
+    tuning = jax.eval_shape(sampler.first_tuning, task)
+    one_round = partial(run_round, sampler, clock=Clock(0, 0))
+    _, sums, draws = jax.eval_shape(one_round, task, tuning, states, streams)
+    return partial(learn, sampler), (task, tuning, sums, draws, *np.zeros(2, np.int32))

@@ -1,5 +1,6 @@
 """Tables that can be pasted into the docs."""
 
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,3 +16,10 @@ def rounded(value: float) -> str:
     if value >= 1e5:
         return f"{value:.1e}".replace("e+0", "e").replace("e+", "e")
     return f"{value:,.0f}" if value >= 10 else f"{value:.2g}"
+
+
+def spread(values: Any) -> str:
+    """The median, and the range."""
+    return (
+        f"{rounded(statistics.median(values))} ({rounded(min(values))} to {rounded(max(values))})"
+    )

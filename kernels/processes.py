@@ -19,14 +19,14 @@ def available_cores() -> list[int]:
     return sorted(os.sched_getaffinity(0))
 
 
-def run(command: list[str], cores: int) -> Finished:
-    """With an empty compilation cache, on the first `cores` cores. `{scratch}` is a new folder."""
+def run(command: list[str], cores: int, cache: str | None = None) -> Finished:
+    """By default with an empty cache, on the first `cores` cores. `{scratch}` is a new folder."""
     chosen = available_cores()[:cores]
     with tempfile.TemporaryDirectory() as scratch, tempfile.TemporaryFile("w+") as messages:
         start = time.perf_counter()
         process = subprocess.Popen(
             [word.replace("{scratch}", scratch) for word in command],
-            env={**os.environ, "JAX_COMPILATION_CACHE_DIR": f"{scratch}/cache"},
+            env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache or f"{scratch}/cache"},
             stdout=subprocess.PIPE,
             stderr=messages,
             preexec_fn=lambda: os.sched_setaffinity(0, chosen),
@@ -43,5 +43,11 @@ def run(command: list[str], cores: int) -> Finished:
     return Finished(json.loads(output), seconds, 1024 * usage.ru_maxrss)
 
 
-def python(line: str, cores: int) -> Finished:
-    return run([sys.executable, "-m", *line.split()], cores)
+def python(line: str, cores: int, cache: str | None = None) -> Finished:
+    return run([sys.executable, "-m", *line.split()], cores, cache)
+
+
+def cold_then_warm(lines: list[str], cores: int) -> list[Finished]:
+    """One after another, with one compilation cache that starts empty."""
+    with tempfile.TemporaryDirectory() as cache:
+        return [python(line, cores, cache) for line in lines]

@@ -41,3 +41,10 @@ def assert_agrees(mean, error, value, precision, uncertainty=0):
 def check(result, value, precision, uncertainty=0):
     assert np.all(result.converged)
     assert_agrees(result.mean, result.error, value, precision, uncertainty)
+
+
+def assert_covers(part, value, precision, uncertainty=0):
+    """A part of a quasiparticle: within its own uncertainty, and within `precision`."""
+    miss = abs(part.mean - value)
+    assert miss <= 4 * np.hypot(part.error, uncertainty) + part.truncation, (part, value)
+    assert miss <= precision and part.error <= precision, (part, value)

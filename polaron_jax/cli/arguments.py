@@ -105,6 +105,15 @@ def momentum_from(flag: str, components: list[float] | None, model: Model) -> np
     return np.array(components)
 
 
+def add_method_flags(parser: Parser) -> None:
+    parser.add_argument(
+        "--method",
+        choices=("series", "population"),
+        help="resummed orders, or all orders at once (default: whichever works)",
+    )
+    parser.add_argument("--order", type=int, help="use the series, up to this order (default 12)")
+
+
 def add_output_flags(parser: Parser, out: str = "a netCDF4 file, or a .csv table") -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--json", action="store_true", help="print one JSON object, not a table")

@@ -9,7 +9,7 @@ import numpy as np
 from polaron_jax.results.files import Record
 from polaron_jax.results.rows import Row, plain, rows_of
 from polaron_jax.results.statistics import with_error
-from polaron_jax.results.types import Quasiparticle, Resummed
+from polaron_jax.results.types import PARTS, Quasiparticle, Resummed
 
 
 class Summary(NamedTuple):
@@ -108,28 +108,34 @@ def _cell(mean: float, error: float) -> str:
 
 
 def _parts(pole: Quasiparticle) -> tuple[Resummed, ...]:
-    return pole.energy, pole.weight, pole.mass
+    return tuple(getattr(pole, name) for name in PARTS)
 
 
 def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
     parameters = [pole.origin.parameters for pole in poles]
     scanned = [k for k, v in parameters[0].items() if isinstance(v, float) and k not in shared]
-    lines = [[*scanned, "p", "energy", "trunc.", "weight", "trunc.", "m*/m", "trunc.", "order", ""]]
+    lines = [[*scanned, "p", "energy", "trunc.", "weight", "trunc.", "m*/m", "trunc."]]
+    lines[0] += ["phonons", "trunc.", "method", "order", ""]
     for pole, values in zip(poles, parameters, strict=True):
         cells = [f"{values.get(name, np.nan):.5g}" for name in scanned] + [_vector(pole.p)]
         for part in _parts(pole):
             if not np.isfinite(part.mean):
                 cells += ["-", "-"]
+            elif np.isinf(part.error) and pole.converged:
+                cells += [repr(part), "-"]
             else:
                 value = with_error(part.mean, part.error) if pole.converged else f"~{part.mean:.3g}"
                 cells += [value, f"{part.truncation:.1g}" if pole.converged else "?"]
-        note = "" if pole.converged else "NOT CONVERGED" if pole.order_used else "NO POLE"
-        lines.append([*cells, str(pole.order_used or "-"), note])
+        note = (
+            "NO POLE" if any("no pole was" in text for text in pole.warnings) else "NOT CONVERGED"
+        )
+        order = "all" if pole.method == "population" else str(pole.order_used or "-")
+        lines.append([*cells, pole.method, order, "" if pole.converged else note])
     return columns(lines)
 
 
 def _convergence_table(pole: Quasiparticle) -> str:
-    lines = [["resummed to order", "energy", "weight", "m*/m"]]
+    lines = [["resummed to order", "energy", "weight", "m*/m", "phonons"]]
     for i, order in enumerate(pole.orders):
         lines.append(
             [str(order), *(_cell(x.by_order[i], x.by_order_error[i]) for x in _parts(pole))]

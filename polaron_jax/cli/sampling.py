@@ -43,7 +43,7 @@ def sigma(args: argparse.Namespace) -> None:
 
 def add_energy_flags(parser: arguments.Parser) -> None:
     arguments.add_model_flags(parser)
-    parser.add_argument("--order", type=int, default=12, help="highest order (default 12)")
+    arguments.add_method_flags(parser)
     scan = parser.add_argument_group("band")
     scan.add_argument("--p-end", type=arguments.real, nargs="+", help="scan from --p to here")
     scan.add_argument("--points", type=int, help="momenta in the scan (default 9)")
@@ -67,4 +67,4 @@ def energy(args: argparse.Namespace) -> None:
     job = Job(args)
     with job.running(Output(args, args.out, args.plot)):
         for p in momenta:
-            job.add(pj.quasiparticle, model, p, args.order, direction=direction)
+            job.add(pj.quasiparticle, model, p, args.order, method=args.method, direction=direction)

@@ -60,6 +60,11 @@ class Model(ABC):
     def space(self) -> BrillouinZone | Continuum:
         """Where phonon momenta live."""
 
+    @property
+    def vertex_depends_on_k(self) -> bool:
+        """If it does not, no diagram has a sign, and the population method is much faster."""
+        return True
+
     def check(self) -> None:
         """Raise `InputError` for a parameter that is known and unphysical."""
         for name in self.parameters:
@@ -99,6 +104,9 @@ class Batched:
 
     def add(self, k: Components, q: Components) -> Components:
         return tuple(a + b for a, b in zip(k, q, strict=True))
+
+    def negate(self, q: Components) -> Components:
+        return tuple(-part for part in q)
 
     def electron(self, k: Components) -> Array:
         return _over_batch(self.model.electron, k)

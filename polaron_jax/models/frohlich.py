@@ -19,6 +19,7 @@ class Frohlich(Model):
     alpha: ArrayLike
     parameters = ("alpha",)
     dim = 3
+    vertex_depends_on_k = False
 
     def __post_init__(self) -> None:
         self.check()

@@ -54,6 +54,7 @@ class Holstein(_TightBinding):
     e0: ArrayLike = 0.0
     dim: int = 1
     sites: int | None = None
+    vertex_depends_on_k = False
 
     def phonon(self, q: Array) -> Array:
         return jnp.asarray(self.omega)
@@ -107,6 +108,9 @@ class _BatchedHolstein(Batched):
         for sin_k, cos_k, sin_q, cos_q in zip(k[::2], k[1::2], q[::2], q[1::2], strict=True):
             total += sin_k * cos_q + cos_k * sin_q, cos_k * cos_q - sin_k * sin_q
         return tuple(total)
+
+    def negate(self, q: Components) -> Components:
+        return tuple(part if index % 2 else -part for index, part in enumerate(q))
 
     def electron(self, k: Components) -> Array:
         return self.model.e0 - 2 * self.model.t * sum(k[1::2])

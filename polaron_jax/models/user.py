@@ -54,6 +54,11 @@ class LatticeModel(Model):
     def space(self) -> BrillouinZone:
         return BrillouinZone(self.sites)
 
+    @property
+    def vertex_depends_on_k(self) -> bool:
+        program = self.functions["vertex"].func
+        return not isinstance(program, _Program) or program.reads(-2)
+
     def electron(self, k: Array) -> Array:
         return self._call("electron", k)
 
@@ -162,6 +167,10 @@ class _Program:
     function: Callable[..., Any]
     text: str
     jaxpr: Any = field(compare=False)
+
+    def reads(self, argument: int) -> bool:
+        used = [variable for equation in self.jaxpr.eqns for variable in equation.invars]
+        return any(v is self.jaxpr.invars[argument] for v in (*used, *self.jaxpr.outvars))
 
     def __call__(self, constants: list[Array], leaves: list[Array], *momenta: Array) -> Array:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, *momenta)[0]

@@ -14,14 +14,14 @@ from jax.typing import ArrayLike
 from polaron_jax.checks import InputError, check_finite
 
 
-def to_fraction(terms: Sequence[Array]) -> list[Array]:
+def to_fraction(terms: Sequence[Any]) -> list[Any]:
     """The a in c₀ + c₁ + … = a₀ / (1 - a₁ / (1 - a₂ / …)), by Viskovatov's method."""
     coefficients: list[Array] = []
     top: list[Any] = list(terms)
     bottom: list[Any] = [1] + [0] * (len(top) - 1)
     while top:
         coefficients.append(top[0])
-        lead = jnp.where(top[0] == 0, 1, top[0])  # a fraction may end early
+        lead = top[0] + (top[0] == 0)  # a fraction may end early
         scaled = [term / lead for term in top]
         top, bottom = [a - b for a, b in zip(scaled[1:], bottom[1:], strict=False)], scaled
     return coefficients

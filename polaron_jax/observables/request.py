@@ -22,7 +22,7 @@ from polaron_jax.models.survey import survey
 from polaron_jax.randomness import threefry
 from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import quick_jit
-from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.base import DiagramSampler, Task
 from polaron_jax.sampling.choice import accelerator_bytes, choose_sampler
 
 _traced_survey = jax.jit(survey, static_argnums=0)
@@ -47,15 +47,19 @@ class Request:
         if self.diagrams is not None:
             self.diagrams = check_pairings(self.diagrams, self.order)
         # Inside `jit` even constants are staged out, as the sum below shows.
-        staged = jax.lax.add(np.float32(0), np.float32(0))
-        self.traced = is_traced((self.words, self.ready, self.momentum, self.grid, staged))
+        constant = jax.lax.add(np.float32(0), np.float32(0))
+        self.traced = is_traced((self.words, self.ready, self.momentum, self.grid, constant))
+        self.frozen = self.ready, self.momentum
+        if self.traced:  # outside `jit` and `vmap`, this unwraps what `grad` traces
+            self.frozen = jax.lax.stop_gradient(self.frozen)
+        self.staged = is_traced((self.words, self.frozen, constant))
 
     def graph(self, lower_orders: bool = False) -> Graph:
         if self.diagrams is None:
             return whole_order(self.order, lower_orders)
         return from_pairings(self.diagrams)
 
-    def sampler(self, kind: str, grid: Any) -> Sampler:
+    def sampler(self, kind: str, grid: Any) -> DiagramSampler:
         graph = self.graph(lower_orders=kind in ("frequency", "derivatives"))
         real = graph.mirror_symmetric or not has_complex_vertex(self.ready, self.momentum)
         real = real and not jnp.iscomplexobj(grid)
@@ -66,7 +70,7 @@ class Request:
     def survey(self) -> tuple[Array, Array, Array]:
         """The threshold, a typical vertex and the energy scale."""
         function = _traced_survey if self.traced else quick_jit(survey)
-        return function(self.order // 2, *jax.lax.stop_gradient((self.ready, self.momentum)))
+        return function(self.order // 2, *self.frozen)
 
     def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
         """Tasks of different `purpose` or `part` have independent random numbers."""

@@ -176,11 +176,8 @@ def _inside_continuum(task: Task) -> Any:
 
 
 def _traced(sampler: Sampler, task: Task, budget: Budget, checkpoint: Any) -> Estimate:
-    if budget.samples is None or checkpoint is not None:
-        raise InputError(
-            "under jit, vmap or grad the budget must be a fixed number of samples: "
-            "seconds, rel_error and checkpoint need the host"
-        )
+    budget.check_traceable(checkpoint)
+    assert budget.samples is not None
     if budget.samples > 2**30:
         raise InputError(f"samples is past the limit of {2**30:,} under jit, vmap or grad")
     rounds = -(-budget.samples // sampler.samples_per_round)

@@ -10,7 +10,7 @@ from polaron_jax.plots.style import BLUE, COLOURS, RED, new_figure
 from polaron_jax.results.files import Record
 from polaron_jax.results.types import Quasiparticle, SelfEnergy
 
-_LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$"}
+_LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$", "phonons": "phonons"}
 
 
 def plot_record(record: Record) -> Figure:
@@ -28,11 +28,14 @@ def plot_poles(
     colour: Any = BLUE,
     label: str = "",
 ) -> None:
-    """Bars add the statistical and the truncation error. Open symbols have not converged."""
+    """Bars add the statistical and the truncation error. Open symbols have not converged, and
+    triangles are lower bounds."""
     parts = [getattr(pole, name) for pole in poles]
     mean, error = np.array([(part.mean, part.error + part.truncation) for part in parts]).T
     x, good = np.asarray(x), np.array([pole.converged for pole in poles])
-    axes.errorbar(x[good], mean[good], error[good], fmt="o", ms=4, color=colour, label=label)
+    exact, bound = good & np.isfinite(error), good & np.isinf(error)
+    axes.errorbar(x[exact], mean[exact], error[exact], fmt="o", ms=4, color=colour, label=label)
+    axes.plot(x[bound], mean[bound], "^", ms=4, color=colour)
     if not good.all():
         labelled = "not converged" in axes.get_legend_handles_labels()[1]
         note = "" if labelled else "not converged"
@@ -41,8 +44,8 @@ def plot_poles(
 
 
 def _scan(poles: list[Quasiparticle]) -> Figure:
-    figure = new_figure(9, 3.6)
-    band, weight = figure.subplots(1, 2)
+    figure = new_figure(12, 3.6)
+    band, weight, phonons = figure.subplots(1, 3)
     momenta = np.array([pole.p for pole in poles])
     parameters = [pole.origin.parameters for pole in poles]
     varied = [
@@ -56,23 +59,29 @@ def _scan(poles: list[Quasiparticle]) -> Figure:
         x, label = np.array([values[varied[0]] for values in parameters]), varied[0]
     plot_poles(band, x, poles, "energy", label="polaron")
     plot_poles(weight, x, poles, "weight")
+    plot_poles(phonons, x, poles, "phonons")
     if not varied:
         band.plot(x, [pole.bare_energy for pole in poles], ":", color="0.4", label="bare electron")
     band.legend(frameon=False)
-    for axes in (band, weight):
+    for axes in figure.axes:
         axes.set_xlabel(label)
     return figure
 
 
 def _convergence(pole: Quasiparticle) -> Figure:
-    figure = new_figure(10, 3.2)
-    for axes, (name, label) in zip(figure.subplots(1, 3), _LABELS.items(), strict=True):
+    figure = new_figure(12, 3.2)
+    for axes, (name, label) in zip(figure.subplots(1, 4), _LABELS.items(), strict=True):
         part = getattr(pole, name)
         axes.errorbar(pole.orders, part.by_order, part.by_order_error, fmt="o-", ms=4, color=BLUE)
-        if pole.converged and np.isfinite(part.mean):
+        ticks = {order: str(order) for order in pole.orders if order <= pole.order_used}
+        if pole.method == "population":
+            plot_poles(axes, [pole.order + 4], [pole], name, RED)
+            ticks[pole.order + 4] = "all"
+        if pole.converged and np.isfinite(part.mean + part.error):
             spread = part.error + part.truncation
             axes.axhspan(part.mean - spread, part.mean + spread, color=BLUE, alpha=0.2)
-        axes.set(xlabel="resummed to order", ylabel=label, xticks=pole.orders)
+        axes.set(xlabel="resummed to order", ylabel=label)
+        axes.set_xticks(list(ticks), list(ticks.values()))
     if not pole.converged:
         figure.suptitle("not converged", color=RED)
     return figure

@@ -14,7 +14,7 @@ import numpy as np
 from polaron_jax.checks import InputError
 from polaron_jax.results.files import Record, as_record, load
 from polaron_jax.results.rows import Result
-from polaron_jax.results.types import Origin, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy
 
 _MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction")
 
@@ -32,11 +32,14 @@ def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
 
 def _physics(result: Any) -> dict[str, Any]:
     fields = {name: getattr(result, name, None) for name in _MUST_AGREE}
+    if isinstance(result, Quasiparticle):  # near a crossover, each seed may choose its own
+        del fields["method"]
     return {"the observable": type(result).__name__, **result.origin.parameters, **fields}
 
 
-def _agree(name: str, a: Any, b: Any) -> bool:
-    if name == "fingerprint" and np.shape(a) == np.shape(b):  # computed, in either precision
+def agree(name: str, a: Any, b: Any) -> bool:
+    """Whether two runs have the same setting. A fingerprint depends on the hardware's rounding."""
+    if name == "fingerprint" and np.shape(a) == np.shape(b):
         return bool(np.allclose(a, b, rtol=1e-5, atol=1e-5 * np.abs(a).max()))
     return np.array_equal(a, b)
 
@@ -46,7 +49,7 @@ def _merge(results: Sequence[Any]) -> Result:
     for other in results[1:]:
         here, there = _physics(first), _physics(other)
         for name in {**here, **there}:
-            if not _agree(name, here.get(name), there.get(name)):
+            if not agree(name, here.get(name), there.get(name)):
                 raise InputError(
                     f"cannot merge different physics: {name} is {here.get(name)} in one run and "
                     f"{there.get(name)} in another"
@@ -72,11 +75,17 @@ def _merge(results: Sequence[Any]) -> Result:
         return dataclasses.replace(first, **shared, **_self_energy(results, weights))
     assert isinstance(first, Quasiparticle)
     shared.update(converged=bool(shared["converged"]))
+    shared.update(method=max(results, key=lambda result: result.samples).method)
     shared.update(order_used=min(result.order_used for result in results))
-    for name in ("energy", "weight", "mass"):
+    shared.update(bound=min(result.bound for result in results))
+    shared.update(sign=float(_weighted(results, "sign", weights)))
+    for name in PARTS:
         parts = [getattr(result, name) for result in results]
         truncation = _weighted(parts, "truncation", weights)
-        shared[name] = Resummed(**_estimates(parts, weights), truncation=truncation)
+        with np.errstate(invalid="ignore"):  # a mass that is only a bound has no finite error
+            shared[name] = Resummed(**_estimates(parts, weights), truncation=truncation)
+        if any(np.isinf(part.error) for part in parts):
+            shared[name] = min((p for p in parts if np.isinf(p.error)), key=lambda p: abs(p.mean))
     return dataclasses.replace(first, **shared)
 
 

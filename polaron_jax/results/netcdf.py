@@ -12,11 +12,10 @@ import numpy as np
 
 from polaron_jax.checks import InputError
 from polaron_jax.results.rows import Result, flatten, rows_of
-from polaron_jax.results.types import Origin, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = "polaron-jax result"
-_PARTS = ("energy", "weight", "mass")
 _LAST_AXES = {
     "p": ("axis",),
     "direction": ("axis",),
@@ -35,7 +34,9 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
     """Built in memory, since HDF5 does not recover from a full disk."""
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
-        file.attrs.update(format=_MAGIC, format_version=FORMAT, metadata=json.dumps(metadata))
+        # The oldest format that holds them, so that older releases read what they can.
+        version = 1 if all(isinstance(result, SelfEnergy) for result in results) else FORMAT
+        file.attrs.update(format=_MAGIC, format_version=version, metadata=json.dumps(metadata))
         for name, value in {**metadata.get("parameters", {}), **metadata}.items():
             if isinstance(value, str | int | float):
                 file.attrs[name] = int(value) if isinstance(value, bool) else value
@@ -128,6 +129,7 @@ def _read_result(group: Any) -> Result:
     if group.attrs["type"] == "SelfEnergy":
         acceptance = take("acceptance")
         return SelfEnergy(**fields, acceptance=acceptance, method=group.attrs["method"])
-    fields.update({name: Resummed(**take(name)) for name in _PARTS})
+    fields.update({name: Resummed(**part) for name in PARTS if (part := take(name))})
+    fields["method"] = group.attrs.get("method", "series")
     fields = {name: x.item() if isinstance(x, np.generic) else x for name, x in fields.items()}
     return Quasiparticle(**fields)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.results.types import Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.types import PARTS, Quasiparticle, Resummed, SelfEnergy
 
 Result = SelfEnergy | Quasiparticle
 Row = dict[str, Any]
@@ -63,8 +63,8 @@ def _quasiparticle_row(result: Quasiparticle) -> Row:
     names = "converged", "order", "order_used", "orders", "threshold", "samples", "sampling_seconds"
     return {
         "p": result.p,
-        **{name: part(getattr(result, name)) for name in ("energy", "weight", "mass")},
-        **{name: getattr(result, name) for name in (*names, "warnings")},
+        **{name: part(getattr(result, name)) for name in PARTS},
+        **{name: getattr(result, name) for name in (*names, "warnings", "method", "bound", "sign")},
     }
 
 

@@ -75,25 +75,47 @@ class SelfEnergy:
         return f"SelfEnergy({self}, order={self.order}, method={self.method!r})"
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Resummed:
-    """A quantity from the resummed series."""
+    """A property of the polaron, summed over the orders by either method."""
 
-    mean: float
-    error: float  # one standard error, rounding included
-    truncation: float  # an estimate of what the higher orders would add
-    rounding: float
-    by_order: np.ndarray  # (orders,): resummed up to each order; NaN where there is no pole
-    by_order_error: np.ndarray
-    by_order_rounding: np.ndarray
-    replicas: np.ndarray  # (replicas,): the jackknife's pseudo-values
+    mean: Any
+    error: Any  # one standard error, rounding included
+    truncation: Any  # an estimate of the method's systematic error
+    rounding: Any
+    by_order: Any  # (orders,): the series resummed up to each order; NaN where it has no pole
+    by_order_error: Any
+    by_order_rounding: Any
+    replicas: Any  # (replicas,): the jackknife's pseudo-values
 
     def __repr__(self) -> str:
+        if not _is_number(self.mean):
+            return f"Resummed({self.mean})"
         if not math.isfinite(self.mean):
             return "undefined"
+        if math.isinf(self.error):
+            return f"beyond {self.mean:.3g}"
         return f"{with_error(self.mean, self.error)} ± {self.truncation:.1g} (truncation)"
 
 
+def _is_number(value: Any) -> bool:
+    return not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
+
+
+def constant(value: float, error: float, orders: int, replicas: int = 32) -> Resummed:
+    """A quantity that no order changes."""
+    value, error = float(value), float(error)
+    values, errors = (np.full(orders, x) for x in (value, error))
+    return Resummed(
+        value, error, 0 * error, error, values, errors, errors, np.full(replicas, value)
+    )
+
+
+PARTS = ("energy", "weight", "mass", "phonons")
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Quasiparticle:
     """The polaron at one momentum. Unless `converged`, `warnings` say why not to trust it."""
@@ -101,21 +123,30 @@ class Quasiparticle:
     energy: Resummed
     weight: Resummed
     mass: Resummed
-    converged: bool
-    p: np.ndarray
-    direction: np.ndarray  # along which the mass is taken
-    bare_energy: float
-    threshold: float  # of the bare continuum
-    order: int
-    orders: tuple[int, ...]
-    order_used: int  # lower than `order` where noise swamps the last terms; 0 without a pole
-    samples: int
-    sampling_seconds: float
-    setup_seconds: float
-    warnings: tuple[str, ...]
-    origin: Origin
+    converged: Any
+    p: Any
+    direction: Any  # along which the mass is taken
+    bare_energy: Any
+    threshold: Any  # of the bare continuum
+    order: int = _static(0)
+    orders: tuple[int, ...] = _static(())
+    order_used: Any = 0  # below `order` where noise swamps the last terms; 0 without the series
+    samples: Any = 0
+    sampling_seconds: Any = None
+    setup_seconds: Any = None
+    warnings: tuple[str, ...] = _static(())
+    origin: Any = _static()
+    phonons: Resummed = None  # type: ignore[assignment]  # undefined, unless it is given
+    method: str = _static("series")
+    bound: Any = math.inf  # variational: the true energy lies below it
+    sign: Any = math.nan  # the population's average sign
+
+    def __post_init__(self) -> None:
+        if self.phonons is None and self.energy is not None:
+            undefined = constant(math.nan, math.nan, len(self.orders))
+            object.__setattr__(self, "phonons", undefined)
 
     def __repr__(self) -> str:
-        if not self.converged:
+        if _is_number(self.energy.mean) and not self.converged:
             return f"Quasiparticle(not converged: {'; '.join(self.warnings)})"
-        return f"E = {self.energy}\nZ = {self.weight}\nm*/m = {self.mass}"
+        return f"E = {self.energy}\nZ = {self.weight}\nm*/m = {self.mass}\nphonons = {self.phonons}"

@@ -33,6 +33,13 @@ class Budget:
     def adaptive(self) -> bool:
         return self.seconds is not None or self.rel_error is not None
 
+    def check_traceable(self, checkpoint: object) -> None:
+        if self.adaptive or checkpoint is not None:
+            raise InputError(
+                "under jit, vmap or grad the budget must be a fixed number of samples: "
+                "seconds, rel_error and checkpoint need the host"
+            )
+
     def or_samples(self, samples: int) -> "Budget":
         return self if self.adaptive or self.samples else Budget(samples)
 

@@ -1,6 +1,7 @@
 """Checkpoints: a NumPy zip archive without pickles, replaced atomically.
 
-`header` is JSON, with the format, what was asked for, and each run's counters. The other
+`header` is JSON, with the format, what was asked for, each run's counters, and notes of
+the choices that were made on the way. The other
 members are named `<run>/<path in the Tally>`.
 """
 
@@ -13,10 +14,11 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError
+from polaron_jax.results.merging import agree
 from polaron_jax.results.storage import check_writable, replace_atomically
 from polaron_jax.runtime.tally import Tally
 
-FORMAT = 1
+FORMAT = 2
 _MAGIC = "polaron-jax checkpoint"
 _COUNTERS = ("lanes", "rounds", "seconds")
 _ARRAYS = ("survey", "tuning", "states", "sums", "snapshots")
@@ -27,6 +29,8 @@ class Checkpoint:
         """`request` is all that decides the numbers, except the budget."""
         self.path = Path(path)
         self.request = json.loads(json.dumps(request))
+        self.format = FORMAT  # an older file keeps its own, and its runs go on as they began
+        self.notes: dict[str, Any] = {}
         self.runs: dict[str, dict[str, Any]] = {}
         self.arrays: dict[str, np.ndarray] = {}
         if self.path.exists():
@@ -49,17 +53,20 @@ class Checkpoint:
             raise self._refusal("is truncated, damaged or not a polaron-jax checkpoint") from error
         if magic != _MAGIC:
             raise self._refusal("is not a polaron-jax checkpoint")
-        if version != FORMAT:
+        if version > FORMAT:
             raise self._refusal(f"has format {version}, which needs a newer polaron-jax")
         there, here = header["request"], self.request
+        if version == 1:
+            here = self.request = _as_in_format_1(here, there)
         differences = [
             f"{name} is {there.get(name)} there and {here.get(name)} here"
             for name in {**here, **there}
             if there.get(name) != here.get(name)
+            and not (name == "fingerprint" and agree(name, there.get(name), here.get(name)))
         ]
         if differences:
             raise self._refusal(f"belongs to a different run: {'; '.join(differences)}")
-        self.runs = header["runs"]
+        self.format, self.runs, self.notes = version, header["runs"], header.get("notes", {})
 
     def restore(self, run: str, blank: Tally) -> Tally:
         """The saved state of `run`, in the structure of `blank`."""
@@ -82,10 +89,19 @@ class Checkpoint:
         self.arrays.update({_member(run, path): np.asarray(leaf) for path, leaf in leaves})
         if jax.process_index() != 0:
             return
-        header = {"magic": _MAGIC, "format": FORMAT, "request": self.request, "runs": self.runs}
+        header = {"magic": _MAGIC, "format": self.format, "request": self.request}
+        header.update(runs=self.runs, notes=self.notes)
         members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         members.update(self.arrays)
         replace_atomically(self.path, lambda file: np.savez(file, **members))
+
+
+def _as_in_format_1(request: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 knew only the series, whose order was 12 by default, and none of the later flags."""
+    request = {name: value for name, value in request.items() if name in saved or value}
+    if request.get("method") == "series":
+        del request["method"]
+    return {**request, "order": 12} if request.get("order", 0) is None else request
 
 
 def _member(run: str, path: Any) -> str:

@@ -32,9 +32,14 @@ def _options(hot: bool) -> dict[str, Any]:
 
 
 @cache
-def quick_jit(function: Callable[..., Any]) -> Any:
-    """`jit` for set-up code, which runs for less time than it compiles. Argument 0 is static."""
-    return jax.jit(function, static_argnums=0, compiler_options=_options(hot=False))
+def quick_jit(function: Callable[..., Any], static: int = 1) -> Any:
+    """`jit` for set-up code, which runs for less time than it compiles.
+
+    The first `static` arguments are static.
+    """
+    return jax.jit(
+        function, static_argnums=tuple(range(static)), compiler_options=_options(hot=False)
+    )
 
 
 class Placement:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm import tqdm
 
 from polaron_jax.checks import InputError
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement, quick_jit
+from polaron_jax.runtime.progress import Progress
 from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.runtime.tally import Tally, widen
 from polaron_jax.sampling import estimates
@@ -23,6 +23,7 @@ from polaron_jax.sampling.base import (
     EPOCH,
     STREAMS,
     WARM_UP_EPOCH,
+    DiagramSampler,
     Sampler,
     Sums,
     Task,
@@ -65,6 +66,7 @@ class Outcome(NamedTuple):
     setup_seconds: float
     shortfall: str | None  # why `rel_error` was not reached
     interrupted: bool
+    tuning: Tuning
 
 
 class Compilation(NamedTuple):
@@ -85,6 +87,7 @@ class Run:
         if self.saved:  # the device that began the run chose the number of chains
             sampler = dataclasses.replace(sampler, lanes=self.saved["lanes"])
         self.sampler, self.task = sampler, from_first_host(task)
+        self.per_round = int(sampler.round_samples(self.task))
         self.devices = placement()
         self.block = self.devices.block(sampler)
 
@@ -93,33 +96,24 @@ class Run:
         budget: Budget,
         precision: Callable[[Estimate], Precision] | None = highest_order,
         pilot: bool = False,
+        abandon: Callable[[Estimate], bool] | None = None,
     ) -> Outcome:
+        """`abandon` may end the run early. It is asked at each doubling, whatever the pace."""
         start = time.perf_counter()
-        with tqdm(
-            desc=self.label,
-            total=1.0,
-            bar_format="{desc} {percentage:3.0f}%|{bar:20}|{postfix}",
-            postfix="compiling",
-            leave=False,
-            mininterval=0.5,
-            disable=not self.session.progress or jax.process_index() > 0,
-        ) as self.bar:
+        with Progress(self.label, self.session.progress) as self.progress:
             # Where warm-up is cheap it ignores the budget, so an extended run equals a long one.
-            brief = pilot or self.sampler.graph.order > 12
+            costly = isinstance(self.sampler, DiagramSampler) and self.sampler.graph.order > 12
+            brief = pilot or costly
             self._set_up(training_rounds(self.sampler, budget.samples if brief else None))
             setup_seconds = time.perf_counter() - start
             earlier = self.tally.seconds
-            shortfall, interrupted = self._sample(budget, precision)
-        tally, per_round = self.tally, self.sampler.samples_per_round
+            shortfall, interrupted = self._sample(budget, precision, abandon)
+        tally, per_round = self.tally, self.per_round
         history = [(t.rounds * per_round, self._estimate(t).error) for t in tally.history]
         estimate = self._estimate(tally.totals, tally.early)
         samples = tally.rounds * per_round
         seconds = tally.seconds, tally.seconds - earlier, setup_seconds
-        return Outcome(estimate, history, samples, *seconds, shortfall, interrupted)
-
-    def _show(self, fraction: float, note: str) -> None:
-        self.bar.set_postfix_str(note, refresh=False)
-        self.bar.update(min(fraction, 1) - self.bar.n)
+        return Outcome(estimate, history, samples, *seconds, shortfall, interrupted, tally.tuning)
 
     def _stop_requested(self) -> bool:
         seen = highest_of_hosts(self.session.signal)
@@ -180,12 +174,14 @@ class Run:
             tuning = quick_jit(learn)(
                 self.sampler, self.task, tuning, _one_round(sums, 0), draws, *step
             )
-            self._show(index / rounds, "warming up")
-        self.bar.reset()
+            self.progress.show(index / rounds, "warming up")
         return tuning
 
     def _sample(
-        self, budget: Budget, precision: Callable[[Estimate], Precision] | None
+        self,
+        budget: Budget,
+        precision: Callable[[Estimate], Precision] | None,
+        abandon: Callable[[Estimate], bool] | None,
     ) -> tuple[str | None, bool]:
         tally = self.tally
         task, tuning = self.devices.replicate((self.task, tally.tuning))
@@ -196,7 +192,9 @@ class Run:
             _refuse_failures(estimate, self.task)
             reached = precision(estimate) if precision else None
             fraction, shortfall = self._fraction_done(budget, reached)
-            self._show(fraction, reached.note if reached else "sampling")
+            if abandon and tally.rounds.bit_count() == 1 and abandon(estimate):
+                fraction = 1
+            self.progress.show(fraction, reached.note if reached else "sampling")
             interrupted = self._stop_requested() and fraction < 1
             over = fraction >= 1 or interrupted
             changed = tally.seconds > saved_at
@@ -234,13 +232,13 @@ class Run:
 
     def _estimate(self, totals: Totals, early: Totals | None = None) -> Estimate:
         eps = float(np.finfo(self.task.p.dtype).eps)
-        task, tuning = widen((self.task._replace(model=None), self.tally.tuning))  # type: ignore[arg-type]
+        task, tuning = widen((self.task._replace(model=None, start=None), self.tally.tuning))  # type: ignore[arg-type]
         with np.errstate(all="ignore"):  # the estimate's own checks report what went wrong
             return estimates.estimate(self.sampler, task, tuning, totals, early, eps, np)
 
     def _fraction_done(self, budget: Budget, reached: Precision | None) -> tuple[float, str | None]:
         if budget.samples is not None:
-            return self.tally.rounds / -(-budget.samples // self.sampler.samples_per_round), None
+            return self.tally.rounds / -(-budget.samples // self.per_round), None
         if budget.seconds is not None:
             return self.tally.seconds / budget.seconds, None
         assert reached is not None

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from polaron_jax.runtime.checkpoint import Checkpoint
+from polaron_jax.runtime.progress import Progress
 
 CHECKPOINT_SECONDS = 5.0
 
@@ -28,11 +29,38 @@ class Session:
     checkpoint_seconds: float = CHECKPOINT_SECONDS
     signal: int = 0  # the one that asked us to stop
     runs: int = 0
+    calls: int = 0
+    scope: str = ""
+
+    @property
+    def in_format_1(self) -> bool:
+        """Whether it resumes a checkpoint of format 1, whose runs must go on as they began."""
+        return self.checkpoint is not None and self.checkpoint.format == 1
+
+    def enter(self, stage: str) -> None:
+        """Counts the runs of a stage by themselves, since a new budget may skip another stage."""
+        if not self.in_format_1:
+            self.scope, self.runs = f"call{self.calls}-{stage}-", 0
 
     def next_run(self) -> str:
         """Runs start in the same order every time, so their number names them."""
         self.runs += 1
-        return f"run{self.runs}"
+        return f"{self.scope}run{self.runs}"
+
+    @contextmanager
+    def stage(self, label: str) -> Iterator[None]:
+        """Names work that belongs to no run."""
+        with Progress(label, self.progress):
+            yield
+
+    def recall(self, name: str, default: Any = None) -> Any:
+        """A choice that this call made before it was stopped."""
+        notes = self.checkpoint.notes if self.checkpoint else {}
+        return notes.get(f"call{self.calls}-{name}", default)
+
+    def note(self, name: str, value: Any) -> None:
+        if self.checkpoint:
+            self.checkpoint.notes[f"call{self.calls}-{name}"] = value
 
 
 _active: ContextVar[Session | None] = ContextVar("session", default=None)
@@ -67,6 +95,7 @@ def library_session(
 ) -> Iterator[Session]:
     """The command's session if there is one; else one for this call."""
     if (outer := _active.get()) is not None:
+        outer.calls += 1
         yield outer
         return
     session = Session(None if checkpoint is None else Checkpoint(checkpoint, request), progress)

@@ -39,6 +39,7 @@ class Task(NamedTuple):
     coupling: Array  # a typical vertex
     energy_scale: Array  # of the numbers that are added into an energy, for rounding errors
     direction: Array | None = None  # of the derivatives with respect to p
+    start: Any = None  # what a population's pilot has found
 
 
 class Tuning(NamedTuple):
@@ -62,14 +63,16 @@ WARM_UP_EPOCH = 2**32 - 1
 class Sampler(ABC):
     """The static half of a run: hashable, so that it selects the compiled code."""
 
-    graph: Graph
     lanes: int
     parallel: bool  # whether a device runs its streams all at once
-    real: bool  # whether the integral is known to be real
 
     @property
     def samples_per_round(self) -> int:
         return STREAMS * self.lanes
+
+    def round_samples(self, task: Task) -> Any:
+        """For a sampler whose rounds have a length that depends on the task."""
+        return self.samples_per_round
 
     @abstractmethod
     def first_tuning(self, task: Task) -> Tuning:
@@ -94,6 +97,14 @@ class Sampler(ABC):
         self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
     ) -> Tuning:
         """Learn from one round of warm-up, given the means of its sums and all its draws."""
+
+
+@dataclass(frozen=True)
+class DiagramSampler(Sampler):
+    """A sampler of the diagrams in one graph."""
+
+    graph: Graph
+    real: bool  # whether the integral is known to be real
 
     @abstractmethod
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:

@@ -9,13 +9,15 @@ import numpy as np
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.sampling.base import STREAMS, Sampler
+from polaron_jax.sampling.base import STREAMS, DiagramSampler, Sampler
 from polaron_jax.sampling.derivatives import DerivativeSampler
 from polaron_jax.sampling.frequency import FrequencySampler
 from polaron_jax.sampling.integrated import TimeSampler
 from polaron_jax.sampling.metropolis import Metropolis
+from polaron_jax.sampling.population.sampler import PopulationSampler
 
 METHODS = ("integrated", "grouped", "separate")
+_BYTES_PER_SLOT = 256  # with the copies that a step makes
 _WINDOW_SIZE = 16  # times that share a contour
 _WINDOW_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
@@ -28,7 +30,7 @@ def choose_sampler(
     dtype: Any,
     chains: int | None = None,
     device_bytes: int | None = None,
-) -> Sampler:
+) -> DiagramSampler:
     """`kind` is a method, "frequency" or "derivatives". `device_bytes` is for an accelerator."""
     parallel = device_bytes is not None
     rows = _live_rows(kind, graph, grid_size)
@@ -56,11 +58,36 @@ def choose_sampler(
             "GiB; use fewer chains"
         )
     if kind == "integrated":
-        return TimeSampler(graph, lanes, parallel, real, _contour_nodes(graph.order, grid_size))
+        return TimeSampler(lanes, parallel, graph, real, _contour_nodes(graph.order, grid_size))
     if kind in METHODS:
-        return Metropolis(graph, lanes, parallel, real, kind == "separate")
+        return Metropolis(lanes, parallel, graph, real, kind == "separate")
     sampler = FrequencySampler if kind == "frequency" else DerivativeSampler
-    return sampler(graph, lanes, parallel, real)
+    return sampler(lanes, parallel, graph, real)
+
+
+def choose_population(
+    slots: int, chains: int | None = None, device_bytes: int | None = None
+) -> PopulationSampler:
+    """Each stream is one population, whose slots should stay in a core's cache."""
+    if chains is not None:
+        lanes = _lanes_for(chains)
+    elif device_bytes is not None:
+        lanes = _power_of_two(device_bytes / 8 / (_BYTES_PER_SLOT * slots * STREAMS), 1, 2**12)
+    else:
+        lanes = 256 if slots <= 64 else 128
+    memory = limits.CPU_BYTES if device_bytes is None else device_bytes
+    if (needed := _BYTES_PER_SLOT * slots * lanes * STREAMS) > memory:
+        raise InputError(
+            f"chains = {lanes * STREAMS} with {slots} open lines each need about "
+            f"{needed / 2**30:.0f} GiB, past the limit of {memory / 2**30:.0f} GiB; "
+            "use fewer chains"
+        )
+    return PopulationSampler(lanes, device_bytes is not None, slots)
+
+
+def default_steps(slots: int, dim: int) -> int:
+    """Walkers' steps that take one core about half a minute."""
+    return int(2**31 / (8 + slots) / (1 + dim) * 2)
 
 
 def _contour_nodes(order: int, grid_size: int) -> int:
@@ -98,13 +125,15 @@ def _power_of_two(size: float, lowest: int, highest: int) -> int:
 
 def training_rounds(sampler: Sampler, samples: int | None) -> int:
     """Enough to converge, but less for a run so short that training would dominate it."""
+    if not isinstance(sampler, DiagramSampler):  # a population's pilot has done its training
+        return 0
     full = min((24 if isinstance(sampler, Metropolis) else 60) + 8 * sampler.graph.order, 240)
     if samples is None:
         return full
     return min(full, max(full // 4, samples // (STREAMS * sampler.lanes)))
 
 
-def default_samples(sampler: Sampler, grid_size: int) -> int:
+def default_samples(sampler: DiagramSampler, grid_size: int) -> int:
     """A second or two of one core, and at high orders the fewest samples worth having."""
     edges = sum(layer.link.size for layer in sampler.graph.layers)
     if isinstance(sampler, Metropolis):

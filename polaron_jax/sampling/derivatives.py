@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from polaron_jax.evaluate.tables import Lines, tabulate
@@ -12,7 +13,7 @@ from polaron_jax.sampling.base import Sums, Task, Tuning
 from polaron_jax.sampling.frequency import FrequencySampler
 from polaron_jax.sampling.integrated import importance, point_sums
 
-DERIVATIVES = ("value", "p", "omega", "pp", "p_omega")
+DERIVATIVES = ("value", "p", "omega", "pp", "p_omega", "phonons")
 
 
 class _Settings(NamedTuple):
@@ -25,8 +26,10 @@ class DerivativeSampler(FrequencySampler):
     """The channels run over the orders, for one of the `DERIVATIVES` after another.
 
     They cost many times more than Σ alone, so they are left at zero during warm-up, and in a
-    task whose `direction` is zero.
+    task whose `direction` is zero. The last is by a shift of every phonon's energy.
     """
+
+    derivatives: int = len(DERIVATIVES)  # a checkpoint of format 1 lacks the last
 
     def first_tuning(self, task: Task) -> Tuning:
         tuning = super().first_tuning(task)
@@ -51,23 +54,26 @@ class DerivativeSampler(FrequencySampler):
 
         (table, slope), (_, curvature) = jax.jvp(with_slope, (task.p,), (task.direction,))
 
+        open_lines = np.bitwise_count(np.arange(len(table[0])))[:, None].astype(task.p.dtype)
+
         def alone(z: Array, log_gain: Array) -> Array:
             value = self._orders(table[0], table[1], z, log_gain) * weights
-            return jnp.pad(value, ((0, (len(DERIVATIVES) - 1) * len(value)), (0, 0)))
+            return jnp.pad(value, ((0, (self.derivatives - 1) * len(value)), (0, 0)))
 
         def with_derivatives(z: Array, log_gain: Array) -> Array:
             def first_order(table: Any, slope: Any, z: Array) -> Any:
                 return jax.jvp(lambda t: self._orders(t[0], t[1], z, log_gain), (table,), (slope,))
 
-            def second_order(along_omega: Array) -> Array:
-                """Differentiate along p, then along p + `along_omega` ω: one code serves twice."""
-                tangents = slope, curvature, -along_omega
+            def second_order(along: Array) -> Array:
+                """Differentiate along p, then along p, ω and the phonons: one code serves all."""
+                tangents = (slope[0] + along[1] * open_lines, slope[1]), curvature, -along[0]
                 first, second = jax.jvp(first_order, (table, slope, z), tangents)
                 return jnp.stack([first[0], *second]) * weights[None]
 
-            plain, mixed = lax.map(second_order, jnp.arange(2, dtype=z.dtype))
-            value, d_p, d_pp = plain
-            return jnp.concatenate([value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp])
+            directions = np.eye(self.derivatives - 3, 2, -1, z.dtype)
+            (value, d_p, d_pp), mixed, *shifted = lax.map(second_order, directions)
+            rows = [value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp]
+            return jnp.concatenate(rows + [each[1] - d_p for each in shifted])
 
         def at(given: tuple[Array, Array]) -> Array:
             return lax.cond(tuning.settings.differentiate, with_derivatives, alone, *given)
@@ -78,4 +84,4 @@ class DerivativeSampler(FrequencySampler):
         return point_sums(values, sizes), importance(own, tuning.settings.typical.ravel())
 
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
-        return xp.tile(super().log_scale(task, tuning, xp), len(DERIVATIVES))
+        return xp.tile(super().log_scale(task, tuning, xp), self.derivatives)

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax.results.statistics import standard_error
-from polaron_jax.sampling.base import STREAMS, Sampler, Sums, Task, Tuning
+from polaron_jax.sampling.base import STREAMS, DiagramSampler, Sampler, Sums, Task, Tuning
 from polaron_jax.sampling.frequency import FrequencySampler, distance_to_continuum
 from polaron_jax.sampling.metropolis import BURN_IN_ROUNDS, UPDATES_PER_ROUND, Metropolis
+from polaron_jax.sampling.population import estimator
 
 FEWEST_EFFECTIVE_POINTS = 50
+FEWEST_EFFECTIVE_WINDOWS = 12  # a single round of even weights has 32
 # Broad points near the threshold find a peak that training missed. S must hit its diagram too.
 FEWEST_DEEP_POINTS = {"grouped": 30, "separate": 500}
 DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a run
@@ -48,6 +50,8 @@ def estimate(
     xp: Any,
 ) -> Estimate:
     """`early` are the totals at some point in the first half of the run, if there was one."""
+    if not isinstance(sampler, DiagramSampler):
+        return _of_population(tuning, totals, xp)
     sums = totals.sums
     samples = totals.rounds * float(sampler.samples_per_round)
     if isinstance(sampler, Metropolis):
@@ -88,7 +92,23 @@ def estimate(
     )
 
 
-def _relative_rounding(sampler: Sampler, task: Task, eps: float, xp: Any) -> Any:
+def _of_population(tuning: Tuning, totals: Totals, xp: Any) -> Estimate:
+    sums = totals.sums
+    replicas = estimator.replicas(tuning.settings, sums, totals.rounds, xp)
+    mean = replicas.mean(0)
+    zero = xp.zeros_like(mean)
+    effective = sums["size"].sum() ** 2 / sums["square"].sum()
+    failures = {
+        "the population died out or overflowed": ~xp.isfinite(mean),
+        "a few windows carry most of the weight; use more chains or samples": xp.broadcast_to(
+            effective < FEWEST_EFFECTIVE_WINDOWS, mean.shape
+        ),
+    }
+    error = standard_error(replicas, 0, xp)
+    return Estimate(mean, error, zero, zero + 1, replicas, zero, failures, {}, xp.ones(()))
+
+
+def _relative_rounding(sampler: DiagramSampler, task: Task, eps: float, xp: Any) -> Any:
     """Rounding that no average removes: of the parameters, and of constants in the kernel."""
     order = sampler.graph.order
     if isinstance(sampler, FrequencySampler):

@@ -13,11 +13,11 @@ from polaron_jax.evaluate.tables import lines_at, tabulate
 from polaron_jax.proposals import flow
 from polaron_jax.proposals.sobol import sobol
 from polaron_jax.proposals.training import train
-from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning, untrained, vertex_unit
+from polaron_jax.sampling.base import DiagramSampler, Sums, Task, Tuning, untrained, vertex_unit
 
 
 @dataclass(frozen=True)
-class PointSampler(Sampler):
+class PointSampler(DiagramSampler):
     """Importance sampling of the momenta. It has no state: a point depends on its number."""
 
     def init(self, task: Task) -> Any:

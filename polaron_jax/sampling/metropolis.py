@@ -24,7 +24,7 @@ from polaron_jax.proposals import topology
 from polaron_jax.proposals.training import train
 from polaron_jax.randomness import uniform
 from polaron_jax.sampling import configurations
-from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning, untrained, vertex_unit
+from polaron_jax.sampling.base import DiagramSampler, Sums, Task, Tuning, untrained, vertex_unit
 
 UPDATES_PER_ROUND = 16
 BURN_IN_ROUNDS = 16
@@ -49,7 +49,7 @@ class _Settings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Metropolis(Sampler):
+class Metropolis(DiagramSampler):
     separate: bool
 
     @property

@@ -12,8 +12,10 @@ from polaron_jax.sampling.base import (
     STREAMS,
     WARM_UP_EPOCH,
     Clock,
+    DiagramSampler,
     Sampler,
     Task,
+    Tuning,
     begin,
     learn,
     run_round,
@@ -35,24 +37,27 @@ def _refuse(primals: Any, tangents: Any) -> Any:
     )
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
-def run_traced(sampler: Sampler, task: Task, training: int, rounds: int) -> Estimate:
+def run_whole(sampler: Sampler, task: Task, training: int, rounds: Any) -> tuple[Estimate, Tuning]:
+    """With a traced number of `rounds`, only forward-mode derivatives work."""
     if isinstance(sampler, Metropolis):
         task = _without_gradient(task)
     streams = jnp.arange(STREAMS, dtype=jnp.uint32)
     # The integral does not depend on the proposal, so its gradient must not either.
     fixed = lax.stop_gradient(task)
+    # A population's sums reach back into its warm-up, and so must their tangents.
+    warming = fixed if isinstance(sampler, DiagramSampler) else task
 
     def warm_up(carry: Any, index: Array) -> Any:
         tuning, states = carry
         clock = Clock(WARM_UP_EPOCH, index)
-        states, sums, draws = run_round(sampler, fixed, tuning, states, streams, clock)
+        states, sums, draws = run_round(sampler, warming, tuning, states, streams, clock)
+        sums = lax.stop_gradient(sums)
         return (learn(sampler, fixed, tuning, sums, draws, index, training), states), sums
 
     steps = jnp.arange(sampler.warm_up_rounds(training), dtype=jnp.int32)
     (tuning, states), sums = lax.scan(warm_up, begin(sampler, fixed), steps)
 
-    def sample(carry: Any, index: Array) -> Any:
+    def sample(index: Any, carry: Any) -> Any:
         states, total, lost, early = carry
         clock = Clock(index // EPOCH, index % EPOCH)
         states, sums, _ = run_round(sampler, task, tuning, states, streams, clock)
@@ -61,11 +66,15 @@ def run_traced(sampler: Sampler, task: Task, training: int, rounds: int) -> Esti
         grown = jax.tree.map(jnp.add, total, term)
         lost = jax.tree.map(lambda new, old, term: (new - old) - term, grown, total, term)
         early = jax.tree.map(partial(jnp.where, index < rounds // 2), grown, early)
-        return (states, grown, lax.stop_gradient(lost), lax.stop_gradient(early)), None
+        return states, grown, lax.stop_gradient(lost), lax.stop_gradient(early)
 
     zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), sums)
-    steps = jnp.arange(rounds, dtype=jnp.uint32)
-    (_, total, _, early), _ = lax.scan(sample, (states, zero, zero, zero), steps)
-    first_half = Totals(rounds // 2, early) if rounds > 1 else None
+    _, total, _, early = lax.fori_loop(0, rounds, sample, (states, zero, zero, zero))
+    first_half = Totals(rounds // 2, early) if isinstance(rounds, int) and rounds > 1 else None
     eps = float(jnp.finfo(task.p.dtype).eps)
-    return estimate(sampler, task, tuning, Totals(rounds, total), first_half, eps, jnp)
+    return estimate(sampler, task, tuning, Totals(rounds, total), first_half, eps, jnp), tuning
+
+
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def run_traced(sampler: Sampler, task: Task, training: int, rounds: int) -> Estimate:
+    return run_whole(sampler, task, training, rounds)[0]

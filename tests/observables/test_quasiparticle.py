@@ -3,13 +3,9 @@ import math
 import numpy as np
 import pytest
 from brute_force import holstein_ring
+from reference import assert_covers
 
 import polaron_jax as pj
-
-
-def assert_covers(part, value, precision):
-    assert abs(part.mean - value) <= 4 * part.error + part.truncation, (part, value)
-    assert abs(part.mean - value) <= precision and part.error <= precision, (part, value)
 
 
 def test_pade_is_exact_for_a_rational_function(x64):
@@ -25,6 +21,8 @@ def test_holstein(tmp_path):
     assert_covers(result.energy, -2.469684723933, 1e-4)
     assert_covers(result.weight, 0.73844, 1e-3)
     assert_covers(result.mass, 1.3505, 5e-3)
+    assert_covers(result.phonons, 0.319412, 1e-3)
+    assert result.method == "series"
     assert (np.diff(result.energy.by_order) < 0).all()
 
     pj.save(tmp_path / "pole.nc", result)
@@ -35,10 +33,10 @@ def test_holstein(tmp_path):
 
 
 def test_stronger_coupling_is_covered_or_marked():
-    result = pj.quasiparticle(0, pj.Holstein(1, 1, math.sqrt(2)), 0)
+    result = pj.quasiparticle(0, pj.Holstein(1, 1, math.sqrt(2)), 0, 12)
     assert_covers(result.energy, -2.998828186867, 5e-3)
     with pytest.warns(pj.ConvergenceWarning, match="too strong"):
-        result = pj.quasiparticle(0, pj.Holstein(1, 1, 3), 0, samples=2**15)
+        result = pj.quasiparticle(0, pj.Holstein(1, 1, 3), 0, 12, samples=2**15)
     assert not result.converged and repr(result).startswith("Quasiparticle(not converged")
 
 

@@ -11,7 +11,7 @@ import scipy.special
 from reference import PAPER, ROOT, assert_agrees, check, exact
 
 import polaron_jax as pj
-from kernels.blocks import KINDS, accelerator_block
+from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
 
 
 def test_import_changes_nothing():
@@ -106,16 +106,20 @@ def test_what_cannot_be_transformed_says_so():
         )
     with pytest.raises(pj.InputError, match="fixed number of samples"):
         jax.jit(lambda tau: pj.sigma_tau(0, PAPER, 0, tau, seconds=1))(1.0)
-    with pytest.raises(pj.InputError, match="sigma_omega with pade"):
-        jax.jit(lambda p: pj.quasiparticle(0, PAPER, p))(1.0)
+    with pytest.raises(pj.InputError, match="fixed number of samples"):
+        jax.jit(lambda p: pj.quasiparticle(0, PAPER, p, seconds=1))(1.0)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_blocks_export_for_cuda_without_host_callbacks(kind):
-    block = accelerator_block(kind, 6)
-    exported = jax.export.export(jax.jit(block.function), platforms=["cuda"])(*block.arguments)
+@pytest.mark.parametrize(
+    "name", [*KINDS, *(pytest.param(n, marks=pytest.mark.slow) for n in SET_UP)]
+)
+def test_programs_export_for_cuda_without_host_callbacks(name):
+    function, arguments = (
+        accelerator_block(name, 6)[1:] if name in KINDS else set_up_program(name, 6)
+    )
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
-    assert exported.platforms == ("cuda",) and "stablehlo.gather" in text
+    assert exported.platforms == ("cuda",) and "stablehlo.multiply" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
 
 

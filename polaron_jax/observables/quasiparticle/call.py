@@ -6,50 +6,68 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from polaron_jax.checks import ConvergenceWarning, InputError
+from polaron_jax.checks import ConvergenceWarning, InputError, check_positive
 from polaron_jax.models.base import Model
+from polaron_jax.observables.quasiparticle.choice import METHODS, find
 from polaron_jax.observables.quasiparticle.problem import conclude, pose
-from polaron_jax.observables.quasiparticle.series import by_series
+from polaron_jax.observables.quasiparticle.transformed import differentiable, when_staged
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Interrupted, library_session
+
+DEFAULT_ORDER = 12
 
 
 def quasiparticle(
     key: Any,
     model: Model,
     p: ArrayLike,
-    order: int = 12,
+    order: int | None = None,
     samples: int | None = None,
     *,
+    method: str | None = None,
     seconds: float | None = None,
     rel_error: float | None = None,
     direction: ArrayLike | None = None,
+    max_phonons: float = 10,
     chains: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Quasiparticle:
-    """The lowest solution of E = electron(p) + Σ(p, E), with Σ resummed from orders up to `order`.
+    """The polaron's energy, weight, mass and phonon number at the momentum p.
+
+    `method` is "series", resummed from the orders up to `order`, or "population", for all orders.
+    With neither `method` nor `order` the library chooses, and under `jit` or `vmap` it takes the
+    series; a population there has room for `max_phonons`.
 
     The mass is taken along `direction`: by default that of p, or the first axis at p = 0.
-    `rel_error` refers to the energy. The other arguments are those of `sigma_tau`. The search for
-    the pole runs on the host; for gradients, use `sigma_omega` with `pade`.
+    `rel_error` refers to the energy, which is also differentiable. The other arguments are those
+    of `sigma_tau`.
     """
+    if method is not None and method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if method == "population" and order is not None:
+        raise InputError("order does not apply to method 'population', which sums all orders")
+    method = "series" if order is not None else method
+    check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
-    request = Request(key, model, p, order, chains=chains)
-    if request.traced:
-        raise InputError(
-            "quasiparticle searches for its pole on the host, and cannot run under jit, vmap or "
-            "grad; there, use sigma_omega with pade"
+    request = Request(key, model, p, DEFAULT_ORDER if order is None else order, chains=chains)
+    if request.staged:
+        budget.check_traceable(checkpoint)
+        return when_staged(
+            pose(request, direction), budget.samples, method or "series", max_phonons
         )
-    problem = pose(request, direction)
-    identity = request.identity(observable="quasiparticle", direction=problem.direction.tolist())
-    with library_session(checkpoint, identity, progress) as session:
-        finding = by_series(problem, session, budget)
+    known = (
+        Request(key, *request.frozen, request.order, chains=chains) if request.traced else request
+    )
+    problem = pose(known, direction)
+    identity = known.identity(observable="quasiparticle", direction=problem.direction.tolist())
+    with library_session(checkpoint, {**identity, "method": method}, progress) as session:
+        finding = find(problem, session, budget, method)
         result = conclude(problem, finding)
         for message in result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if finding.outcome and finding.outcome.interrupted:
             raise Interrupted(result)
-    return result
+    return differentiable(request, result, finding) if request.traced else result

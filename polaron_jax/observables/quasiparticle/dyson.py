@@ -6,15 +6,13 @@ a batch of *variants* of the data: the mean, the jackknife's samples, and the me
 rounding error.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from polaron_jax.observables.pade import from_fraction, to_fraction
+from polaron_jax.observables.quasiparticle.duals import Dual
 from polaron_jax.observables.quasiparticle.problem import Band
 from polaron_jax.observables.quasiparticle.window import Window
 from polaron_jax.sampling.base import STREAMS
@@ -28,9 +26,10 @@ class Poles(NamedTuple):
     """Arrays (variants, orders), up to the highest order that is not swamped by noise."""
 
     u: np.ndarray  # -inf or +inf where the pole lies beyond an end of the window
-    energy: np.ndarray  # these three are NaN there
+    energy: np.ndarray  # the rest are NaN there
     weight: np.ndarray
     mass: np.ndarray
+    phonons: np.ndarray
 
 
 def split_variants(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -40,41 +39,37 @@ def split_variants(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return mean, replicas, np.sqrt(((shifted - mean) ** 2).sum(0))
 
 
-def _variants(estimate: Estimate) -> np.ndarray:
+def _variants(estimate: Estimate, orders: int) -> np.ndarray:
     """Shape (derivatives, orders, variants, nodes). The last variant is for `_interpolate`."""
     mean = estimate.mean
     left_out = (STREAMS * mean - estimate.replicas) / (STREAMS - 1)
-    orders = mean.shape[1] // len(DERIVATIVES)
-    shifted = mean + np.tile(np.eye(orders), len(DERIVATIVES))[:, None] * estimate.rounding
+    sampled = mean.shape[1] // orders
+    shifted = mean + np.tile(np.eye(orders), sampled)[:, None] * estimate.rounding
     data = np.concatenate([mean[None], left_out, shifted, mean[None]])
-    return data.reshape(*data.shape[:2], len(DERIVATIVES), orders).transpose(2, 3, 0, 1)
+    data = data.reshape(*data.shape[:2], sampled, orders).transpose(2, 3, 0, 1)
+    missing = np.full((len(DERIVATIVES) - sampled, *data.shape[1:]), np.nan)
+    return np.concatenate([data, missing])
 
 
-def _second_order(function: Callable[[Any], Any], x: Any, a: Any, b: Any, ab: Any) -> list[Any]:
-    """`function` and its derivatives by a, by b and by both, given those of its argument x."""
-
-    def along_a(x: Any, a: Any) -> Any:
-        return jax.jvp(function, (x,), (a,))
-
-    with jax.enable_x64(True):
-        x, a, b, ab = ([jnp.asarray(row) for row in rows] for rows in (x, a, b, ab))
-        first, second = jax.jvp(along_a, (x, a), (b, ab))
-        return [np.array(part) for part in (*first, *second)]
+def _duals(*rows: np.ndarray) -> list[Dual]:
+    return [Dual(*parts) for parts in zip(*rows, strict=True)]
 
 
-def _log_coefficients(estimate: Estimate) -> np.ndarray:
+def _log_coefficients(variants: np.ndarray) -> np.ndarray:
     """As `_variants`, for the logarithms of the coefficients that stand out from their noise."""
 
-    def logarithms(terms: list[Any]) -> list[Any]:
-        return [jnp.log(a) for a in to_fraction([-term for term in terms])]
+    def logarithms(*rows: np.ndarray) -> np.ndarray:
+        logs = [a.log() for a in to_fraction([-term for term in _duals(*rows)])]
+        return np.array([(log.value, log.a, log.b, log.ab) for log in logs]).swapaxes(0, 1)
 
-    value, d_p, d_omega, d_pp, d_p_omega = _variants(estimate)
-    y, y_p, _, y_pp = _second_order(logarithms, value, d_p, d_p, d_pp)
-    _, _, y_omega, y_p_omega = _second_order(logarithms, value, d_p, d_omega, d_p_omega)
+    value, d_p, d_omega, d_pp, d_p_omega, d_phonons = variants
+    y, y_p, _, y_pp = logarithms(value, d_p, d_p, d_pp)
+    _, _, y_omega, y_p_omega = logarithms(value, d_p, d_omega, d_p_omega)
+    y_phonons = logarithms(value, d_phonons, d_p, d_pp)[1]
     _, replicas, rounding = split_variants(y.swapaxes(0, 1))
     noise = np.sqrt(replicas.var(0, ddof=1) / STREAMS + rounding**2)
     usable = int(np.cumprod((noise < _NOISIEST).all(1)).sum())
-    return np.array([y, y_p, y_omega, y_pp, y_p_omega])[:, :usable]
+    return np.array([y, y_p, y_omega, y_pp, y_p_omega, y_phonons])[:, :usable]
 
 
 def _interpolate(values: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -85,17 +80,22 @@ def _interpolate(values: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    estimate: Estimate, distances: np.ndarray, window: Window, threshold: float, band: Band
+    estimate: Estimate,
+    order: int,
+    distances: np.ndarray,
+    window: Window,
+    threshold: float,
+    band: Band,
 ) -> Poles:
     """The lowest pole with the series resummed to each order; `distances` are threshold - ω."""
     with np.errstate(all="ignore"):  # what is not finite is left out below
-        logs = _log_coefficients(estimate)
+        logs = _log_coefficients(_variants(estimate, order // 2))
         # Derivatives by ω fall as 1 / distance, which is better interpolated without.
-        logs[[2, 4]] *= distances
+        logs[[2, 4, 5]] *= distances
         series = _interpolate(logs, 2 * (np.log(distances) - window.low) / window.width - 1)
         orders = range(1, logs.shape[1] + 1)
         found = [_pole(series[:, :, :count], window, threshold, band) for count in orders]
-    return Poles(*np.reshape(found, (-1, 4, logs.shape[2])).transpose(1, 2, 0))
+    return Poles(*np.reshape(found, (-1, len(Poles._fields), logs.shape[2])).transpose(1, 2, 0))
 
 
 def _pole(series: np.ndarray, window: Window, threshold: float, band: Band) -> list[np.ndarray]:
@@ -116,19 +116,20 @@ def _pole(series: np.ndarray, window: Window, threshold: float, band: Band) -> l
     )
 
     distance = np.exp(window.at(x))
-    y, y_p, y_omega, y_pp, y_p_omega = chebyshev.chebval(x, series, tensor=False)
+    y, y_p, y_omega, y_pp, y_p_omega, y_phonons = chebyshev.chebval(x, series, tensor=False)
     rise = chebyshev.chebval(x, chebyshev.chebder(series[:, 2]), tensor=False) * 2 / window.width
     y_omega_omega = (y_omega - rise) / distance**2
     y_omega, y_p_omega = y_omega / distance, y_p_omega / distance
 
-    def sigma(logs: list[Any]) -> Any:
-        return -from_fraction([jnp.exp(log) for log in logs])
+    def sigma(*derivatives: np.ndarray) -> Any:
+        return -from_fraction([log.exp() for log in _duals(y, *derivatives)])
 
-    _, sigma_p, sigma_omega, _ = _second_order(sigma, y, y_p, y_omega, y_p_omega)
-    weight = 1 / (1 - sigma_omega)
-    velocity = weight * (band.slope + sigma_p)
+    first = sigma(y_p, y_omega)
+    weight = 1 / (1 - first.b)
+    velocity = weight * (band.slope + first.a)
     along = y_p + velocity * y_omega
     bend = y_pp + 2 * velocity * y_p_omega + velocity**2 * y_omega_omega
-    curvature = weight * (band.curvature + _second_order(sigma, y, along, along, bend)[3])
-    results = threshold - distance, weight, band.curvature / curvature
+    curvature = weight * (band.curvature + sigma(along, along, bend).ab)
+    phonons = weight * sigma(y_phonons / distance).a  # by the Hellmann-Feynman theorem
+    results = threshold - distance, weight, band.curvature / curvature, phonons
     return [u, *(np.where(np.isfinite(u), result, np.nan) for result in results)]

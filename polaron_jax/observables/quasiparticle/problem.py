@@ -1,18 +1,23 @@
 """What every method of finding the quasiparticle starts from, and what it hands back."""
 
+import dataclasses
+import math
 import time
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from polaron_jax.checks import InputError, check_finite
 from polaron_jax.models.base import Model
+from polaron_jax.models.coherent import Coherent, coherent_state
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle, Resummed
-from polaron_jax.runtime.devices import from_first_host
+from polaron_jax.runtime.devices import from_first_host, quick_jit
 from polaron_jax.runtime.driver import Outcome
+from polaron_jax.sampling.base import Sampler, Task
 
 
 class Band(NamedTuple):
@@ -30,11 +35,22 @@ class Problem(NamedTuple):
     threshold: float
     coupling: float
     scale: float
+    coherent: Coherent
 
     @property
     def rounding(self) -> float:
         """Of an energy."""
         return float(np.finfo(self.request.dtype).eps) * self.scale
+
+    def against_bound(self, energy: Resummed) -> list[str]:
+        """A doubt, if the energy lies above the variational bound."""
+        bound = float(self.coherent.bound)
+        if not energy.mean - 4 * energy.error - energy.truncation > bound:
+            return []
+        return [
+            f"a coherent state of {float(self.coherent.phonons):.3g} phonons has the lower energy "
+            f"{bound:.6g}, so this is not the ground state"
+        ]
 
     @property
     def where(self) -> str:
@@ -44,30 +60,41 @@ class Problem(NamedTuple):
 class Finding(NamedTuple):
     """A method's answer."""
 
-    parts: list[Resummed]  # the energy, the weight and the mass
+    method: str
+    parts: list[Resummed]  # the energy, the weight, the mass and the phonon number
     doubts: list[str]  # why it has not converged
     outcome: Outcome | None  # of its main run
+    sign: Any = math.nan
+    run: tuple[Sampler, Task] | None = None  # a population's, which its gradient repeats
 
 
 def pose(request: Request, direction: ArrayLike | None) -> Problem:
-    vector = _unit_vector(direction, request)
-    band = _bare_band(request.ready, request.momentum, vector.astype(request.dtype))
-    band, survey = from_first_host((band, request.survey))
-    return Problem(request, vector, Band(*map(float, band)), *map(float, survey))
+    vector = unit_vector(direction, request)
+    band = bare_band(*request.frozen, vector.astype(request.dtype))
+    if request.traced:
+        coherent = jax.jit(coherent_state)(request.ready, request.momentum)
+        return Problem(request, vector, Band(*band), *request.survey, coherent)  # type: ignore[arg-type]
+    coherent = quick_jit(coherent_state, 0)(request.ready, request.momentum)
+    band, survey, coherent = from_first_host((band, request.survey, coherent))
+    threshold, coupling, scale = map(float, survey)
+    return Problem(request, vector, Band(*map(float, band)), threshold, coupling, scale, coherent)
 
 
-def _unit_vector(direction: ArrayLike | None, request: Request) -> np.ndarray:
-    p = np.asarray(request.momentum, float)
+def unit_vector(direction: ArrayLike | None, request: Request) -> Any:
+    xp: Any = jnp if request.traced else np
+    p = xp.asarray(jax.lax.stop_gradient(request.momentum), float)
     if direction is None:
-        direction = p if p.any() else np.eye(len(p))[0]
-    vector = np.ravel(np.asarray(check_finite("direction", direction), float))
-    if vector.shape != p.shape or not vector.any():
-        raise InputError(f"direction must be a non-zero vector with {len(p)} component(s)")
-    return vector / np.linalg.norm(vector)
+        vector = xp.where(p.any(), p, np.eye(len(p))[0])
+    else:
+        numbers = check_finite("direction", direction)
+        vector = xp.ravel(xp.asarray(jax.lax.stop_gradient(direction), float))
+        if vector.shape != p.shape or (numbers is not None and not numbers.any()):
+            raise InputError(f"direction must be a non-zero vector with {len(p)} component(s)")
+    return vector / xp.linalg.norm(vector)
 
 
 @jax.jit
-def _bare_band(model: Model, p: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
+def bare_band(model: Model, p: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
     def with_slope(p: jax.Array) -> Any:
         return jax.jvp(model.electron, (p,), (direction,))
 
@@ -79,9 +106,35 @@ def order_used(energy: Resummed) -> int:
     return 2 * int(np.flatnonzero(np.isfinite(energy.by_order)).max(initial=-1) + 1)
 
 
+def assemble(
+    problem: Problem, finding: Finding, converged: Any, used: Any, samples: Any
+) -> Quasiparticle:
+    request = problem.request
+    energy, weight, mass, phonons = finding.parts
+    return Quasiparticle(
+        energy,
+        weight,
+        mass,
+        converged,
+        p=request.momentum,
+        direction=problem.direction,
+        bare_energy=problem.band.energy,
+        threshold=problem.threshold,
+        order=request.order,
+        orders=tuple(range(2, request.order + 1, 2)),
+        order_used=used,
+        samples=samples,
+        phonons=phonons,
+        method=finding.method,
+        bound=problem.coherent.bound,
+        sign=finding.sign,
+    )
+
+
 def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
+    """With all that only the host knows: the warnings, the times and the origin."""
     request, outcome = problem.request, finding.outcome
-    energy, weight, mass = finding.parts
+    energy, _, mass, _ = finding.parts
     messages = [
         f"the quasiparticle at {problem.where} has not converged: {doubt}"
         for doubt in finding.doubts
@@ -89,19 +142,11 @@ def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
     if not finding.doubts and not np.isfinite(mass.mean):
         messages.append(f"the mass at {problem.where} is undefined, since the band is flat")
     elapsed = time.perf_counter() - request.started
-    return Quasiparticle(
-        energy,
-        weight,
-        mass,
-        converged=not finding.doubts,
+    samples = outcome.samples if outcome else 0
+    return dataclasses.replace(
+        assemble(problem, finding, not finding.doubts, order_used(energy), samples),
         p=np.ravel(np.asarray(request.p, float)),
-        direction=problem.direction,
-        bare_energy=problem.band.energy,
-        threshold=problem.threshold,
-        order=request.order,
-        orders=tuple(range(2, request.order + 1, 2)),
-        order_used=order_used(energy),
-        samples=outcome.samples if outcome else 0,
+        bound=float(problem.coherent.bound),
         sampling_seconds=outcome.sampling_seconds if outcome else 0.0,
         setup_seconds=elapsed - (outcome.fresh_seconds if outcome else 0),
         warnings=tuple(messages),

@@ -5,13 +5,13 @@ import numpy as np
 from polaron_jax.observables.quasiparticle.dyson import Poles, split_variants
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
-from polaron_jax.sampling.base import STREAMS
 
 _SAFETY = 3.0  # times the geometric tail: enough to cover the exact values in the tests
 _SLOWEST_RATIO = 0.9  # of one step to the last; assumed where too few orders show it
 _UNSEEN_RATIO = 0.5  # assumed where the steps are already lost in noise
 ENERGY_TOLERANCE = 0.01  # of the binding energy
 WEIGHT_TOLERANCE = 0.05  # of Z
+_HOPELESS = 0.04  # of the binding energy, in a pilot's last step: no later orders make up for it
 
 
 def _step_ratio(values: np.ndarray) -> float:
@@ -32,18 +32,14 @@ def _step_ratio(values: np.ndarray) -> float:
 
 
 def resum(poles: Poles, bare_energy: float, orders: int, energy_rounding: float) -> list[Resummed]:
-    """The energy, the weight and the mass, at the highest order of `poles`."""
+    """The energy, the weight, the mass and the phonon number, at the highest order of `poles`."""
     sequences = [
         np.concatenate([np.full((len(values), 1), bare), values], axis=1)
-        for values, bare in ((poles.energy, bare_energy), (poles.weight, 1), (poles.mass, 1))
+        for values, bare in zip(poles[1:], (bare_energy, 1, 1, 0), strict=True)
     ]
     ratios = [_step_ratio(values) for values in sequences[:2]]
-    return [
-        _resummed(values, ratio, orders, floor)
-        for values, ratio, floor in zip(
-            sequences, (ratios[0], max(ratios), max(ratios)), (energy_rounding, 0, 0), strict=True
-        )
-    ]
+    energy = _resummed(sequences[0], ratios[0], orders, energy_rounding)
+    return [energy, *(_resummed(values, max(ratios), orders, 0) for values in sequences[1:])]
 
 
 def _resummed(values: np.ndarray, ratio: float, orders: int, floor: float) -> Resummed:
@@ -65,17 +61,18 @@ def _resummed(values: np.ndarray, ratio: float, orders: int, floor: float) -> Re
     )
 
 
-def constant(value: float, error: float, orders: int) -> Resummed:
-    """A quantity that no order changes."""
-    value, error = float(value), float(error)
-    values, errors = (np.full(orders, x) for x in (value, error))
-    replicas = np.full(STREAMS, value)
-    return Resummed(value, error, 0 * error, error, values, errors, errors, replicas)
-
-
 def has_settled(energy: Resummed, weight: Resummed, bare_energy: float) -> bool:
     binding = abs(energy.mean - bare_energy) + 100 * energy.rounding
     return bool(
         energy.truncation + energy.error <= ENERGY_TOLERANCE * binding + energy.rounding
         and weight.truncation + weight.error <= WEIGHT_TOLERANCE * weight.mean
     )
+
+
+def is_hopeless(energy: Resummed, bare_energy: float) -> bool:
+    """From a pilot, whose noise may hide the highest orders."""
+    binding = abs(energy.mean - bare_energy)
+    seen = energy.by_order[np.isfinite(energy.by_order)]
+    if np.isfinite(energy.by_order[-1]):
+        return bool(energy.truncation > 3 * ENERGY_TOLERANCE * binding + 5 * energy.error)
+    return len(seen) > 3 and bool(seen[-2] - seen[-1] > _HOPELESS * binding + 5 * energy.error)

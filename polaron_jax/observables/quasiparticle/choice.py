@@ -1,0 +1,85 @@
+"""Which method answers, when the user names none: the series where it is enough."""
+
+import dataclasses
+
+import numpy as np
+
+from polaron_jax.observables.quasiparticle.population import TRAPPED_PHONONS, by_population
+from polaron_jax.observables.quasiparticle.problem import Finding, Problem
+from polaron_jax.observables.quasiparticle.series import by_series
+from polaron_jax.results.types import Resummed, constant
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.session import Session
+
+METHODS = ("series", "population")
+_MOST_PHONONS = 2.5  # the series settles up to about one
+# The largest truncations that are not worth a population's time: of the binding energy, of one,
+# of the mass and of the phonon number. They are about three times what the series then misses by.
+_ENOUGH = 0.0015, 0.01, 0.04, 0.03
+_QUANTUM_GAIN = 0.05  # of its binding, plus two phonons: the most that a bound lies too high
+
+
+def find(problem: Problem, session: Session, budget: Budget, method: str | None) -> Finding:
+    if problem.coupling == 0:
+        return _free_electron(problem, method or "series")
+    if method == "series" or session.in_format_1:
+        return by_series(problem, session, budget)
+    state = problem.coherent
+    strong = state.bound < problem.band.energy and state.phonons >= _MOST_PHONONS
+    if method == "population" or strong:
+        return by_population(problem, session, budget)
+
+    series = by_series(problem, session, budget, give_up=True)
+    stopped = series.outcome and series.outcome.interrupted
+    if stopped or (session.recall("plan") is None and _is_enough(problem, series)):
+        return series
+    population = by_population(problem, session, budget)
+    if series.doubts:
+        has_nothing = np.isnan(population.parts[0].mean) and population.outcome is None
+        return (
+            series._replace(doubts=series.doubts + population.doubts) if has_nothing else population
+        )
+    if population.doubts and not is_contested(problem, series.parts):
+        if _is_precise(problem, series.parts)[0]:
+            return series
+        doubt = (
+            f"the series leaves a large truncation, and in the population {population.doubts[0]}"
+        )
+        return series._replace(doubts=[doubt])
+    parts = list(map(_with_orders, population.parts, series.parts))
+    return population._replace(parts=parts)
+
+
+def _free_electron(problem: Problem, method: str) -> Finding:
+    values = (problem.band.energy, problem.rounding), (1, 0), (1, 0), (0, 0)
+    return Finding(
+        method, [constant(x, error, problem.request.order // 2) for x, error in values], [], None
+    )
+
+
+def _is_enough(problem: Problem, series: Finding) -> bool:
+    shortfall = series.outcome.shortfall if series.outcome else None  # which no method would mend
+    if any(doubt != shortfall for doubt in series.doubts) or is_contested(problem, series.parts):
+        return False
+    return bool(_is_precise(problem, series.parts).all())
+
+
+def _is_precise(problem: Problem, parts: list[Resummed]) -> np.ndarray:
+    energy, _, mass, phonons = parts
+    sizes = problem.band.energy - energy.mean + 1e3 * energy.rounding, 1, mass.mean, phonons.mean
+    truncations = np.array([part.truncation for part in parts])
+    return ~(truncations > _ENOUGH * np.abs(sizes))
+
+
+def is_contested(problem: Problem, parts: list[Resummed]) -> bool:
+    """Whether a self-trapped state, which the series cannot reach, may lie lower after all."""
+    state, (energy, _, _, phonons) = problem.coherent, parts
+    if not state.phonons > phonons.mean + TRAPPED_PHONONS:
+        return False
+    binding = state.binding
+    return bool(state.energy - binding * (_QUANTUM_GAIN + 2 / state.phonons) < energy.mean)
+
+
+def _with_orders(part: Resummed, series: Resummed) -> Resummed:
+    names = "by_order", "by_order_error", "by_order_rounding"
+    return dataclasses.replace(part, **{name: getattr(series, name) for name in names})

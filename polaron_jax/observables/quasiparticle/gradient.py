@@ -1,0 +1,95 @@
+"""The energy's gradient, by the Hellmann-Feynman theorem. It is sampled only if it is asked for."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from polaron_jax.models.base import Model
+from polaron_jax.observables.pade import from_fraction, to_fraction
+from polaron_jax.results.types import PARTS, Quasiparticle
+from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.choice import training_rounds
+from polaron_jax.sampling.population.estimator import by_channel
+from polaron_jax.sampling.traced import run_traced, run_whole
+
+Physics = tuple[Model, Array]  # the model, and p
+# Maps the physics, and numbers that stay fixed, to a value that has the energy's gradient.
+StandIn = Callable[[Physics, Any], Array]
+
+
+def of_series(sampler: Sampler, samples: int, physics: Physics, fixed: Any) -> Array:
+    """Dyson's equation gives dE = Z d(ε + Σ), with Σ taken at the pole."""
+    (model, p), (task, weight, order_used) = physics, fixed
+    rounds = -(-samples // sampler.samples_per_round)
+    task = task._replace(model=model, p=p)
+    terms = run_traced(sampler, task, training_rounds(sampler, samples), rounds).mean[0]
+    fraction = [jnp.where(2 * i < order_used, a, 0) for i, a in enumerate(to_fraction(list(terms)))]
+    return weight * (model.electron(p) + from_fraction(fraction))
+
+
+@partial(jax.jit, static_argnums=0)
+def of_population(sampler: Sampler, physics: Physics, fixed: tuple[Task, Array]) -> Array:
+    (model, p), (task, rounds) = physics, fixed
+    estimate, _ = run_whole(sampler, task._replace(model=model, p=p), 0, rounds)
+    return by_channel(estimate.mean).response[-1]
+
+
+def of_free_electron(physics: Physics, fixed: Any) -> Array:
+    model, p = physics
+    return model.electron(p)
+
+
+def with_gradient(
+    result: Quasiparticle, physics: Physics, stand_in: StandIn, fixed: Any, *, forward: bool
+) -> Quasiparticle:
+    """The same numbers. The other parts get a NaN gradient, which cannot pass for a zero."""
+    parts = {}
+    for name in PARTS:
+        rule = (stand_in, forward) if name == "energy" else (undefined, False)
+        part = getattr(result, name)
+        parts[name] = dataclasses.replace(part, mean=part.mean + _zero(*rule, physics, fixed))
+    return dataclasses.replace(result, **parts)
+
+
+def undefined(physics: Physics, fixed: Any) -> Array:
+    return jnp.nan * jnp.stack([jnp.sum(leaf).real for leaf in jax.tree.leaves(physics)]).sum()
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _zero(stand_in: StandIn, forward: bool, physics: Physics, fixed: Any) -> Array:
+    return jnp.zeros((), physics[1].dtype)
+
+
+@partial(_zero.defjvp, symbolic_zeros=True)
+def _tangent(stand_in: StandIn, forward: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    physics, fixed = primals
+    leaves, structure = jax.tree.flatten(_first_order_only(physics))
+    moves = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
+    moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
+
+    def value(varied: dict[int, Array]) -> Array:
+        merged = [varied.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return stand_in(jax.tree.unflatten(structure, merged), fixed)
+
+    at, zero = {i: leaves[i] for i in moving}, jnp.zeros((), physics[1].dtype)
+    if not forward:
+        return zero, jax.jvp(value, (at,), (moving,))[1].astype(zero.dtype)
+    # A population's loops have no fixed length, so JAX cannot run them backwards.
+    slopes = jax.jacfwd(value)(at)
+    return zero, sum(jnp.sum(slopes[i] * moving[i]) for i in moving).astype(zero.dtype)  # type: ignore[union-attr]
+
+
+@jax.custom_jvp
+def _first_order_only(physics: Physics) -> Physics:
+    return physics
+
+
+@_first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise TypeError("a quasiparticle's energy has only first derivatives; for E''(p), use its mass")

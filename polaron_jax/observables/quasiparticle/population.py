@@ -1,0 +1,171 @@
+"""The population method: pilots choose a start, and the main run grows as it finds it must."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.observables.quasiparticle import readout
+from polaron_jax.observables.quasiparticle.problem import Finding, Problem
+from polaron_jax.results.types import constant
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.devices import from_first_host, quick_jit
+from polaron_jax.runtime.driver import Outcome, Precision, Run
+from polaron_jax.runtime.session import Session
+from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.choice import accelerator_bytes, choose_population, default_steps
+from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.sampling.population.estimator import by_channel
+from polaron_jax.sampling.population.pilot import Findings, Start, pilot
+
+PILOT_PURPOSE, PURPOSE = 5, 6  # of their random numbers, after those of the series
+TRAPPED_PHONONS = 2  # a coherent state with fewer is no other start than the bare electron
+# Few sizes, so that a scan shares its compiled code.
+_SLOTS = (16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, limits.OPEN_LINES)
+_LONGER = 3  # times the window, if it proves too short
+_MOST_LENGTHENINGS = 2
+_MOST_WIDENINGS = 3  # a crowd that outgrows these is no polaron
+
+
+class Plan(NamedTuple):
+    slots: int
+    window: int
+    lengthenings: int = 0
+    widenings: int = 0
+
+
+def slots_for(phonons: float) -> int:
+    """Room for five standard deviations of a Poisson distribution."""
+    wanted = phonons + 5 * math.sqrt(phonons) + 2
+    return next((slots for slots in _SLOTS if slots >= wanted), _SLOTS[-1])
+
+
+def _more_slots(slots: int) -> int:
+    return next((more for more in _SLOTS if more > slots), slots)
+
+
+def by_population(problem: Problem, session: Session, budget: Budget) -> Finding:
+    phonons = float(problem.coherent.phonons)
+    if not phonons + 4 * math.sqrt(phonons) < limits.OPEN_LINES:
+        doubt = f"its {phonons:.3g} phonons are past the limit of {limits.OPEN_LINES} open lines"
+        return _refusal(problem, doubt)
+    with session.stage(f"pilot, {problem.where}"):
+        pilots = run_pilots(problem)
+    start, found = pilots[0]
+    if not found.sign >= readout.LOWEST_SIGN and problem.request.ready.vertex_depends_on_k:
+        return _refusal(problem, readout.RUINED_BY_SIGNS)._replace(
+            sign=float(np.nan_to_num(found.sign))
+        )
+    if not np.isfinite(start.energy):
+        return _refusal(problem, "the pilot's population died out or overflowed")
+    crowd = max(slots_for(float(found.phonons)), int(found.most_phonons) + 2)
+    slots = next((slots for slots in _SLOTS if slots >= crowd), _SLOTS[-1])
+    plan = Plan(*session.recall("plan", (slots, int(start.window))))
+    while True:
+        session.note("plan", plan)
+        outcome = _sample(problem, session, budget, start, plan)
+        better = _improved(problem, plan, outcome.estimate)
+        if better == plan or outcome.interrupted:
+            break
+        plan = better
+
+    energy = float(outcome.tuning.settings.energy)
+    finding = judge(problem, outcome.estimate, energy, plan.slots, [each for _, each in pilots])
+    doubts = ([outcome.shortfall] if outcome.shortfall else []) + finding.doubts
+    return finding._replace(doubts=doubts, outcome=outcome, run=_run_of(problem, start, plan))
+
+
+def judge(
+    problem: Problem, estimate: Estimate, trial_energy: float, slots: int, pilots: list[Findings]
+) -> Finding:
+    with np.errstate(all="ignore"):  # the checks report what is not finite
+        parts = readout.parts(estimate, trial_energy, problem)
+        checks = readout.checks(estimate, parts, problem, slots)
+    doubts = [cause for cause, failed in checks.items() if failed][:1]
+    doubts += problem.against_bound(parts[0])
+    doubts += [doubt for other in pilots[1:] for doubt in _rivalry(pilots[0], other, parts)]
+    if doubts[:1] == [readout.NO_POLE]:
+        parts = _refusal(problem, readout.NO_POLE).parts
+    return Finding("population", parts, doubts, None, float(by_channel(estimate.mean).sign[0]))
+
+
+def pilot_input(problem: Problem, trapped: Any) -> tuple[Any, ...]:
+    task = problem.request.task(None, PILOT_PURPOSE, trapped)
+    direction = problem.direction.astype(problem.request.dtype)
+    return task.model, task.p, direction, task.threshold, problem.coherent, trapped, task.key
+
+
+def main_task(problem: Problem, start: Start) -> Task:
+    request = problem.request
+    direction = problem.direction.astype(request.dtype)
+    return request.task(np.zeros(1, request.dtype), PURPOSE, 0, direction)._replace(start=start)
+
+
+def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
+    sampler = choose_population(plan.slots, problem.request.chains, accelerator_bytes())
+    return sampler, main_task(problem, start._replace(window=np.int32(plan.window)))  # type: ignore[arg-type]
+
+
+def _refusal(problem: Problem, doubt: str) -> Finding:
+    undefined = constant(np.nan, np.nan, problem.request.order // 2)
+    return Finding("population", [undefined] * 4, [doubt], None)
+
+
+def run_pilots(problem: Problem) -> list[tuple[Start, Findings]]:
+    """From the bare electron, and from the coherent state if that differs; the lower first."""
+    state = problem.coherent
+    slots, pilots = slots_for(float(state.phonons) + 1), []
+    for trapped in (False, True)[: 1 + bool(state.phonons > TRAPPED_PHONONS)]:
+        given = pilot_input(problem, np.bool_(trapped))
+        while True:
+            start, found = from_first_host(quick_jit(pilot)(slots, *given))
+            # Its tail may lack room, since the main run can have more.
+            needed = slots_for(float(np.nan_to_num(found.phonons)) / 2)
+            if needed <= slots or not found.sign >= readout.LOWEST_SIGN:
+                break
+            slots = max(needed, _more_slots(_more_slots(slots)))
+        pilots.append((start, found))
+    return sorted(pilots, key=lambda each: np.nan_to_num(each[1].energy, nan=np.inf))
+
+
+def _rivalry(found: Findings, other: Findings, parts: list[Any]) -> list[str]:
+    """A doubt, if the other start stayed in a basin of its own that is about as deep."""
+    counts = sorted([float(found.phonons), float(other.phonons)])
+    apart = math.sqrt(counts[1]) - math.sqrt(counts[0]) > 1  # by two of Poisson's widths
+    if not apart or other.energy - 4 * other.error > parts[0].mean + 4 * parts[0].error:
+        return []
+    return [
+        f"a large and a small polaron, with about {counts[0]:.2g} and {counts[1]:.3g} open lines, "
+        "have the same energy within the pilots' errors"
+    ]
+
+
+def _improved(problem: Problem, plan: Plan, estimate: Estimate) -> Plan:
+    """The same plan, unless its systematic errors show above the statistical ones."""
+    with np.errstate(all="ignore"):
+        crowded, forgetful = readout.shortcomings(estimate, problem, plan.window)
+    if crowded and plan.widenings < _MOST_WIDENINGS and plan.slots < limits.OPEN_LINES:
+        plan = plan._replace(slots=_more_slots(plan.slots), widenings=plan.widenings + 1)
+    if forgetful and plan.lengthenings < _MOST_LENGTHENINGS and plan.window < limits.WINDOW:
+        window = min(_LONGER * plan.window, limits.WINDOW)
+        plan = plan._replace(window=window, lengthenings=plan.lengthenings + 1)
+    return plan
+
+
+def _sample(
+    problem: Problem, session: Session, budget: Budget, start: Start, plan: Plan
+) -> Outcome:
+    request = problem.request
+    session.enter(f"population{plan.slots}x{plan.window}")
+    sampler, task = _run_of(problem, start, plan)
+
+    def precision(estimate: Estimate) -> Precision:
+        error = np.hypot(by_channel(estimate.error).rise[-1], problem.rounding)
+        return Precision(abs(start.energy), error, problem.rounding, problem.scale)
+
+    return Run(sampler, task, session, f"population, {problem.where}").finish(
+        budget.or_samples(default_steps(plan.slots, request.model.dim)),
+        precision,
+        abandon=lambda estimate: _improved(problem, plan, estimate) != plan,
+    )

@@ -1,0 +1,124 @@
+"""The population as a sampler. Each stream is a population, and a round is a *window* of steps.
+
+A finite population is biased, since it is scaled back to its size again and again. So each
+window's sums are weighted by the growth that was taken away over the last few windows, as
+Umrigar, Nightingale and Runge did (1993). What bias is left dies out with this *lag*, as do the
+end effects of the sums along the ancestry. Comparing the lags shows how much that is.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from polaron_jax.models.base import has_complex_vertex
+from polaron_jax.proposals.guide import Scales
+from polaron_jax.randomness import fold_in
+from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning
+from polaron_jax.sampling.population.ancestry import Jet, Probe, unit_jet
+from polaron_jax.sampling.population.evolution import Population, ages, evolve, select
+from polaron_jax.sampling.population.walkers import Setting
+
+LAGS = 3
+_BURN_IN = LAGS + 1  # windows
+# Half of the streams run this far above E_T and half below, in units of its depth under the bare
+# states. Results are interpolated between them, so an error of E_T leaves no bias.
+_OFFSET = 0.003
+
+
+class Settings(NamedTuple):
+    energy: Array  # E_T
+    offset: Array
+    velocity: Array
+    scales: Scales
+
+
+@dataclass(frozen=True)
+class PopulationSampler(Sampler):
+    slots: int
+
+    def round_samples(self, task: Task) -> Any:
+        return self.samples_per_round * (1.0 * task.start.window)
+
+    def first_tuning(self, task: Task) -> Tuning:
+        start = task.start
+        offset = _OFFSET * (_ceiling(task) - start.energy)
+        settings = Settings(start.energy, offset, start.velocity, start.scales)
+        return Tuning((start.guide, start.candidates), None, jnp.zeros_like(offset), settings)
+
+    def init(self, task: Task) -> Population:
+        found = task.start.walkers
+        walkers = select(found, jnp.arange(self.lanes) * len(found.count) // self.lanes)
+        slots = walkers.slots[:, jnp.arange(self.slots) % walkers.slots.shape[1]]
+        signed = task.model.vertex_depends_on_k and has_complex_vertex(task.model, task.p)
+        one = jnp.ones((LAGS, self.lanes), jnp.result_type(task.p, 1j if signed else 1.0))
+        log_scale = jnp.zeros(LAGS, task.p.dtype)
+        return Population(walkers._replace(slots=slots), unit_jet(one), log_scale)
+
+    def warm_up_rounds(self, training: int) -> int:
+        return _BURN_IN
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Population, stream: Array, round: Array
+    ) -> tuple[Population, Sums, Any]:
+        (guide, candidates), settings = lax.stop_gradient((tuning.proposal, tuning.settings))
+        energy = settings.energy + jnp.where(stream % 2 == 0, -settings.offset, settings.offset)
+        model, p = lax.stop_gradient((task.model, task.p))
+        setting = Setting(model, p, energy, guide, settings.scales, candidates)
+        assert task.direction is not None
+        probe = Probe(task.model, task.p, task.direction, settings.velocity)
+
+        before = _renew_lags(state)
+        key = fold_in(task.key, round, stream)
+        after, report = evolve(setting, probe, before, key, task.start.window)
+        is_old = ages(setting, after.walkers).max(0) > LAGS * task.start.window
+        sums = {
+            "before": _total(before),
+            "value": _total(after),
+            "square": jnp.exp(2 * after.log_scale[-1]),
+            "size": jnp.exp(after.log_scale[-1]),
+            "blocked": report.blocked * task.start.window,
+            "sign": report.sign,
+            "old": is_old.mean(dtype=energy.dtype),
+        }
+        return after, sums, ()
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        """Newton's steps towards no growth and no drift, averaged over the windows."""
+        lag = jnp.minimum(round, 1)
+        after, before = Jet(*sums["value"][:, lag]), Jet(*sums["before"][:, lag])
+        time = (after.time / after.value - before.time / before.value).real
+        drift = (after.slope / after.value - before.slope / before.value).real
+        growth = jnp.log(jnp.abs(after.value / before.value))
+        settings, share = tuning.settings, 1 / jnp.maximum(round, 1).astype(time.dtype)
+        depth = _ceiling(task) - settings.energy
+        rise = jnp.clip(jnp.nan_to_num(-growth / time), -depth / 4, depth / 4)
+        settings = settings._replace(
+            energy=settings.energy + share * rise,
+            velocity=settings.velocity - share * jnp.nan_to_num(drift / time),
+        )
+        return tuning._replace(settings=settings)
+
+
+def _ceiling(task: Task) -> Array:
+    return jnp.minimum(task.model.electron(task.p), task.threshold)
+
+
+def _renew_lags(population: Population) -> Population:
+    """The oldest lag is dropped, and a new one starts with a positive total."""
+    walkers, jets, log_scale = population
+    value = lax.stop_gradient(jets.value[:1])
+    total = value.sum()
+    phase = jnp.where(total == 0, 1, total / jnp.abs(total))
+    newest = unit_jet(value / phase / jnp.abs(value).mean())
+    jets = jax.tree.map(lambda new, old: jnp.concatenate([new, old[:-1]]), newest, jets)
+    return Population(walkers, jets, jnp.roll(log_scale, 1).at[0].set(0))
+
+
+def _total(population: Population) -> Array:
+    """Shape (entries of a jet, lags)."""
+    return jnp.stack(population.jets).mean(-1) * jnp.exp(population.log_scale)[None]
