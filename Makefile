@@ -3,7 +3,9 @@ DEVICE ?= cpu
 ARGS ?=
 
 CPU := .venv/cpu
-CUDA := .venv/cuda
+# cuda12 serves older cards and drivers.
+EXTRA ?= cuda
+CUDA := .venv/$(EXTRA)
 NEWEST := .venv/newest
 # The latest Python on the path or under pyenv, leaving out any that does not start.
 NEWEST_PYTHON ?= $(shell for python in $(PYTHON) $(foreach minor,12 13 14 15 16,python3.$(minor)) \
@@ -48,7 +50,7 @@ build/%: kernels/%.c
 $(CPU)/installed $(CUDA)/installed: pyproject.toml
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: set PYTHON")'
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable ".$(if $(filter $(CUDA),$(@D)),[cuda])"
+	$(@D)/bin/python -m pip install --quiet --editable ".$(if $(filter $(CUDA),$(@D)),[$(EXTRA)])"
 	touch $@
 
 %/installed-dev: %/installed

@@ -1,23 +1,33 @@
 """The paper's comparison on the acoustic BLF-SSH polaron, with its band t0 (1 - cos k) + mu:
 diagrams sampled one at a time (S, separate) against all of an order together (T, grouped)."""
 
+# What needs JAX or matplotlib is imported where it is used, so that --help answers at once.
+from __future__ import annotations
+
 import argparse
 import math
 from typing import Any
 
 import polaron_jax as pj
-from polaron_jax.checks import check_positive
-from polaron_jax.cli.arguments import real
-from polaron_jax.cli.experiment import experiment_output, experiment_parser
-from polaron_jax.cli.job import Job, run_command
-from polaron_jax.cli.report import Summary, columns
-from polaron_jax.results.rows import rows_of
+from polaron_jax.cli.arguments import experiment_parser
+from polaron_jax.cli.frame import run_command
+from polaron_jax.cli.numbers import real
 
 METHODS = ("separate", "grouped", "integrated")
+PHYSICS = {
+    "p": (math.pi, "momentum"),
+    "t0": (0.5, "half the band's width"),
+    "mu": (-0.8, "bottom of the band"),
+    "omega0": (0.8, "the phonon energy is omega0 |sin(q/2)|"),
+    "g": (1.0, "the vertex is g (sin(k + q) - sin k)"),
+}
 
 
-def savings(record: pj.Record) -> Summary:
+def savings(record: pj.Record) -> Any:
     """How many times fewer updates and seconds than S each method needs for the same error."""
+    from polaron_jax.cli.report import Summary, columns
+    from polaron_jax.results.rows import rows_of
+
     rows = [row for row in rows_of(record.results) if row["error"] > 0]
     plain = {row["tau"]: row for row in rows if row["method"] == "separate"}
     saved, lines = [], [["tau", "method", "updates", "seconds"]]
@@ -34,12 +44,16 @@ def savings(record: pj.Record) -> Summary:
 
 
 def figure(record: pj.Record) -> Any:
-    from polaron_jax.plots.comparison import plot_comparison  # bad input should not wait for it
+    from polaron_jax.plots.comparison import plot_comparison
 
     return plot_comparison([r for r in record.results if isinstance(r, pj.SelfEnergy)])
 
 
 def main(args: argparse.Namespace) -> None:
+    from polaron_jax.checks import check_positive
+    from polaron_jax.cli.experiment import experiment_output
+    from polaron_jax.cli.job import Job
+
     check_positive("--omega0", args.omega0, or_zero=True)
     model = pj.BLFSSH(t=args.t0 / 2, omega=args.omega0, g=args.g, e0=args.t0 + args.mu)
     job = Job(args)
@@ -50,8 +64,18 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = experiment_parser("blfssh", __doc__)
     parser.add_argument("--order", type=int, default=6, help="power of the coupling (default 6)")
-    parser.add_argument("--tau", type=real, nargs="+", default=[5.0, 10.0, 15.0, 25.0])
-    parser.add_argument("--method", choices=METHODS, nargs="+", default=METHODS)
-    for flag, default in {"p": math.pi, "t0": 0.5, "mu": -0.8, "omega0": 0.8, "g": 1.0}.items():
-        parser.add_argument(f"--{flag}", type=real, default=default, help=f"default {default:g}")
+    parser.add_argument(
+        "--tau",
+        type=real,
+        nargs="+",
+        default=[5.0, 10.0, 15.0, 25.0],
+        help="imaginary times (default 5 10 15 25)",
+    )
+    parser.add_argument(
+        "--method", choices=METHODS, nargs="+", default=METHODS, help="default: all"
+    )
+    for flag, (default, meaning) in PHYSICS.items():
+        parser.add_argument(
+            f"--{flag}", type=real, default=default, help=f"{meaning} (default {default:g})"
+        )
     run_command(main, parser.parse_args())

@@ -11,10 +11,11 @@ from tqdm import trange
 
 import polaron_jax as pj
 from polaron_jax.checks import check_integer, check_positive
-from polaron_jax.cli.arguments import real
+from polaron_jax.cli.arguments import experiment_parser
 from polaron_jax.cli.environment import keep_compilations
-from polaron_jax.cli.experiment import PlainOutput, experiment_parser
-from polaron_jax.cli.job import run_command
+from polaron_jax.cli.experiment import PlainOutput
+from polaron_jax.cli.frame import run_command
+from polaron_jax.cli.numbers import real
 from polaron_jax.plots.style import BLUE, RED, new_figure
 
 # The default band is that of g = 1, from `polaron-jax energy`, so the fit should find g = 1.

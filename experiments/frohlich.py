@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import add_method_flags
-from polaron_jax.cli.experiment import experiment_output, experiment_parser
-from polaron_jax.cli.job import Job, run_command
+from polaron_jax.cli.arguments import add_method_flags, experiment_parser
+from polaron_jax.cli.experiment import experiment_output
+from polaron_jax.cli.frame import run_command
+from polaron_jax.cli.job import Job
 from polaron_jax.plots.crossover import plot_crossover
 from polaron_jax.plots.style import new_figure
 

@@ -8,9 +8,10 @@ import numpy as np
 
 import polaron_jax as pj
 from polaron_jax.checks import check_positive
-from polaron_jax.cli.arguments import real
-from polaron_jax.cli.experiment import PlainOutput, experiment_parser
-from polaron_jax.cli.job import run_command
+from polaron_jax.cli.arguments import experiment_parser
+from polaron_jax.cli.experiment import PlainOutput
+from polaron_jax.cli.frame import run_command
+from polaron_jax.cli.numbers import real
 from polaron_jax.cli.report import columns
 from polaron_jax.plots.style import BLUE, RED, new_figure
 

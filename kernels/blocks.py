@@ -23,13 +23,13 @@ from polaron_jax.sampling.base import (
     run_block,
     run_round,
 )
-from polaron_jax.sampling.choice import METHODS, choose_population, choose_sampler
+from polaron_jax.sampling.choice import METHODS, Accelerator, choose_population, choose_sampler
 from polaron_jax.sampling.population.pilot import pilot
 
 KINDS = (*METHODS, "frequency", "derivatives", "population")
 SET_UP = ("survey", "coherent state", "pilot", *(f"training of {kind}" for kind in KINDS))
 PAPER = pj.BLFSSH(t=0.25, omega=0.8, g=1.0, e0=-0.3)
-H100_BYTES = 60 << 30  # the share of its 80 GB that JAX takes
+H100 = Accelerator(60 << 30)  # the share of its 80 GB that JAX takes
 
 
 class Block(NamedTuple):
@@ -55,13 +55,11 @@ def accelerator_block(kind: str, order: int) -> Block:
     task = _task(5 if kind == "derivatives" else 1)
     sampler: Sampler
     if kind == "population":
-        sampler = choose_population(8 * (order // 2), device_bytes=H100_BYTES)
+        sampler = choose_population(8 * (order // 2), device=H100)
         task = task._replace(start=jax.eval_shape(partial(pilot, 16), *_pilot_input(task))[0])
     else:
         graph = whole_order(order, kind not in METHODS)
-        sampler = choose_sampler(
-            kind, graph, True, len(task.grid), np.float32, device_bytes=H100_BYTES
-        )
+        sampler = choose_sampler(kind, graph, True, len(task.grid), np.float32, device=H100)
     tuning, states = jax.eval_shape(partial(begin, sampler), task)
     streams, span = np.arange(STREAMS, dtype=np.uint32), np.zeros(3, np.uint32)
     arguments = task, tuning._replace(optimiser=None), states, streams, span

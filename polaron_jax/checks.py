@@ -1,6 +1,9 @@
 """Errors, warnings, and the input checks that every layer shares."""
 
+import os
+import warnings
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +16,19 @@ class InputError(ValueError):
 
 class ConvergenceWarning(UserWarning):
     """A result failed a convergence check. Its `converged` field is false."""
+
+
+class ModelWarning(UserWarning):
+    """A model can be run, but is hardly what was meant."""
+
+
+def warn_of_model(message: str) -> None:
+    warnings.warn(message, ModelWarning, stacklevel=5)
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    """With ~ for the home folder, which a shell leaves alone in quotes and after `--out=`."""
+    return Path(os.path.expanduser(path))
 
 
 def check_integer(name: str, value: Any, lowest: int, highest: int) -> int:

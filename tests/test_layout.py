@@ -52,4 +52,6 @@ def test_imports_point_one_way(folder):
 
 
 def test_the_shared_modules_import_no_folder():
-    assert not imported_folders(p for p in LIBRARY.glob("*.py") if not p.name.startswith("__"))
+    assert not imported_folders(
+        p for p in LIBRARY.glob("*.py") if p.stem not in ("__main__", "public")
+    )

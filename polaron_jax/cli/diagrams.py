@@ -3,24 +3,11 @@
 import argparse
 import json
 import sys
-from pathlib import Path
 from typing import Any
 
 import polaron_jax as pj
 from polaron_jax import limits
-from polaron_jax.cli.arguments import Parser
 from polaron_jax.diagrams.dyck import check_listable
-from polaron_jax.diagrams.listing import KINDS
-
-
-def add_flags(parser: Parser) -> None:
-    parser.add_argument("--order", type=int, required=True, help="power of the coupling")
-    parser.add_argument("--kind", choices=KINDS, default=KINDS[0])
-    parser.add_argument("--finite-density", action="store_true", help="with fermion loops")
-    parser.add_argument("--count", action="store_true", help="only count them")
-    parser.add_argument("--draw", type=Path, metavar="FILE", help=".png, .svg, .pdf, .tex or .tikz")
-    parser.add_argument("--overwrite", action="store_true", help="replace a file that exists")
-    parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
 
 
 def diagrams(args: argparse.Namespace) -> None:

@@ -8,23 +8,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from polaron_jax.cli import arguments
 from polaron_jax.cli.job import Output
 from polaron_jax.results.rows import plain
 from polaron_jax.results.storage import check_writable, replace_atomically
-
-_OUT = "a folder for the data and the figure (default: a new one under results/)"
-
-
-def experiment_parser(
-    name: str, description: str | None, *, samples: bool = True
-) -> arguments.Parser:
-    parser = arguments.Parser(prog=f"python -m experiments.{name}", description=description)
-    parser.set_defaults(command=name)
-    if samples:
-        arguments.add_sampling_flags(parser)
-    arguments.add_output_flags(parser, _OUT + (", or a .nc or .csv file" if samples else ""))
-    return parser
 
 
 def _folder(args: argparse.Namespace) -> Path:

@@ -2,21 +2,10 @@
 
 import argparse
 import sys
-from pathlib import Path
 
 import polaron_jax as pj
-from polaron_jax.cli import arguments, report
+from polaron_jax.cli import report
 from polaron_jax.cli.job import Output
-
-
-def add_show_flags(parser: arguments.Parser) -> None:
-    parser.add_argument("file", type=Path, help="a netCDF4 result")
-    arguments.add_plot_flag(arguments.add_output_flags(parser))
-
-
-def add_merge_flags(parser: arguments.Parser) -> None:
-    parser.add_argument("files", type=Path, nargs="+", help="netCDF4 results of different seeds")
-    arguments.add_plot_flag(arguments.add_output_flags(parser))
 
 
 def show(args: argparse.Namespace) -> None:

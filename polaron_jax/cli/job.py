@@ -1,10 +1,8 @@
-"""The frame of every command: errors and exit status, and a sampling job's life."""
+"""A sampling job's life, and the files that it writes."""
 
 import argparse
-import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -14,7 +12,7 @@ from typing import Any
 
 import jax
 
-from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
+from polaron_jax.checks import InputError, check_integer, check_positive
 from polaron_jax.cli import report
 from polaron_jax.cli.environment import configure
 from polaron_jax.models.base import Model
@@ -24,42 +22,15 @@ from polaron_jax.results.rows import Result, plain
 from polaron_jax.results.storage import check_writable
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.checkpoint import Checkpoint
+from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.session import Interrupted, Session, activate
 
 # Flags that may change between a run and its resumption.
 _FREE_FLAGS = {
     *("seconds", "samples", "rel_error", "device", "require_device"),
     *("json", "out", "overwrite", "plot", "checkpoint", "checkpoint_seconds"),
-    *("coordinator", "processes", "process_id", "run"),
+    *("coordinator", "processes", "process_id", "local_devices", "alone"),
 }
-Command = Callable[[argparse.Namespace], None]
-
-
-def run_command(command: Command, args: argparse.Namespace) -> None:
-    """Bad input ends with status 2, and a file or a peer that fails with status 1."""
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        print(f"warning: {message}", file=sys.stderr)
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", ConvergenceWarning)
-            warnings.showwarning = show
-            command(args)
-            sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(1)
-    except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
-    except KeyboardInterrupt:
-        sys.exit(130)
-    except Exception as error:
-        if not jax.distributed.is_initialized():
-            raise
-        print(f"error: stopping, since another process may have died: {error}", file=sys.stderr)
-        os._exit(1)  # a clean exit would wait for the dead process
 
 
 class Output:
@@ -112,6 +83,7 @@ class Job:
         check_positive("--checkpoint-seconds", args.checkpoint_seconds, or_zero=True)
         self.request = plain({k: v for k, v in vars(args).items() if k not in _FREE_FLAGS})
         configure(args)
+        require_agreement({**self.request, **self.budget, "checkpoint": bool(args.checkpoint)})
 
     def add(self, observable: Callable[..., Result], *arguments: Any, **options: Any) -> None:
         """Call `observable(seed, *arguments)` with the command's budget."""

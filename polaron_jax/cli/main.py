@@ -1,32 +1,117 @@
-"""The `polaron-jax` command."""
+"""The `polaron-jax` command: its subcommands, their flags and their help."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import NamedTuple
 
-from polaron_jax.cli import diagrams, files, sampling
+from polaron_jax.cli import arguments
 from polaron_jax.cli.arguments import Parser
-from polaron_jax.cli.job import run_command
+from polaron_jax.cli.frame import run_command
+from polaron_jax.cli.numbers import frequency, path, real
 from polaron_jax.version import __version__
 
-_COMMANDS = (
-    (sampling.sigma, sampling.add_sigma_flags, "one order of the self-energy"),
-    (
-        sampling.energy,
-        sampling.add_energy_flags,
-        "the polaron's energy, weight and mass, or its band",
+_HOLSTEIN = "--model holstein --t 1 --omega 1 --g 1"
+
+
+def _run_and_output(parser: Parser) -> None:
+    arguments.add_sampling_flags(parser)
+    arguments.add_plot_flag(arguments.add_output_flags(parser))
+
+
+def _sigma(parser: Parser) -> None:
+    arguments.add_model_flags(parser)
+    parser.add_argument("--order", type=int, default=6, help="power of the coupling (default 6)")
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("--tau", type=real, nargs="+", help="imaginary times")
+    where.add_argument(
+        "--frequency",
+        type=frequency,
+        nargs="+",
+        help="real and below the threshold, or complex as in -1+0.1j",
+    )
+    parser.add_argument(
+        "--method",
+        choices=("integrated", "grouped", "separate"),
+        nargs="+",
+        default=("integrated",),
+        help="of sampling, with --tau (default integrated, the fastest)",
+    )
+    _run_and_output(parser)
+
+
+def _energy(parser: Parser) -> None:
+    arguments.add_model_flags(parser)
+    arguments.add_method_flags(parser)
+    arguments.add_path_flags(parser)
+    _run_and_output(parser)
+
+
+def _diagrams(parser: Parser) -> None:
+    add, kinds = parser.add_argument, ("self-energy", "scba", "vertex", "green", "polarization")
+    add("--order", type=int, required=True, help="power of the coupling")
+    add("--kind", choices=kinds, default=kinds[0], help="of diagrams (default self-energy)")
+    add("--finite-density", action="store_true", help="with fermion loops")
+    add("--count", action="store_true", help="only count them")
+    add("--draw", type=path, metavar="FILE", help=".png, .svg, .pdf, .tex or .tikz")
+    add("--overwrite", action="store_true", help="replace a file that exists")
+    add("--json", action="store_true", help="print one JSON object, not a table")
+
+
+def _show(parser: Parser) -> None:
+    parser.add_argument("file", type=path, help="a netCDF4 result")
+    arguments.add_plot_flag(arguments.add_output_flags(parser))
+
+
+def _merge(parser: Parser) -> None:
+    parser.add_argument("files", type=path, nargs="+", help="netCDF4 results of different seeds")
+    arguments.add_plot_flag(arguments.add_output_flags(parser))
+
+
+class _Command(NamedTuple):
+    module: str  # which has a function of the command's name, and is imported only to run it
+    add_flags: Callable[[Parser], None]
+    purpose: str
+    example: str
+
+
+_COMMANDS = {
+    "sigma": _Command(
+        "sampling", _sigma, "one order of the self-energy", f"{_HOLSTEIN} --order 6 --tau 1 2 4"
     ),
-    (diagrams.diagrams, diagrams.add_flags, "count, list or draw the diagrams of an order"),
-    (files.show, files.add_show_flags, "print, plot or convert a saved result"),
-    (files.merge, files.add_merge_flags, "combine independent runs"),
-)
+    "energy": _Command(
+        "sampling",
+        _energy,
+        "the polaron's energy, weight, mass and phonons, or its band",
+        f"{_HOLSTEIN} --p-end pi",
+    ),
+    "diagrams": _Command(
+        "diagrams",
+        _diagrams,
+        "count, list or draw the diagrams of an order",
+        "--order 6 --draw six.pdf",
+    ),
+    "show": _Command(
+        "files", _show, "print, plot or convert a saved result", "band.nc --plot band.png"
+    ),
+    "merge": _Command("files", _merge, "combine independent runs", "one.nc two.nc --out both.nc"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = Parser(prog="polaron-jax", description="Diagrammatic Monte Carlo for polarons.")
+    parser = Parser(
+        prog="polaron-jax",
+        description="Diagrammatic Monte Carlo for polarons. Each command has its own --help.",
+        epilog=f"{arguments.MODELS}\nexample:\n  polaron-jax energy {_HOLSTEIN}",
+    )
     parser.add_argument("--version", action="version", version=__version__)
-    commands = parser.add_subparsers(dest="command", required=True)
-    for run, add_flags, purpose in _COMMANDS:
-        command = commands.add_parser(run.__name__, help=purpose, description=purpose)
-        add_flags(command)
-        command.set_defaults(run=run)
+    subparsers = parser.add_subparsers(dest="command", required=True)
+    for name, command in _COMMANDS.items():
+        models = f"{arguments.MODELS}\n" if command.module == "sampling" else ""
+        epilog = f"{models}example:\n  polaron-jax {name} {command.example}"
+        own = subparsers.add_parser(
+            name, help=command.purpose, description=command.purpose, epilog=epilog
+        )
+        command.add_flags(own)
     args = parser.parse_args(argv)
-    run_command(args.run, args)
+    module = import_module(f"polaron_jax.cli.{_COMMANDS[args.command].module}")
+    run_command(getattr(module, args.command), args)

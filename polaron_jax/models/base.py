@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from polaron_jax.checks import InputError, check_finite
-from polaron_jax.models.spaces import BrillouinZone, Components, Continuum
+from polaron_jax.models.spaces import BrillouinZone, Components, Continuum, FocusedZone
 
 
 class Model(ABC):
@@ -64,6 +64,27 @@ class Model(ABC):
     def vertex_depends_on_k(self) -> bool:
         """If it does not, no diagram has a sign, and the population method is much faster."""
         return True
+
+    @property
+    def may_have_peaks(self) -> bool:
+        """Whether to search the vertex for narrow or singular peaks in q, and sample those."""
+        return False
+
+    def may_be_rough(self, function: str) -> bool:
+        """Whether to search "electron" or "vertex" for kinks in k, which change the mass."""
+        return False
+
+    def energy_range(self) -> tuple[Any, Any] | None:
+        """The band's centre and a typical energy. With None, they are found by probing."""
+        return None
+
+    def rescaled(self, unit: Any, zero: Any) -> "Model | None":
+        """With energies counted from `zero` in `unit`, if the parameters can say that."""
+        return None
+
+    def mistakes(self) -> list[str]:
+        """Warnings about a prepared model, which is still run."""
+        return []
 
     def check(self) -> None:
         """Raise `InputError` for a parameter that is known and unphysical."""
@@ -151,10 +172,13 @@ def coordinates_per_line(model: Model) -> int:
     return model.dim + (model.branches > 1)
 
 
-def from_cube(model: Model, point: Array) -> tuple[Components, Array | None, Array]:
+def from_cube(
+    model: Model, point: Array, evenly: bool = False
+) -> tuple[Components, Array | None, Array]:
     """Momenta, branches and root Jacobians at points (lines * coordinates, batch) of the cube."""
     point = point.reshape(-1, coordinates_per_line(model), point.shape[-1])
-    momentum, factor = model.space.from_cube(tuple(point[:, i] for i in range(model.dim)))
+    space = BrillouinZone(None) if evenly and isinstance(model.space, FocusedZone) else model.space
+    momentum, factor = space.from_cube(tuple(point[:, i] for i in range(model.dim)))
     if model.branches == 1:
         return momentum, None, factor
     branch = jnp.minimum((point[:, -1] * model.branches).astype(jnp.int32), model.branches - 1)

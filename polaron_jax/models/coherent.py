@@ -18,7 +18,7 @@ import optax
 from jax import Array, lax
 
 from polaron_jax.models.base import Model, from_cube
-from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.models.spaces import BrillouinZone, FocusedZone, folded
 
 # For each dimension: the points on an axis of the zone, and the sites that the electron may
 # reach along it. The grid integrates such an electron's density exactly.
@@ -28,6 +28,7 @@ _STEPS = 80
 _SHIFT = 0.382  # of a cell, for a second grid that tests the first
 _LEAST_OVERLAP = 1e-3  # with the momentum p, below which the projection is only rounding
 _RADII, _ANGLES = 64, 8  # of the quadrature in the continuum
+_CROWDED = 30  # times the uniform density of momenta
 _ROUNDING = 200  # times the precision and the size of the terms
 
 
@@ -97,6 +98,10 @@ class _Zone:
         phonon = jax.vmap(self.model.phonon, out_axes=-1)(q)
         over_k = jax.vmap(self.model.vertex, (0, None), -1)
         vertex = jax.vmap(over_k, (None, 0), -2)(self.k, q)
+        if isinstance(space := self.model.space, FocusedZone):  # the grid cannot integrate a peak
+            vertex *= (space.density(tuple(folded(q).T)) < _CROWDED).reshape(
+                (1,) * (vertex.ndim - 2) + (-1, 1)
+            )
         return _finite(phonon).reshape(-1, len(q)), _finite(vertex).reshape(-1, len(q), len(q))
 
     def wave(self, amplitudes: Array, shift: float = 0.0) -> Array:

@@ -31,6 +31,9 @@ class Frohlich(Model):
     def space(self) -> Continuum:
         return Continuum()
 
+    def energy_range(self) -> tuple[float, float]:
+        return 0.0, 1.0
+
     def electron(self, k: Array) -> Array:
         return _square(k) / 2
 

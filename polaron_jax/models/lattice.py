@@ -1,15 +1,16 @@
 """The Holstein and BLF-SSH models."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, check_integer, check_positive
+from polaron_jax.checks import InputError, check_integer, check_positive, is_traced
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import BrillouinZone, Components
 from polaron_jax.models.trigonometry import sin_pi, sincos_turns
@@ -25,6 +26,7 @@ class _TightBinding(Model):
     parameters = ("t", "omega", "g", "e0")
     t: ArrayLike
     omega: ArrayLike
+    g: ArrayLike
     e0: ArrayLike
     sites: int | None
 
@@ -39,6 +41,15 @@ class _TightBinding(Model):
     @property
     def space(self) -> BrillouinZone:
         return BrillouinZone(self.sites)
+
+    def energy_range(self) -> tuple[Any, Any]:
+        energies: Any = self.t, self.omega, self.g
+        xp: Any = jnp if is_traced(energies) else np
+        return self.e0, xp.abs(xp.asarray(energies, float)).max()
+
+    def rescaled(self, unit: Any, zero: Any) -> Model:
+        moved = {name: getattr(self, name) for name in self.parameters} | {"e0": self.e0 - zero}
+        return replace(self, **{name: x / unit for name, x in moved.items()})  # type: ignore[type-var]
 
     def electron(self, k: Array) -> Array:
         return -2 * jnp.cos(k).sum() * self.t + self.e0

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,6 +26,64 @@ class BrillouinZone:
         # The cut of the cube lies on q = 0, where an acoustic branch has its kink.
         momentum = tuple(2 * math.pi * jnp.where(x > 0.5, x - 1, x) for x in point)
         return momentum, jnp.ones_like(point[0])
+
+
+@dataclass(frozen=True)
+class FocusedZone(BrillouinZone):
+    """The whole zone, with its points drawn towards the peaks of a vertex.
+
+    Each peak has an equal share of the cube. There, the surface at the distance s from the middle
+    goes to that at π (sinh(steepness × s) / sinh(steepness))^power from the peak, in the maximum
+    norm. Below `nearest` the power law of a singular peak is continued, and not evaluated.
+    """
+
+    centres: Array  # (peaks, dim)
+    steepness: Array  # (peaks,), like the rest
+    power: Array
+    nearest: Array
+
+    def from_cube(self, point: Components) -> tuple[Components, Array]:
+        peaks = len(self.centres)
+        which = jnp.minimum(jnp.floor(point[0] * peaks), peaks - 1)
+
+        def chosen(values: Array) -> Array:
+            return reduce(jnp.add, (jnp.where(which == i, x, 0) for i, x in enumerate(values)))
+
+        offsets = [2 * x - 1 for x in (point[0] * peaks - which, *point[1:])]
+        offsets[0] = jnp.where(offsets[0] == 0, jnp.finfo(which.dtype).eps, offsets[0])
+        s, steepness = reduce(jnp.maximum, map(jnp.abs, offsets)), chosen(self.steepness)
+        radius = math.pi * (jnp.sinh(steepness * s) / jnp.sinh(steepness)) ** chosen(self.power)
+        radius = jnp.maximum(radius, chosen(self.nearest))
+        pairs = zip(self.centres.T, offsets, strict=True)
+        momentum = tuple(folded(chosen(centre) + radius * (y / s)) for centre, y in pairs)
+        return momentum, self.density(momentum) ** -0.5
+
+    def distances(self, momentum: Components) -> list[Array]:
+        return [
+            reduce(
+                jnp.maximum, (jnp.abs(folded(q - c)) for q, c in zip(momentum, centre, strict=True))
+            )
+            for centre in self.centres
+        ]
+
+    def density(self, momentum: Components) -> Array:
+        """Of the points, over that of uniform ones."""
+        total: Any = 0
+        shapes = zip(
+            self.distances(momentum), self.steepness, self.power, self.nearest, strict=True
+        )
+        for distance, steepness, power, nearest in shapes:
+            r = jnp.maximum(distance, nearest / 2) / math.pi
+            sinh = jnp.sinh(steepness) * r ** (1 / power)
+            s = jnp.arcsinh(sinh) / steepness
+            slope = r * power * steepness * jnp.sqrt(1 + sinh * sinh) / sinh
+            total += (s / r) ** (len(momentum) - 1) / slope
+        return total / len(self.centres)
+
+
+def folded(q: Array) -> Array:
+    """From within one period of the zone into it, without rounding what is inside."""
+    return jnp.where(jnp.abs(q) > math.pi, q - 2 * math.pi * jnp.sign(q), q)
 
 
 @dataclass(frozen=True)

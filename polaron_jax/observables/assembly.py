@@ -129,4 +129,6 @@ def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     p = np.ravel(np.asarray(request.p, float))
-    return _result(request, columns, fields, p=p, warnings=tuple(messages), origin=request.origin())
+    return _result(
+        request, columns, fields, p=p, warnings=(*messages, *request.notes), origin=request.origin()
+    )

@@ -1,7 +1,9 @@
 """The checked input that every observable starts from."""
 
+import copy
 import hashlib
 import json
+import math
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,16 +16,27 @@ import numpy as np
 from jax import Array
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, check_finite, check_integer, check_order, is_traced
+from polaron_jax.checks import (
+    InputError,
+    check_finite,
+    check_integer,
+    check_order,
+    is_traced,
+    warn_of_model,
+)
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex, prepare
+from polaron_jax.models.kinks import with_kinks
+from polaron_jax.models.peaks import Resolution, focused
 from polaron_jax.models.survey import survey
+from polaron_jax.models.units import Units, in_natural_units
 from polaron_jax.randomness import threefry
 from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import quick_jit
+from polaron_jax.runtime.session import resumes_format_1
 from polaron_jax.sampling.base import DiagramSampler, Task
-from polaron_jax.sampling.choice import accelerator_bytes, choose_sampler
+from polaron_jax.sampling.choice import Accelerator, accelerator_bytes, choose_sampler
 
 _traced_survey = jax.jit(survey, static_argnums=0)
 
@@ -37,12 +50,21 @@ class Request:
     diagrams: Any = None
     chains: int | None = None
     grid: Any = None
+    checkpoint: Any = None
+    for_mass: bool = False
 
     def __post_init__(self) -> None:
         self.started = time.perf_counter()
         self.order = check_order(self.order, limits.SAMPLED_ORDER)
         self.dtype = np.dtype(jnp.result_type(float))
-        self.ready, self.momentum = prepare(self.model, self.p, self.dtype)
+        self.prepared, self.momentum = prepare(self.model, self.p, self.dtype)
+        self.notes = self.prepared.mistakes()
+        for note in self.notes:
+            warn_of_model(note)
+        self.ready, self.units, self.resolution = self.prepared, Units(), Resolution()
+        self.as_released = resumes_format_1(self.checkpoint)
+        if not self.as_released:
+            self._adapt()
         self.words = _key_words(self.key)
         if self.diagrams is not None:
             self.diagrams = check_pairings(self.diagrams, self.order)
@@ -54,6 +76,22 @@ class Request:
             self.frozen = jax.lax.stop_gradient(self.frozen)
         self.staged = is_traced((self.words, self.frozen, constant))
 
+    def _adapt(self) -> None:
+        """`ready` becomes the model as the kernels want it."""
+        self.ready, self.units = in_natural_units(self.model, self.prepared, self.dtype)
+        if self.prepared.may_have_peaks:
+            self.ready, self.resolution = focused(self.ready, self.dtype)
+        if self.for_mass:
+            self.ready = with_kinks(self.ready)
+
+    def without_tangents(self) -> "Request":
+        """Under `grad` alone, the same request in plain numbers."""
+        plain = copy.copy(self)
+        plain.model, plain.traced = jax.lax.stop_gradient(self.prepared), False
+        plain.ready, plain.momentum = self.frozen
+        plain.p = plain.momentum
+        return plain
+
     def graph(self, lower_orders: bool = False) -> Graph:
         if self.diagrams is None:
             return whole_order(self.order, lower_orders)
@@ -63,8 +101,15 @@ class Request:
         graph = self.graph(lower_orders=kind in ("frequency", "derivatives"))
         real = graph.mirror_symmetric or not has_complex_vertex(self.ready, self.momentum)
         real = real and not jnp.iscomplexobj(grid)
+        return choose_sampler(kind, graph, real, len(grid), self.dtype, self.chains, self.device)
+
+    @property
+    def device(self) -> Accelerator | None:
+        """A traced call runs on one device, and shares it with the rest of a caller's batch."""
         memory = accelerator_bytes()
-        return choose_sampler(kind, graph, real, len(grid), self.dtype, self.chains, memory)
+        if memory is None or not self.traced:
+            return memory and Accelerator(memory, jax.device_count())  # type: ignore[return-value]
+        return Accelerator(memory // _batch_size((self.words, self.frozen, self.grid)), 1)
 
     @cached_property
     def survey(self) -> tuple[Array, Array, Array]:
@@ -77,7 +122,17 @@ class Request:
         xp = jnp if self.traced else np
         words = xp.asarray(self.words)[:, None]
         key = xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
-        return Task(key, self.ready, self.momentum, grid, *self.survey, direction)
+        return Task(
+            key,
+            self.ready,
+            self.momentum,
+            grid,
+            *self.survey,
+            direction,
+            None,
+            self.units,
+            self.resolution,
+        )
 
     def origin(self) -> Origin:
         physics = self.model.describe()
@@ -100,6 +155,18 @@ class Request:
             "chains": self.chains,
             **more,
         }
+
+
+def _batch_size(tree: Any) -> int:
+    """Of the `vmap`s around this call. A `jit` between them and us hides theirs."""
+    sizes = {}
+    for leaf in jax.tree.leaves(tree):
+        while isinstance(leaf, jax.core.Tracer):
+            tracer: Any = leaf
+            leaf = getattr(tracer, "val", getattr(tracer, "primal", None))
+            if isinstance(axis := getattr(tracer, "batch_dim", None), int):
+                sizes[id(tracer._trace)] = tracer.val.shape[axis]
+    return math.prod(sizes.values())
 
 
 def _key_words(key: Any) -> Any:

@@ -53,7 +53,7 @@ def sigma_tau(
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     budget = Budget(samples, seconds, rel_error)
     grid = _as_times(tau)
-    request = Request(key, model, p, order, diagrams, chains, grid)
+    request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
     times, groups, padded = _group_times(request, method)
     sampler = request.sampler(method, padded[0])
     budget = budget.or_samples(default_samples(sampler, max(map(len, groups))))
@@ -74,7 +74,7 @@ def sigma_tau(
     with library_session(checkpoint, identity, progress) as session:
         try:
             for index, (group, rows) in enumerate(zip(groups, padded, strict=True)):
-                label = f"{method}, tau = {', '.join(f'{t:g}' for t in times[group][:3])}"
+                label = f"{method}, tau = {', '.join(f'{t:g}' for t in grid.ravel()[group][:3])}"
                 run = Run(sampler, request.task(times[rows], purpose, index), session, label)
                 parts.append(Part(group, run.finish(budget.shared_by(len(group)))))
                 if parts[-1].outcome.interrupted:
@@ -102,7 +102,7 @@ def _as_times(tau: ArrayLike) -> Any:
 
 def _group_times(request: Request, method: str) -> tuple[Any, list[np.ndarray], np.ndarray]:
     """The times, and the rows of those that share a run: as they are, and padded to one size."""
-    times = request.grid.ravel().astype(request.dtype)
+    times = (request.grid.ravel() * request.units.unit).astype(request.dtype)
     groups = list(np.arange(len(times))[:, None])
     if method == "integrated" and (numbers := known(times)) is not None:
         groups = windows(numbers, request.order)
@@ -134,9 +134,9 @@ def sigma_omega(
     """
     budget = Budget(samples, seconds, rel_error)
     grid = as_grid("omega", omega, real=False)
-    request = Request(key, model, p, order, diagrams, chains, grid)
+    request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
     dtype = np.result_type(request.dtype, np.complex64) if jnp.iscomplexobj(grid) else request.dtype
-    frequencies = grid.ravel().astype(dtype)
+    frequencies = request.units.inward(grid.ravel()).astype(dtype)
     sampler = request.sampler("frequency", frequencies)
     budget = budget.or_samples(default_samples(sampler, len(frequencies)))
     task = request.task(frequencies, _FREQUENCY)
@@ -161,16 +161,19 @@ def sigma_omega(
 
 def _inside_continuum(task: Task) -> Any:
     """Raises where the numbers are known; under `jit`, the result has to carry the failure."""
-    margin = 1e-5 * task.energy_scale  # the threshold is found only to about this
+    margin = (
+        1e-5 * task.energy_scale + 2 * np.finfo(task.p.dtype).eps * task.units.blur
+    )  # the threshold is found only to about this
     inside = (task.grid.imag == 0) & (task.grid.real >= task.threshold - margin)
     found = known(inside)
     if found is not None and found.any():
-        frequency = np.asarray(known(task.grid))[found][0].real
+        frequency = task.units.outward(float(np.asarray(known(task.grid))[found][0].real))
         threshold = round(float(task.threshold), 5 - int(np.log10(task.energy_scale + 1e-30))) + 0.0
+        threshold = task.units.outward(threshold)
         raise InputError(
             f"omega: the real frequency {frequency:g} lies inside the continuum, which starts at "
             f"the threshold {threshold:g}. Go below it, or add an imaginary part, as in "
-            f"{frequency:g}+0.1j"
+            f"{frequency:g}+{0.1 * task.units.unit:.1g}j"
         )
     return inside
 

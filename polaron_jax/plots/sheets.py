@@ -4,13 +4,12 @@ import itertools
 import math
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError
+from polaron_jax.checks import InputError, as_path
 from polaron_jax.diagrams import markup
 from polaron_jax.diagrams.diagram import Diagram
 from polaron_jax.diagrams.layout import Picture, path_picture
@@ -35,7 +34,7 @@ def draw_diagrams(
     """
     from polaron_jax.plots import style  # matplotlib is slow to import
 
-    path = Path(path)
+    path = as_path(path)
     style.check_figure_path(path, "draw", overwrite, (*style.FORMATS, ".tex", ".tikz"))
     chosen = list(itertools.islice(diagrams, limits.DRAWN_DIAGRAMS + 1))
     if not 1 <= len(chosen) <= limits.DRAWN_DIAGRAMS:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from polaron_jax.checks import InputError
+from polaron_jax.checks import InputError, as_path
 from polaron_jax.results.storage import check_writable, replace_atomically
 
 FORMATS = (".png", ".svg", ".pdf")
@@ -26,6 +26,6 @@ def check_figure_path(
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
-    kind = Path(path).suffix[1:].lower()
+    kind = as_path(path).suffix[1:].lower()
     dpi = min(160, 16000 / max(figure.get_size_inches()))
-    replace_atomically(Path(path), lambda file: figure.savefig(file, format=kind, dpi=dpi))
+    replace_atomically(as_path(path), lambda file: figure.savefig(file, format=kind, dpi=dpi))

@@ -7,14 +7,13 @@ import platform
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import metadata as packages
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from polaron_jax.checks import InputError
-from polaron_jax.results.rows import Result, flatten, plain, rows_of
+from polaron_jax.checks import InputError, as_path
+from polaron_jax.results.rows import Result, flatten, parameter_columns, plain, rows_of
 from polaron_jax.results.storage import check_writable, replace_atomically
 from polaron_jax.results.types import Quasiparticle, SelfEnergy
 from polaron_jax.version import __version__
@@ -80,7 +79,7 @@ def save(
     """Write netCDF4, or a table alone if `path` ends in .csv."""
     from polaron_jax.results import netcdf  # HDF5 is slow to import
 
-    path, record = Path(path), as_record(results)
+    path, record = as_path(path), as_record(results)
     check_writable(path, "path", overwrite=overwrite)
     is_table = path.suffix.lower() == ".csv"
     data = _csv(record) if is_table else netcdf.encode(record.results, record.metadata)
@@ -91,14 +90,14 @@ def load(path: str | os.PathLike[str]) -> Record:
     """Read a netCDF4 file that `save` or `--out` wrote."""
     from polaron_jax.results import netcdf
 
-    return Record(*netcdf.read(Path(path)))
+    return Record(*netcdf.read(as_path(path)))
 
 
 def _csv(record: Record) -> bytes:
     rows = []
     for result in record.results:
         assert result.origin is not None
-        context = {k: v for k, v in result.origin.parameters.items() if not isinstance(v, list)}
+        context = parameter_columns(result)
         context["seed"] = " ".join(map(str, result.origin.seeds))
         rows += [plain({**flatten(row), **context}) for row in rows_of([result])]
     text = io.StringIO()

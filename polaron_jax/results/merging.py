@@ -37,11 +37,23 @@ def _physics(result: Any) -> dict[str, Any]:
     return {"the observable": type(result).__name__, **result.origin.parameters, **fields}
 
 
-def agree(name: str, a: Any, b: Any) -> bool:
+def _agree(name: str, a: Any, b: Any) -> bool:
     """Whether two runs have the same setting. A fingerprint depends on the hardware's rounding."""
     if name == "fingerprint" and np.shape(a) == np.shape(b):
         return bool(np.allclose(a, b, rtol=1e-5, atol=1e-5 * np.abs(a).max()))
     return np.array_equal(a, b)
+
+
+def differences(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
+    """Between two requests of plain data."""
+    found = []
+    for name in {**here, **there}:
+        a, b = there.get(name), here.get(name)
+        if a != b and name != "fingerprint":
+            found.append(f"{name} is {a} there and {b} here")
+        elif a != b and not _agree(name, a, b):
+            found.append("the model's functions, as their fingerprint shows, are not the same")
+    return found
 
 
 def _merge(results: Sequence[Any]) -> Result:
@@ -49,7 +61,7 @@ def _merge(results: Sequence[Any]) -> Result:
     for other in results[1:]:
         here, there = _physics(first), _physics(other)
         for name in {**here, **there}:
-            if not agree(name, here.get(name), there.get(name)):
+            if not _agree(name, here.get(name), there.get(name)):
                 raise InputError(
                     f"cannot merge different physics: {name} is {here.get(name)} in one run and "
                     f"{there.get(name)} in another"

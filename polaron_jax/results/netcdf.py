@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.results.rows import Result, flatten, rows_of
+from polaron_jax.results.rows import Result, flatten, rows_of, varied_parameters
 from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy
 
 FORMAT = 2
@@ -64,11 +64,18 @@ def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
 
 
 def _write_table(file: Any, results: tuple[Result, ...]) -> None:
-    rows = [flatten(row) for row in rows_of(results)]
+    varied = varied_parameters(results)
+    rows = [
+        {**flatten(row), **own}
+        for result, own in zip(results, varied, strict=True)
+        for row in rows_of([result])
+    ]
     columns = dict.fromkeys(name for row in rows for name in row)
     for name in columns:
-        _add(file, name, [row.get(name, np.nan) for row in rows], ("result",))
+        blank = "" if any(isinstance(row.get(name), str) for row in rows) else np.nan
+        _add(file, name, [row.get(name, blank) for row in rows], ("result",))
     labels = ("order", "tau", "frequency_real", "frequency_imag", "method", "p_x", "p_y", "p_z")
+    labels += tuple(dict.fromkeys(name for own in varied for name in own))  # type: ignore[assignment]
     file.attrs["coordinates"] = " ".join(name for name in labels if name in columns)
 
 

@@ -84,3 +84,26 @@ def flatten(row: Row) -> Row:
         else:
             flat[name] = value
     return flat
+
+
+def parameter_columns(result: Result) -> Row:
+    """The model's numbers and words, under names that no result's own column has."""
+    assert result.origin is not None
+    columns: Row = {}
+    for name, value in result.origin.parameters.items():
+        # BLF-SSH's kind of phonons is no phonon number, nor a crystal's mass its polaron's.
+        taken = name in PARTS and isinstance(result, Quasiparticle)
+        name = f"model_{name}" if taken else name
+        if not isinstance(value, list):
+            columns[name] = value
+        elif name != "fingerprint":
+            columns.update({f"{name}_{index}": item for index, item in enumerate(value)})
+    return columns
+
+
+def varied_parameters(results: Iterable[Result]) -> list[Row]:
+    """For each result, those of its parameters that are not the same in all."""
+    rows = [parameter_columns(result) for result in results]
+    names = {name for row in rows for name in row}
+    varied = {name for name in names if any(row.get(name) != rows[0].get(name) for row in rows)}
+    return [{k: v for k, v in row.items() if k in varied and v is not None} for row in rows]

@@ -1,20 +1,18 @@
 """Checkpoints: a NumPy zip archive without pickles, replaced atomically.
 
-`header` is JSON, with the format, what was asked for, each run's counters, and notes of
-the choices that were made on the way. The other
-members are named `<run>/<path in the Tally>`.
+`header` is JSON, with the format, what was asked for, each run's counters, and notes of the
+choices that were made on the way. The other members are named `<run>/<path in the Tally>`.
 """
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from polaron_jax.checks import InputError
-from polaron_jax.results.merging import agree
+from polaron_jax.checks import InputError, as_path
+from polaron_jax.results.merging import differences
 from polaron_jax.results.storage import check_writable, replace_atomically
 from polaron_jax.runtime.tally import Tally
 
@@ -27,7 +25,7 @@ _ARRAYS = ("survey", "tuning", "states", "sums", "snapshots")
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str], request: dict[str, Any]) -> None:
         """`request` is all that decides the numbers, except the budget."""
-        self.path = Path(path)
+        self.path = as_path(path)
         self.request = json.loads(json.dumps(request))
         self.format = FORMAT  # an older file keeps its own, and its runs go on as they began
         self.notes: dict[str, Any] = {}
@@ -58,14 +56,8 @@ class Checkpoint:
         there, here = header["request"], self.request
         if version == 1:
             here = self.request = _as_in_format_1(here, there)
-        differences = [
-            f"{name} is {there.get(name)} there and {here.get(name)} here"
-            for name in {**here, **there}
-            if there.get(name) != here.get(name)
-            and not (name == "fingerprint" and agree(name, there.get(name), here.get(name)))
-        ]
-        if differences:
-            raise self._refusal(f"belongs to a different run: {'; '.join(differences)}")
+        if found := differences(there, here):
+            raise self._refusal(f"belongs to a different run: {'; '.join(found)}")
         self.format, self.runs, self.notes = version, header["runs"], header.get("notes", {})
 
     def restore(self, run: str, blank: Tally) -> Tally:
@@ -94,6 +86,15 @@ class Checkpoint:
         members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         members.update(self.arrays)
         replace_atomically(self.path, lambda file: np.savez(file, **members))
+
+
+def format_of(path: str | os.PathLike[str]) -> int | None:
+    """None for a file that `Checkpoint` will create, or refuse."""
+    try:
+        with as_path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return json.loads(archive["header"].tobytes())["format"]
+    except Exception:  # zipfile and NumPy raise many kinds on damaged input
+        return None
 
 
 def _as_in_format_1(request: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:

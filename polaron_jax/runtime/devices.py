@@ -1,5 +1,6 @@
 """Placing streams on devices and hosts, and compiling the functions that run there."""
 
+import json
 from collections.abc import Callable
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -10,7 +11,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from polaron_jax.checks import InputError
+from polaron_jax.results.merging import differences
 from polaron_jax.sampling.base import STREAMS, Sampler, run_block
+from polaron_jax.version import __version__
 
 _FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
 _FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
@@ -122,3 +125,20 @@ def highest_of_hosts(value: int) -> int:
     if jax.process_count() == 1:
         return value
     return int(multihost_utils.process_allgather(np.int32(value)).max())
+
+
+def require_agreement(request: dict[str, Any]) -> None:
+    """Processes that were asked for different things would return a mixture, or hang."""
+    if jax.process_count() == 1:
+        return
+    versions = {"version": __version__, "JAX version": jax.__version__}
+    text = np.frombuffer(json.dumps({**request, **versions}).encode(), np.uint8)
+    padded = np.pad(text, (0, highest_of_hosts(len(text)) - len(text)), constant_values=ord(" "))
+    first, *others = (
+        json.loads(row.tobytes()) for row in multihost_utils.process_allgather(padded)
+    )
+    for index, other in enumerate(others, 1):
+        if found := differences(other, first):
+            raise InputError(
+                f"process {index} (there) was not started like process 0 (here): {'; '.join(found)}"
+            )

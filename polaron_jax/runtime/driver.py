@@ -34,6 +34,7 @@ from polaron_jax.sampling.base import (
 )
 from polaron_jax.sampling.choice import training_rounds
 from polaron_jax.sampling.estimates import Estimate, Totals
+from polaron_jax.sampling.frequency import FrequencySampler
 
 _LOOK_SECONDS = 0.25  # between two looks at the budget and the signals
 _IN_FLIGHT = 4  # blocks queued ahead, so that devices never wait for Python
@@ -189,7 +190,7 @@ class Run:
         while True:
             self._advance(task, tuning, rounds)
             estimate = self._estimate(tally.totals)
-            _refuse_failures(estimate, self.task)
+            _refuse_failures(estimate, self.task, not isinstance(self.sampler, FrequencySampler))
             reached = precision(estimate) if precision else None
             fraction, shortfall = self._fraction_done(budget, reached)
             if abandon and tally.rounds.bit_count() == 1 and abandon(estimate):
@@ -269,7 +270,7 @@ def _frozen(tuning: Tuning) -> Tuning:
     return tuning._replace(optimiser=None)
 
 
-def _refuse_failures(estimate: Estimate, task: Task) -> None:
+def _refuse_failures(estimate: Estimate, task: Task, in_time: bool) -> None:
     """Failures that no amount of sampling would mend."""
     failed = {name: where for name, where in estimate.failures.items() if where.any()}
     if estimates.IN_CONTINUUM in failed:
@@ -282,8 +283,9 @@ def _refuse_failures(estimate: Estimate, task: Task) -> None:
     if estimates.OUT_OF_RANGE in failed:
         row, channel = np.argwhere(failed[estimates.OUT_OF_RANGE])[0]
         log_size, at = estimate.log_size[row, channel], task.grid[row]
+        at = at / task.units.unit if in_time else task.units.outward(at)
         advice = "Rescale the coupling: order n is proportional to its n-th power"
-        if not np.iscomplexobj(at) and at > 0:
+        if in_time:
             advice += (
                 f". In imaginary time, adding c = {log_size / at:.4g} to the electron's energy "
                 "(e0 or mu) also brings it near one: a shift c multiplies it by exp(-c tau)"

@@ -9,7 +9,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
-from polaron_jax.runtime.checkpoint import Checkpoint
+from polaron_jax.runtime.checkpoint import Checkpoint, format_of
+from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.progress import Progress
 
 CHECKPOINT_SECONDS = 5.0
@@ -66,6 +67,13 @@ class Session:
 _active: ContextVar[Session | None] = ContextVar("session", default=None)
 
 
+def resumes_format_1(checkpoint: str | os.PathLike[str] | None) -> bool:
+    """`Session.in_format_1`, for what must be settled before the session starts."""
+    if (outer := _active.get()) is not None:
+        return outer.in_format_1
+    return checkpoint is not None and format_of(checkpoint) == 1
+
+
 @contextmanager
 def activate(session: Session, *, catch_signals: bool = False) -> Iterator[Session]:
     """Library calls inside use `session`. A first signal stops them cleanly, a second at once."""
@@ -98,6 +106,7 @@ def library_session(
         outer.calls += 1
         yield outer
         return
+    require_agreement(request)
     session = Session(None if checkpoint is None else Checkpoint(checkpoint, request), progress)
     try:
         with activate(session, catch_signals=checkpoint is not None):

@@ -16,6 +16,8 @@ from jax import Array, lax
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.models.base import Model, coordinates_per_line
+from polaron_jax.models.peaks import Resolution
+from polaron_jax.models.units import Units
 from polaron_jax.proposals.training import start_training
 from polaron_jax.randomness import fold_in
 
@@ -40,6 +42,8 @@ class Task(NamedTuple):
     energy_scale: Array  # of the numbers that are added into an energy, for rounding errors
     direction: Array | None = None  # of the derivatives with respect to p
     start: Any = None  # what a population's pilot has found
+    units: Units = Units()  # of all the energies above
+    resolution: Resolution = Resolution()
 
 
 class Tuning(NamedTuple):
@@ -109,6 +113,11 @@ class DiagramSampler(Sampler):
     @abstractmethod
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
         """The log of the factor left out of the sums (grid, channels); `xp` is NumPy or JAX."""
+
+    def log_unit(self, task: Task, xp: Any) -> Any:
+        """The log of the factor that takes a result to the user's units; here of a Σ(τ)."""
+        unit, zero, _ = task.units
+        return 2 * xp.log(unit) - zero / unit * task.grid[:, None]
 
     def _coordinates(self, task: Task) -> int:
         return self.graph.lines * coordinates_per_line(task.model)

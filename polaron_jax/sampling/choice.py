@@ -1,7 +1,7 @@
 """Which sampler serves a request, and with what batch, warm-up and default length."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,16 @@ _WINDOW_SIZE = 16  # times that share a contour
 _WINDOW_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
 
+class Accelerator(NamedTuple):
+    bytes: int  # of each device
+    count: int = 1  # type: ignore[assignment]
+
+    @property
+    def streams(self) -> int:
+        """That one device runs at once."""
+        return -(-STREAMS // self.count)
+
+
 def choose_sampler(
     kind: str,
     graph: Graph,
@@ -29,20 +39,21 @@ def choose_sampler(
     grid_size: int,
     dtype: Any,
     chains: int | None = None,
-    device_bytes: int | None = None,
+    device: Accelerator | None = None,
 ) -> DiagramSampler:
-    """`kind` is a method, "frequency" or "derivatives". `device_bytes` is for an accelerator."""
-    parallel = device_bytes is not None
+    """`kind` is a method, "frequency" or "derivatives". Without `device`, it is for the CPU."""
+    parallel = device is not None
     rows = _live_rows(kind, graph, grid_size)
-    at_once = STREAMS if parallel else min(jax.local_device_count(), STREAMS)
+    at_once = device.streams if device else min(jax.local_device_count(), STREAMS)
     bytes_per_lane = rows * np.dtype(dtype).itemsize * at_once
-    memory = limits.CPU_BYTES if device_bytes is None else device_bytes
+    memory = device.bytes if device else limits.CPU_BYTES
     if chains is not None:
         lanes = _lanes_for(chains)
     elif parallel:
         # Chains pay for their burn-in, so there are only as many as fill the device.
+        filling = 2**17 if kind in METHODS[1:] else 2**19
         lanes = _power_of_two(
-            memory / 8 / bytes_per_lane, 1, 2**12 if kind in METHODS[1:] else 2**14
+            min(memory / 8 / bytes_per_lane, filling / at_once), 1, limits.CHAINS // STREAMS
         )
     else:
         # About a core's second-level cache, but never too short to vectorise.
@@ -66,23 +77,26 @@ def choose_sampler(
 
 
 def choose_population(
-    slots: int, chains: int | None = None, device_bytes: int | None = None
+    slots: int, chains: int | None = None, device: Accelerator | None = None
 ) -> PopulationSampler:
     """Each stream is one population, whose slots should stay in a core's cache."""
     if chains is not None:
         lanes = _lanes_for(chains)
-    elif device_bytes is not None:
-        lanes = _power_of_two(device_bytes / 8 / (_BYTES_PER_SLOT * slots * STREAMS), 1, 2**12)
+    elif device:
+        walkers = min(device.bytes / 8 / (_BYTES_PER_SLOT * slots), 2**17)
+        lanes = _power_of_two(walkers / device.streams, 1, limits.CHAINS // STREAMS)
     else:
         lanes = 256 if slots <= 64 else 128
-    memory = limits.CPU_BYTES if device_bytes is None else device_bytes
-    if (needed := _BYTES_PER_SLOT * slots * lanes * STREAMS) > memory:
+    memory = device.bytes if device else limits.CPU_BYTES
+    if (
+        needed := _BYTES_PER_SLOT * slots * lanes * (device.streams if device else STREAMS)
+    ) > memory:
         raise InputError(
             f"chains = {lanes * STREAMS} with {slots} open lines each need about "
             f"{needed / 2**30:.0f} GiB, past the limit of {memory / 2**30:.0f} GiB; "
             "use fewer chains"
         )
-    return PopulationSampler(lanes, device_bytes is not None, slots)
+    return PopulationSampler(lanes, device is not None, slots)
 
 
 def default_steps(slots: int, dim: int) -> int:

@@ -85,3 +85,6 @@ class DerivativeSampler(FrequencySampler):
 
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
         return xp.tile(super().log_scale(task, tuning, xp), self.derivatives)
+
+    def log_unit(self, task: Task, xp: Any) -> Any:
+        return 0.0  # Dyson's equation is solved in the kernels' units

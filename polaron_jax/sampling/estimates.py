@@ -19,6 +19,7 @@ DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a ru
 NOT_FINITE = "a sample was NaN or overflowed"
 OUT_OF_RANGE = "the value leaves the floating-point range"
 IN_CONTINUUM = "a real frequency lies inside the continuum"
+UNRESOLVED = "the vertex diverges, or is too singular or narrow to integrate; 64 bits may help"
 
 
 class Totals(NamedTuple):
@@ -51,7 +52,7 @@ def estimate(
 ) -> Estimate:
     """`early` are the totals at some point in the first half of the run, if there was one."""
     if not isinstance(sampler, DiagramSampler):
-        return _of_population(tuning, totals, xp)
+        return _of_population(task, tuning, totals, xp)
     sums = totals.sums
     samples = totals.rounds * float(sampler.samples_per_round)
     if isinstance(sampler, Metropolis):
@@ -67,11 +68,12 @@ def estimate(
             failures[IN_CONTINUUM] = sums["poles"].sum(0) > 0
 
     mean, rounding = replicas.mean(0), _relative_rounding(sampler, task, eps, xp) * size
-    log_scale = sampler.log_scale(task, tuning, xp)
+    log_scale = sampler.log_scale(task, tuning, xp) + sampler.log_unit(task, xp)
     log_size = xp.log(xp.where(size > 0, size, 1)) + log_scale
     span = np.finfo(size.dtype)
     # The error, some digits below the value, must be in range as well.
     outside = (log_size > np.log(span.max) - 4) | (log_size < np.log(span.tiny / eps))
+    failures[UNRESOLVED] = xp.asarray(task.resolution.failed)
     failures[OUT_OF_RANGE] = (size > 0) & outside
     failures[NOT_FINITE] = ~xp.isfinite(mean) | ~xp.isfinite(size)
     failures["every sample was zero, though the coupling is not"] = (size[:, :1] == 0) & (
@@ -92,13 +94,14 @@ def estimate(
     )
 
 
-def _of_population(tuning: Tuning, totals: Totals, xp: Any) -> Estimate:
+def _of_population(task: Task, tuning: Tuning, totals: Totals, xp: Any) -> Estimate:
     sums = totals.sums
     replicas = estimator.replicas(tuning.settings, sums, totals.rounds, xp)
     mean = replicas.mean(0)
     zero = xp.zeros_like(mean)
     effective = sums["size"].sum() ** 2 / sums["square"].sum()
     failures = {
+        UNRESOLVED: xp.broadcast_to(task.resolution.failed, mean.shape),
         "the population died out or overflowed": ~xp.isfinite(mean),
         "a few windows carry most of the weight; use more chains or samples": xp.broadcast_to(
             effective < FEWEST_EFFECTIVE_WINDOWS, mean.shape
@@ -110,13 +113,13 @@ def _of_population(tuning: Tuning, totals: Totals, xp: Any) -> Estimate:
 
 def _relative_rounding(sampler: DiagramSampler, task: Task, eps: float, xp: Any) -> Any:
     """Rounding that no average removes: of the parameters, and of constants in the kernel."""
-    order = sampler.graph.order
+    order, scale = sampler.graph.order, task.energy_scale + task.units.blur
     if isinstance(sampler, FrequencySampler):
         distance = distance_to_continuum(task, xp)
-        amplification = order * (task.energy_scale + xp.abs(task.grid)) / distance / 4
+        amplification = order * (scale + xp.abs(task.grid)) / distance / 4
     else:
-        amplification = task.grid * task.energy_scale
-    return eps / 2 * (2 * order + amplification)[:, None]
+        amplification = task.grid * scale
+    return eps / 2 * (2 * order + amplification)[:, None] + order / 2 * task.resolution.error
 
 
 def _ratio_replicas(sums: Sums) -> Any:

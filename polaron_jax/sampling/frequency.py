@@ -84,3 +84,6 @@ class FrequencySampler(PointSampler):
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
         orders = xp.asarray(self.orders, task.p.dtype)[None]
         return orders * xp.log(vertex_unit(task, xp)) - (orders - 1) * tuning.log_gain[:, None]
+
+    def log_unit(self, task: Task, xp: Any) -> Any:
+        return xp.log(task.units.unit)

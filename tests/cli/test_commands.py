@@ -7,7 +7,7 @@ import pytest
 from reference import DATA, PAPER, assert_agrees, exact
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import frequency, real
+from polaron_jax.cli.numbers import frequency, real
 
 SIGMA = "sigma --model blfssh --t 0.25 --omega 0.8 --g 1 --e0 -3e-1 --p -pi --samples 1e5"
 HOLSTEIN = "--model holstein --t 1 --omega 1 --g 1"
@@ -18,6 +18,7 @@ def test_numbers_as_typed():
     values = [*(math.pi * x for x in (1, -0.5, 2 / 3, 2, 0.5)), -0.8, 0.25, 2**0.5, 0.5]
     assert [real(text) for text in texts.split()] == pytest.approx(values)
     assert [frequency(text) for text in ("-1+0.1j", "2i", "-pi")] == [-1 + 0.1j, 2j, -math.pi]
+    assert frequency("−1−0.5j") == frequency("–1 – 0.5i") == -1 - 0.5j and real("1e−3") == 1e-3
 
 
 def test_sigma_writes_shows_and_merges(cli):
@@ -100,3 +101,34 @@ def test_bad_input_ends_with_status_2(cli, line, cause):
     status, out, err = cli(line)
     assert (status, out) == (2, "") and cause in err.splitlines()[-1]
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    "line", ["polaron_jax energy --help", "polaron_jax sigma --tua", "experiments.blfssh --help"]
+)
+def test_help_does_not_import_jax(launch, line):
+    out, err = launch(line, PYTHONPROFILEIMPORTTIME="1").communicate()
+    assert (
+        "usage:" in out + err and "argparse" in err and " jax" not in err.replace("polaron-jax", "")
+    )
+
+
+def test_help_gives_the_physics(cli):
+    out = cli("energy --help")[1]
+    assert all(word in out for word in ("H = ", "V = g", "units:", "example:", "(default 32)"))
+
+
+def test_head_ends_quietly(launch):
+    process = launch("polaron_jax diagrams --order 14")
+    assert "110410" in process.stdout.readline()
+    process.stdout.close()
+    assert (process.stderr.read(), process.wait()) == ("", 141)
+
+
+def test_a_tilde_is_the_home_folder_and_a_log_gets_few_lines(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    status, _, err = cli(f"{SIGMA} --tau 5 25 --out=~/a.nc --checkpoint=~/c")
+    assert status == 0 and "\r" not in err and len(err.splitlines()) <= 4
+    pj.save("~/b.csv", pj.load("~/a.nc"))
+    assert sorted(path.name for path in tmp_path.rglob("*.*")) == ["a.nc", "b.csv"]
+    assert not Path("~").exists()

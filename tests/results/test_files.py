@@ -85,3 +85,13 @@ def test_merge(result):
         pj.merge(merged, other)
     with pytest.raises(pj.InputError, match="different physics: g is 1.0 in one run and 2.0"):
         pj.merge(result, run(2, model=pj.BLFSSH(0.25, 0.8, 2, -0.3)))
+
+
+def test_a_scan_can_be_plotted_from_the_table(tmp_path):
+    scan = [run(model=pj.BLFSSH(0.25, omega, 1, -0.3), samples=2**14) for omega in (0.8, 1.1)]
+    for name in ("a.nc", "a.csv"):
+        pj.save(tmp_path / name, scan)
+    with xarray.open_dataset(tmp_path / "a.nc", engine="h5netcdf") as table:
+        assert table["omega"].values.tolist() == [0.8, 0.8, 1.1, 1.1] and "g" not in table
+    rows = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert [row["omega"] for row in rows] == ["0.8", "0.8", "1.1", "1.1"]

@@ -1,5 +1,6 @@
 """The function that users call."""
 
+import dataclasses
 import os
 import warnings
 from typing import Any
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 from polaron_jax.checks import ConvergenceWarning, InputError, check_positive
 from polaron_jax.models.base import Model
 from polaron_jax.observables.quasiparticle.choice import METHODS, find
-from polaron_jax.observables.quasiparticle.problem import conclude, pose
+from polaron_jax.observables.quasiparticle.problem import conclude, in_users_units, pose
 from polaron_jax.observables.quasiparticle.transformed import differentiable, when_staged
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle
@@ -52,15 +53,15 @@ def quasiparticle(
     method = "series" if order is not None else method
     check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
-    request = Request(key, model, p, DEFAULT_ORDER if order is None else order, chains=chains)
+    order = DEFAULT_ORDER if order is None else order
+    request = Request(key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True)
     if request.staged:
         budget.check_traceable(checkpoint)
-        return when_staged(
+        result = when_staged(
             pose(request, direction), budget.samples, method or "series", max_phonons
         )
-    known = (
-        Request(key, *request.frozen, request.order, chains=chains) if request.traced else request
-    )
+        return in_users_units(result, request)
+    known = request.without_tangents() if request.traced else request
     problem = pose(known, direction)
     identity = known.identity(observable="quasiparticle", direction=problem.direction.tolist())
     with library_session(checkpoint, {**identity, "method": method}, progress) as session:
@@ -68,6 +69,9 @@ def quasiparticle(
         result = conclude(problem, finding)
         for message in result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        result = dataclasses.replace(result, warnings=(*result.warnings, *request.notes))
         if finding.outcome and finding.outcome.interrupted:
-            raise Interrupted(result)
-    return differentiable(request, result, finding) if request.traced else result
+            raise Interrupted(in_users_units(result, known))
+    if request.traced:
+        result = differentiable(request, result, finding)
+    return in_users_units(result, request)

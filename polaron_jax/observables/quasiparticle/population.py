@@ -14,7 +14,7 @@ from polaron_jax.runtime.devices import from_first_host, quick_jit
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Session
 from polaron_jax.sampling.base import Sampler, Task
-from polaron_jax.sampling.choice import accelerator_bytes, choose_population, default_steps
+from polaron_jax.sampling.choice import choose_population, default_steps
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.population.estimator import by_channel
 from polaron_jax.sampling.population.pilot import Findings, Start, pilot
@@ -103,7 +103,7 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
-    sampler = choose_population(plan.slots, problem.request.chains, accelerator_bytes())
+    sampler = choose_population(plan.slots, problem.request.chains, problem.request.device)
     return sampler, main_task(problem, start._replace(window=np.int32(plan.window)))  # type: ignore[arg-type]
 
 
@@ -162,7 +162,7 @@ def _sample(
 
     def precision(estimate: Estimate) -> Precision:
         error = np.hypot(by_channel(estimate.error).rise[-1], problem.rounding)
-        return Precision(abs(start.energy), error, problem.rounding, problem.scale)
+        return Precision(problem.size_of(start.energy), error, problem.rounding, problem.scale)
 
     return Run(sampler, task, session, f"population, {problem.where}").finish(
         budget.or_samples(default_steps(plan.slots, request.model.dim)),

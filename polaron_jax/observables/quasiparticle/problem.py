@@ -13,11 +13,15 @@ from jax.typing import ArrayLike
 from polaron_jax.checks import InputError, check_finite
 from polaron_jax.models.base import Model
 from polaron_jax.models.coherent import Coherent, coherent_state
+from polaron_jax.models.kinks import MASS_ERROR, Kinked
+from polaron_jax.models.units import Units
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle, Resummed
 from polaron_jax.runtime.devices import from_first_host, quick_jit
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.sampling.base import Sampler, Task
+
+_KINK = 0.01  # of the band's slope and curvature; finite differences are good to 10⁻⁴
 
 
 class Band(NamedTuple):
@@ -36,11 +40,17 @@ class Problem(NamedTuple):
     coupling: float
     scale: float
     coherent: Coherent
+    units: Units
+    kink: Any  # whether p lies at one, where the band has no curvature
 
     @property
     def rounding(self) -> float:
         """Of an energy."""
-        return float(np.finfo(self.request.dtype).eps) * self.scale
+        return float(np.finfo(self.request.dtype).eps) * (self.scale + self.units.blur)
+
+    def size_of(self, energy: Any) -> Any:
+        """Counted from the user's zero, which is what `rel_error` refers to."""
+        return abs(energy + self.units.zero / self.units.unit)
 
     def against_bound(self, energy: Resummed) -> list[str]:
         """A doubt, if the energy lies above the variational bound."""
@@ -49,7 +59,7 @@ class Problem(NamedTuple):
             return []
         return [
             f"a coherent state of {float(self.coherent.phonons):.3g} phonons has the lower energy "
-            f"{bound:.6g}, so this is not the ground state"
+            f"{self.units.outward(bound):.6g}, so this is not the ground state"
         ]
 
     @property
@@ -71,13 +81,31 @@ class Finding(NamedTuple):
 def pose(request: Request, direction: ArrayLike | None) -> Problem:
     vector = unit_vector(direction, request)
     band = bare_band(*request.frozen, vector.astype(request.dtype))
+    kink: Any = False
+    if isinstance(model := request.frozen[0], Kinked):
+        smeared, band = (
+            band[2],
+            bare_band(model.inner, request.frozen[1], vector.astype(request.dtype)),
+        )
+        kink = jnp.abs(smeared - band[2]) > _KINK * (jnp.abs(band[1]) + jnp.abs(band[2]))
+        kink |= band[2] == 0  # as in a table, which `jit` may have hidden from the search for kinks
     if request.traced:
         coherent = jax.jit(coherent_state)(request.ready, request.momentum)
-        return Problem(request, vector, Band(*band), *request.survey, coherent)  # type: ignore[arg-type]
+        return Problem(request, vector, Band(*band), *request.survey, coherent, request.units, kink)  # type: ignore[arg-type]
     coherent = quick_jit(coherent_state, 0)(request.ready, request.momentum)
     band, survey, coherent = from_first_host((band, request.survey, coherent))
     threshold, coupling, scale = map(float, survey)
-    return Problem(request, vector, Band(*map(float, band)), threshold, coupling, scale, coherent)
+    return Problem(
+        request,
+        vector,
+        Band(*map(float, band)),
+        threshold,
+        coupling,
+        scale,
+        coherent,
+        request.units,
+        bool(kink),
+    )
 
 
 def unit_vector(direction: ArrayLike | None, request: Request) -> Any:
@@ -111,6 +139,10 @@ def assemble(
 ) -> Quasiparticle:
     request = problem.request
     energy, weight, mass, phonons = finding.parts
+    if isinstance(request.ready, Kinked):
+        mean = mass.mean * (jnp if request.traced else np).where(problem.kink, np.nan, 1.0)
+        truncation = mass.truncation + MASS_ERROR * abs(mean - 1)
+        mass = dataclasses.replace(mass, mean=mean, truncation=truncation)
     return Quasiparticle(
         energy,
         weight,
@@ -139,8 +171,9 @@ def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
         f"the quasiparticle at {problem.where} has not converged: {doubt}"
         for doubt in finding.doubts
     ]
-    if not finding.doubts and not np.isfinite(mass.mean):
-        messages.append(f"the mass at {problem.where} is undefined, since the band is flat")
+    if not finding.doubts and (problem.kink or not np.isfinite(mass.mean)):
+        shape = "has a kink there, or is straight" if problem.kink else "is flat"
+        messages.append(f"the mass at {problem.where} is undefined, since the band {shape}")
     elapsed = time.perf_counter() - request.started
     samples = outcome.samples if outcome else 0
     return dataclasses.replace(
@@ -152,3 +185,18 @@ def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
         warnings=tuple(messages),
         origin=request.origin(),
     )
+
+
+def in_users_units(result: Quasiparticle, request: Request) -> Quasiparticle:
+    units, energy = request.units, result.energy
+    levels = {
+        name: units.outward(getattr(energy, name)) for name in ("mean", "by_order", "replicas")
+    }
+    spreads = {name: units.unit * x for name, x in vars(energy).items() if name not in levels}
+    if request.traced:  # adding the zero rounds, and here not in double precision
+        lost = float(np.finfo(request.dtype).eps) * abs(units.zero)
+        spreads.update({name: jnp.hypot(spreads[name], lost) for name in ("error", "rounding")})
+    others = {
+        name: units.outward(getattr(result, name)) for name in ("bare_energy", "threshold", "bound")
+    }
+    return dataclasses.replace(result, energy=Resummed(**levels, **spreads), **others)

@@ -8,7 +8,7 @@ from polaron_jax.observables.quasiparticle.problem import Problem
 from polaron_jax.observables.quasiparticle.truncation import ENERGY_TOLERANCE
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
-from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.sampling.estimates import UNRESOLVED, Estimate
 from polaron_jax.sampling.population.estimator import by_channel
 
 _SEEN = 3.0  # standard errors, beyond which two lags differ
@@ -48,6 +48,8 @@ def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> list[Resum
     """The energy, the weight, the mass and the phonon number."""
     found, orders = by_channel(estimate.replicas), problem.request.order // 2
     blocked = _BLOCKED_SAFETY * np.abs(found.blocked[:, -1].mean())
+    binding = problem.band.energy - trial_energy
+    blocked += 2 * problem.request.resolution.error * binding
     rise = _resummed(found.rise, blocked, problem.rounding, orders)
     energy = Resummed(
         **{**vars(rise), "mean": trial_energy + rise.mean, "replicas": trial_energy + rise.replicas}
@@ -114,6 +116,7 @@ def checks(
         | ~(phonons.error + phonons.truncation <= _TOLERANCE * phonons.mean)
     )
     return {
+        UNRESOLVED: estimate.failures[UNRESOLVED].any(),
         "the binding energy is lost in rounding; use 64-bit precision or the series": (
             allowed < problem.rounding
         ),

@@ -20,6 +20,7 @@ from polaron_jax.sampling.estimates import Estimate
 PURPOSE = 4  # of its random numbers, after those of the self-energies
 PILOTS = 6  # two or three find a pole that exists
 PILOT_SAMPLES = 1 << 15
+_BLUR_SHARE = 1e5  # keeps the search twenty rounding errors away from the threshold
 
 
 class _Located(NamedTuple):
@@ -44,7 +45,8 @@ def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool 
 
 def first_search(problem: Problem) -> Search:
     gap = problem.threshold - problem.band.energy
-    return begin_search(gap, problem.coupling, problem.scale, problem.request.order)
+    scale = problem.scale + _BLUR_SHARE * problem.units.blur * np.finfo(problem.request.dtype).eps
+    return begin_search(gap, problem.coupling, scale, problem.request.order)
 
 
 def _locate(problem: Problem, session: Session) -> _Located:
@@ -81,7 +83,7 @@ def _sample(
     def precision(estimate: Estimate) -> Precision:
         parts = resummed(problem, poles_of(problem, window, estimate))
         energy = parts[0] if parts else constant(0, 0, 1)
-        return Precision(abs(energy.mean), energy.error, energy.rounding, problem.scale)
+        return Precision(problem.size_of(energy.mean), energy.error, energy.rounding, problem.scale)
 
     sampler: Any = request.sampler("derivatives", NODES)
     if session.in_format_1:
@@ -106,7 +108,9 @@ def judge(
 ) -> Finding:
     order = problem.request.order
     if not parts:
-        doubt = f"no pole was found below the threshold {problem.threshold:.6g}"
+        doubt = (
+            f"no pole was found below the threshold {problem.units.outward(problem.threshold):.6g}"
+        )
         return Finding("series", [constant(np.nan, np.nan, order // 2)] * 4, [doubt], outcome)
     doubts = [outcome.shortfall] if outcome and outcome.shortfall else []
     used = order_used(parts[0])

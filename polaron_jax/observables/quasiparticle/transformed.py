@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from polaron_jax.models.units import Units
 from polaron_jax.observables.quasiparticle import gradient, staged
 from polaron_jax.observables.quasiparticle.population import slots_for
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem, assemble
@@ -14,7 +15,6 @@ from polaron_jax.observables.quasiparticle.window import NODES
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.sampling.choice import (
-    accelerator_bytes,
     choose_population,
     default_samples,
     default_steps,
@@ -33,7 +33,7 @@ def when_staged(
         parts, converged, used = staged.by_series(problem, samples)
         result = assemble(problem, Finding(method, parts, [], None), converged, used, samples)
         return _with_series_gradient(request, result, samples)
-    sampler = choose_population(slots_for(phonons), request.chains, accelerator_bytes())
+    sampler = choose_population(slots_for(phonons), request.chains, request.device)
     samples = samples or default_steps(sampler.slots, request.model.dim)
     (parts, converged, used), sign, run = staged.by_population(problem, sampler, samples)
     result = assemble(problem, Finding(method, parts, [], None, sign), converged, used, samples)
@@ -57,7 +57,7 @@ def differentiable(request: Request, result: Quasiparticle, finding: Finding) ->
 
 def _with_series_gradient(request: Request, result: Quasiparticle, samples: int) -> Quasiparticle:
     pole = jnp.asarray(result.energy.mean, request.dtype)[None]
-    task = lax.stop_gradient(request.task(pole, _PURPOSE))
+    task = lax.stop_gradient(request.task(pole, _PURPOSE)._replace(units=Units()))
     rule = partial(gradient.of_series, request.sampler("frequency", pole), samples)
     fixed = task, result.weight.mean, result.order_used
     return gradient.with_gradient(

@@ -128,7 +128,9 @@ def _begin(
     points = cloud.points[:, cell] + (u[:-1] - 0.5) * cloud.widths[:, None]
     margin = jnp.finfo(p.dtype).eps
     points = jnp.clip(points - jnp.floor(points), margin, 1 - margin)
-    momentum, branch, _ = jax.tree.map(lambda x: x.reshape(slots, -1), from_cube(model, points))
+    momentum, branch, _ = jax.tree.map(
+        lambda x: x.reshape(slots, -1), from_cube(model, points, evenly=True)
+    )
 
     # The coherent state's guide: each line weighs its displacement, by least squares.
     sample = jax.tree.map(lambda x: x[:2].ravel(), (momentum, branch))

@@ -1,0 +1,47 @@
+"""The frame of every command: its warnings, its errors and its exit status."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+Command = Callable[[argparse.Namespace], None]
+
+
+def run_command(command: Command, args: argparse.Namespace) -> None:
+    """Bad input ends with status 2, and a file or a peer that fails with status 1."""
+    import jax  # only now, so that a script can import this module before it parses its flags
+
+    from polaron_jax.checks import ConvergenceWarning, InputError
+    from polaron_jax.runtime.cache import DAMAGED_ENTRY, remove_damaged_entries
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message).startswith(DAMAGED_ENTRY):
+            remove_damaged_entries(str(message))
+        else:
+            print(f"warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", ConvergenceWarning)
+            warnings.filterwarnings("always", DAMAGED_ENTRY)
+            warnings.showwarning = show
+            command(args)
+            sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        sys.exit(128 + signal.SIGPIPE)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except Exception as error:
+        if not jax.distributed.is_initialized():
+            raise
+        print(f"error: stopping, since another process may have died: {error}", file=sys.stderr)
+        os._exit(1)  # a clean exit would wait for the dead process

@@ -1,0 +1,52 @@
+"""From a command's flags to its model and its momenta."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+import polaron_jax as pj
+from polaron_jax import limits
+from polaron_jax.checks import InputError, check_integer
+from polaron_jax.models.base import Model
+
+_MODELS: dict[str, Any] = {"holstein": pj.Holstein, "blfssh": pj.BLFSSH, "frohlich": pj.Frohlich}
+_MODEL_FLAGS = ("t", "omega", "g", "e0", "alpha", "dim", "sites", "phonons")
+
+
+def model_from(args: argparse.Namespace) -> Model:
+    fields = dataclasses.fields(_MODELS[args.model])
+    given = {name: value for name in _MODEL_FLAGS if (value := getattr(args, name)) is not None}
+    for name in given.keys() - {field.name for field in fields}:
+        if name != "dim" or given.pop(name) != _MODELS[args.model].dim:
+            raise InputError(f"--{name} does not apply to --model {args.model}")
+    missing = [f.name for f in fields if f.default is dataclasses.MISSING and f.name not in given]
+    if missing:
+        raise InputError(f"--model {args.model} needs --{', --'.join(missing)}")
+    return _MODELS[args.model](**given)
+
+
+def momentum_from(flag: str, components: list[float] | None, model: Model) -> np.ndarray:
+    if components is None or components == [0]:
+        return np.zeros(model.dim)
+    if len(components) != model.dim:
+        raise InputError(
+            f"{flag} is one momentum, with {model.dim} component(s) in this model, "
+            f"not {len(components)}"
+        )
+    return np.array(components)
+
+
+def path_from(args: argparse.Namespace, model: Model) -> np.ndarray:
+    """The momenta (points, dim) from --p to --p-end."""
+    start = momentum_from("--p", args.p, model)
+    if args.p_end is None:
+        if args.points is not None:
+            raise InputError("--points needs --p-end, where the scan ends")
+        return start[None]
+    end = momentum_from("--p-end", args.p_end, model)
+    if (end == start).all():
+        raise InputError("--p-end must differ from --p")
+    points = 9 if args.points is None else args.points
+    return np.linspace(start, end, check_integer("--points", points, 2, limits.GRID_POINTS))

@@ -1,0 +1,109 @@
+"""Kinks in k. Their curvature is a delta function, which automatic differentiation misses."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.checks import InputError, is_traced
+from polaron_jax.models.base import Model
+from polaron_jax.models.wrapped import Wrapped
+
+STEP = 0.01  # of the finite differences, which spread a delta function over four of these
+MASS_ERROR = 2e-3  # of m*/m - 1: ten times what that spreading changed in a folded parabola
+_POINTS, _LINES = 4096, 4  # of the search along each axis
+_VISIBLE = 2e-3  # of the steepest slope, or of the largest value
+_MOST_KINKS = 6  # on one line; a table has one at each of its points
+
+
+@dataclass(frozen=True)
+class Kinked(Wrapped):
+    """The same values and slopes, with the curvature of the `rough` functions from differences."""
+
+    rough: tuple[str, ...]
+
+    def electron(self, k: Array) -> Array:
+        mend = _with_kinks if "electron" in self.rough else _as_it_is
+        return mend(self.inner.electron, k)
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        mend = _with_kinks if "vertex" in self.rough else _as_it_is
+        return mend(lambda k: self.inner.vertex(k, q), k)
+
+
+def _as_it_is(function: Callable[[Array], Array], k: Array) -> Array:
+    return function(k)
+
+
+def _with_kinks(function: Callable[[Array], Array], k: Array) -> Array:
+    at, slope = lax.stop_gradient(k), jax.jacfwd(function)
+    # Two central differences, combined to cancel the first order in their step.
+    steps, weights = STEP * np.array([1, -1, 2, -2]), np.array([1, -1, -0.25, 0.25]) / STEP
+
+    def row(axis: np.ndarray) -> Array:
+        return sum(
+            float(w) * slope(at + float(h) * axis) for h, w in zip(steps, weights, strict=True)
+        )  # type: ignore[return-value]
+
+    rows = jnp.stack([row(axis) for axis in np.eye(len(k), dtype=k.dtype)], -1)
+    missed = lax.stop_gradient(rows - jax.jacfwd(slope)(at))
+    square = jnp.broadcast_to(jnp.outer(k - at, k - at), missed.shape)
+    return function(k) + (jnp.nan_to_num(missed) * square).sum((-1, -2)) / 2
+
+
+def with_kinks(model: Model) -> Model:
+    """`model`, mended if it has kinks. One whose mass cannot be found is refused."""
+    names = ["electron"] + ["vertex"] * model.vertex_depends_on_k
+    suspects = [name for name in names if model.may_be_rough(name)]
+    with jax.ensure_compile_time_eval():
+        frozen = lax.stop_gradient(model)
+        if not is_traced(frozen):
+            suspects = [name for name in suspects if _has_kinks(frozen, name)]
+    # On a finite lattice no sum over momenta ever meets the kink itself.
+    on_ring = getattr(model.space, "sites", None) is not None
+    return Kinked(model, tuple(suspects)) if suspects and not on_ring else model
+
+
+@partial(jax.jit, static_argnums=0)
+def _along(name: str, model: Model, k: Array, q: Array, axis: Array) -> Array:
+    def at(k: Array, q: Array) -> Array:
+        function = model.electron if name == "electron" else lambda k: model.vertex(k, q)
+        (value, slope), (_, bend) = jax.jvp(
+            lambda k: jax.jvp(function, (k,), (axis,)), (k,), (axis,)
+        )
+        return jnp.stack([value, slope, bend]).reshape(3, -1)
+
+    return jax.vmap(jax.vmap(at, (0, None), 1), out_axes=1)(k, q)
+
+
+def _has_kinks(model: Model, name: str) -> bool:
+    step, found = 2 * math.pi / _POINTS, False
+    starts, q = np.random.default_rng(0).uniform(-math.pi, math.pi, (2, _LINES, model.dim))
+    for axis in np.eye(model.dim):
+        k = starts[:, None] + step * np.arange(_POINTS + 1)[:, None] * axis
+        value, slope, bend = np.nan_to_num(_along(name, model, k, q, axis))
+        kinks, jumps = _breaks(slope, bend, step), _breaks(value, slope, step)
+        if jumps.any() or kinks.max() > _MOST_KINKS:
+            fault = (
+                "jumps" if jumps.any() else f"has {kinks.max()} kinks on a line through the zone"
+            )
+            raise InputError(
+                f"{name} {fault}, so the polaron's mass is not defined. If it is a table, as "
+                "with jnp.interp, make a smooth function of it with pj.interpolate(values)"
+            )
+        found |= bool(kinks.any())
+    return found
+
+
+def _breaks(values: Any, slopes: Any, step: float) -> np.ndarray:
+    """For each line, how often `values` (lines, points, entries) change beyond their slopes."""
+    ends = np.maximum(np.abs(slopes[:, 1:]), np.abs(slopes[:, :-1]))
+    size = np.abs(values - values.mean(1, keepdims=True)).max()
+    allowed = _VISIBLE * size + 8 * np.finfo(values.dtype).eps * np.abs(values).max()
+    return (np.abs(np.diff(values, axis=1)) > 2 * step * ends + allowed).any(-1).sum(1)

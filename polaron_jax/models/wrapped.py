@@ -1,0 +1,42 @@
+"""The base of models that change one thing about another, once that is prepared."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from polaron_jax.models.base import Model
+
+
+@dataclass(frozen=True)
+class Wrapped(Model):
+    inner: Model
+    parameters = ("inner",)
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.inner.dim
+
+    @property
+    def branches(self) -> int:  # type: ignore[override]
+        return self.inner.branches
+
+    @property
+    def space(self) -> Any:
+        return self.inner.space
+
+    @property
+    def vertex_depends_on_k(self) -> bool:
+        return self.inner.vertex_depends_on_k
+
+    def may_be_rough(self, function: str) -> bool:
+        return self.inner.may_be_rough(function)
+
+    def electron(self, k: Array) -> Array:
+        return self.inner.electron(k)
+
+    def phonon(self, q: Array) -> Array:
+        return self.inner.phonon(q)
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        return self.inner.vertex(k, q)

@@ -1,0 +1,83 @@
+"""The public names, which `polaron_jax` loads when the first of them is used."""
+
+from polaron_jax.checks import ConvergenceWarning, InputError, ModelWarning
+from polaron_jax.diagrams.diagram import Diagram
+from polaron_jax.diagrams.dyck import diagrams_of_path, dyck_paths, scba_diagram
+from polaron_jax.diagrams.listing import count_diagrams, iter_diagrams, list_diagrams, pairings
+from polaron_jax.evaluate.grouped import grouped_sum
+from polaron_jax.local.fractions import (
+    band_scba,
+    bethe_dmft,
+    local_sigma,
+    local_sigma_orders,
+    sigma_from_vertex,
+)
+from polaron_jax.local.propagators import (
+    atomic_propagator,
+    bethe_propagator,
+    chain_propagator,
+    spectral_function,
+)
+from polaron_jax.local.stieltjes import stieltjes_rogers, stieltjes_rogers_terms
+from polaron_jax.local.vertex import local_vertex, local_vertex_orders, ward_insertions
+from polaron_jax.models.base import Model
+from polaron_jax.models.frohlich import Frohlich
+from polaron_jax.models.grids import interpolate
+from polaron_jax.models.lattice import BLFSSH, Holstein
+from polaron_jax.models.user import LatticeModel
+from polaron_jax.observables.pade import pade
+from polaron_jax.observables.quasiparticle.call import quasiparticle
+from polaron_jax.observables.sigma import sigma_omega, sigma_tau
+from polaron_jax.plots.sheets import draw_diagrams
+from polaron_jax.results.files import Record, load, save
+from polaron_jax.results.merging import merge
+from polaron_jax.results.types import Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.version import __version__
+
+__all__ = [
+    "BLFSSH",
+    "ConvergenceWarning",
+    "Diagram",
+    "Frohlich",
+    "Holstein",
+    "InputError",
+    "LatticeModel",
+    "Model",
+    "ModelWarning",
+    "Quasiparticle",
+    "Record",
+    "Resummed",
+    "SelfEnergy",
+    "__version__",
+    "atomic_propagator",
+    "band_scba",
+    "bethe_dmft",
+    "bethe_propagator",
+    "chain_propagator",
+    "count_diagrams",
+    "diagrams_of_path",
+    "draw_diagrams",
+    "dyck_paths",
+    "grouped_sum",
+    "interpolate",
+    "iter_diagrams",
+    "list_diagrams",
+    "load",
+    "local_sigma",
+    "local_sigma_orders",
+    "local_vertex",
+    "local_vertex_orders",
+    "merge",
+    "pade",
+    "pairings",
+    "quasiparticle",
+    "save",
+    "scba_diagram",
+    "sigma_from_vertex",
+    "sigma_omega",
+    "sigma_tau",
+    "spectral_function",
+    "stieltjes_rogers",
+    "stieltjes_rogers_terms",
+    "ward_insertions",
+]
