@@ -1,6 +1,6 @@
 """Time to a given error against the C baseline and `vegas`, with set-up time and memory.
 
-Needs Linux. Every contestant is a fresh process with an empty compilation cache.
+Needs Linux. Every run is a fresh process, and the first of each kind has an empty cache.
 """
 
 import argparse
@@ -13,23 +13,27 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from kernels import processes, scaling
+from kernels import energies, materials, models, processes, scaling, waiting
 from kernels.bench_report import plot, tables
 
 ROOT = Path(__file__).parent.parent
 TIMES = (5, 25)
 METHODS = ("baseline", "vegas", "separate", "grouped", "integrated")
 PAPER = {"model": "blfssh", "t": 0.25, "omega": 0.8, "g": 1.0, "e0": -0.3, "phonons": "acoustic"}
-PARTS = ("efficiency", "whole-runs", "cores")
-ALLOWED_DEVIATION = 4.5  # standard errors; a run makes some fifty comparisons
+PARTS = ("efficiency", "whole-runs", "cores", "energies", "waiting", "models", "materials")
+ALLOWED_DEVIATION = 5  # standard errors; a run makes some two hundred comparisons
 
 Row = dict[str, Any]
 
 
-def sigma(flags: str, device: str, cores: int = 1) -> processes.Finished:
+def sigma_line(flags: str, device: str) -> str:
     model = " ".join(f"--{name} {value}" for name, value in PAPER.items())
     run = f"--device {device} --require-device --json"
-    return processes.python(f"polaron_jax sigma {model} --p pi {flags} {run}", cores)
+    return f"polaron_jax sigma {model} --p pi {flags} {run}"
+
+
+def sigma(flags: str, device: str, cores: int = 1) -> processes.Finished:
+    return processes.python(sigma_line(flags, device), cores)
 
 
 def rows_of(finished: processes.Finished, **more: Any) -> list[Row]:
@@ -49,8 +53,10 @@ def rows_of(finished: processes.Finished, **more: Any) -> list[Row]:
     ]
 
 
-def baseline(order: int, tau: float, seconds: float) -> list[Row]:
-    finished = processes.run([str(ROOT / "build" / "dmc"), *map(str, (order, tau, seconds))], 1)
+def baseline(order: int, tau: float, seconds: float, seed: int) -> list[Row]:
+    finished = processes.run(
+        [str(ROOT / "build" / "dmc"), *map(str, (order, tau, seconds, seed + 1))], 1
+    )
     found = finished.report
     found.update(method="baseline", mean=found["sigma"], samples=found["updates"], converged=True)
     found.update(sampling_seconds=found["cpu_seconds"])
@@ -58,13 +64,23 @@ def baseline(order: int, tau: float, seconds: float) -> list[Row]:
     return rows_of(finished._replace(report={"results": [found]}), peak_bytes=None)
 
 
-def contest(method: str, order: int, seconds: float, device: str) -> list[Row]:
+def contest(method: str, order: int, seconds: float, device: str, seeds: int) -> list[Row]:
+    """Rows for each seed, and in it for each τ. The first seed's set-up is a cold one."""
     if method == "baseline":
-        return [row for tau in TIMES for row in baseline(order, tau, seconds)]
+        return [
+            row
+            for seed in range(seeds)
+            for tau in TIMES
+            for row in baseline(order, tau, seconds, seed)
+        ]
     flags = f"--order {order} --tau {' '.join(map(str, TIMES))} --seconds {seconds}"
     if method == "vegas":
         return rows_of(processes.python(f"kernels.with_vegas {flags}", 1))
-    return rows_of(sigma(f"{flags} --method {method}", device))
+    flags += " --precision 64" * (method == "integrated" and order <= 6)  # or rounding is the limit
+    lines = [
+        sigma_line(f"{flags} --method {method} --seed {seed}", device) for seed in range(seeds)
+    ]
+    return [row for finished in processes.cold_then_warm(lines, 1) for row in rows_of(finished)]
 
 
 def whole_runs(device: str) -> list[Row]:
@@ -113,15 +129,17 @@ def main() -> None:
     parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu")
     parser.add_argument("--orders", type=int, nargs="+", default=[6, 12, 16, 20])
     parser.add_argument("--seconds", type=float, default=5, help="of sampling, for each result")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--methods", choices=METHODS, nargs="+", default=METHODS)
     parser.add_argument("--parts", choices=PARTS, nargs="+", default=PARTS)
     args = parser.parse_args()
     if args.device == "gpu":
         sigma("--tau 1 --order 2 --samples 1", "gpu")  # without one, fail now and say why
     machine, rows = hardware(args.device), []
     for order in args.orders if "efficiency" in args.parts else ():
-        for method in METHODS:
+        for method in dict.fromkeys(["baseline", *args.methods]):
             print(f"order {order}, {method}", file=sys.stderr)
-            rows += contest(method, order, args.seconds, args.device)
+            rows += contest(method, order, args.seconds, args.device, args.seeds)
     if "whole-runs" in args.parts:
         print("cold start and memory", file=sys.stderr)
         rows += whole_runs(args.device)
@@ -131,10 +149,16 @@ def main() -> None:
         print("one core against two", file=sys.stderr)
         cores = list(scaling.measure())
         parts.append(scaling.table(cores))
+    others = {}
+    for part in (energies, waiting, models, materials):
+        if (name := part.__name__.removeprefix("kernels.")) in args.parts:
+            print(name, file=sys.stderr)
+            others[name] = list(part.measure(args.seeds, args.device))
+            parts.append(part.table(others[name]))
 
     folder = Path("results", time.strftime("bench-%Y%m%d-%H%M%S"))
     folder.mkdir(parents=True)
-    data = {"hardware": machine, "results": rows, "cores": cores}
+    data = {"hardware": machine, "results": rows, "cores": cores, **others}
     (folder / "data.json").write_text(json.dumps(data))
     text = "\n\n".join(parts) + "\n"
     (folder / "tables.md").write_text(text)

@@ -3,7 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from kernels.markdown import markdown_table, rounded
+import numpy as np
+
+from kernels.markdown import markdown_table, rounded, spread
 
 Row = dict[str, Any]
 
@@ -29,25 +31,34 @@ def _memory(row: Row) -> str:
     return f"{row['peak_bytes'] / 1e6:,.0f}" if row["peak_bytes"] else "small"
 
 
+def _efficiencies(rows: list[Row], order: int, method: str, tau: float) -> np.ndarray:
+    wanted = order, method, tau
+    return np.array(
+        [r["efficiency"] for r in rows if (r["order"], r["method"], r["tau"]) == wanted]
+    )
+
+
 def _contest(rows: list[Row]) -> str:
-    base = {(r["order"], r["tau"]): r["efficiency"] for r in rows if r["method"] == "baseline"}
-    lines = []
-    for pair in zip(rows[::2], rows[1::2], strict=True):
-        first = pair[0]
+    """Medians over the seeds, with their ranges, and the worst deviation."""
+    times, lines = sorted({row["tau"] for row in rows}), []
+    for order, method in dict.fromkeys((row["order"], row["method"]) for row in rows):
+        own = [row for row in rows if (row["order"], row["method"]) == (order, method)]
+        found = [_efficiencies(rows, order, method, tau) for tau in times]
+        bases = [np.median(_efficiencies(rows, order, "baseline", tau)) for tau in times]
         lines.append(
             [
-                first["order"],
-                first["method"],
-                " / ".join(rounded(row["efficiency"]) for row in pair),
-                " / ".join(rounded(r["efficiency"] / base[r["order"], r["tau"]]) for r in pair),
-                _deviations(*pair),
-                f"{first['setup_seconds']:.0f}",
-                _memory(first),
+                order,
+                method,
+                " / ".join(rounded(np.median(values)) for values in found),
+                *(spread(values / base) for values, base in zip(found, bases, strict=True)),
+                _deviations(max(own, key=lambda row: abs(row["deviation"]))),
+                f"{own[0]['setup_seconds']:.0f}",
+                _memory(own[0]),
             ]
         )
-    times = " / ".join(f"{row['tau']:g}" for row in rows[:2])
-    heading = ["Order", "Method", f"Efficiency, τ = {times}", "Over baseline", "Deviation (σ)"]
-    return markdown_table([*heading, "Set-up (s)", "Memory (MB)"], lines)
+    heading = ["Order", "Method", f"Efficiency, τ = {' / '.join(f'{tau:g}' for tau in times)}"]
+    heading += [f"Over baseline, τ = {tau:g}" for tau in times]
+    return markdown_table([*heading, "Worst deviation (σ)", "Set-up (s)", "Memory (MB)"], lines)
 
 
 def _whole_runs(rows: list[Row]) -> str:
@@ -75,11 +86,12 @@ def plot(rows: list[Row], title: str, path: Path) -> None:
     rows = [row for row in rows if "case" not in row]
     colours = {"baseline": "black", "vegas": "#8a8a8a", **COLOURS}
     figure = new_figure(8.5, 3.6)
-    times = sorted({row["tau"] for row in rows})
+    times, orders = (sorted({row[name] for row in rows}) for name in ("tau", "order"))
     for axes, tau in zip(figure.subplots(1, len(times), sharey=True), times, strict=True):
         for (method, colour), marker in zip(colours.items(), "sxo^D", strict=True):
-            own = [row for row in rows if (row["tau"], row["method"]) == (tau, method)]
-            orders, efficiencies = ([row[n] for row in own] for n in ("order", "efficiency"))
+            if not any(row["method"] == method for row in rows):
+                continue
+            efficiencies = [np.median(_efficiencies(rows, n, method, tau)) for n in orders]
             name = "C baseline" if method == "baseline" else method
             axes.semilogy(orders, efficiencies, color=colour, marker=marker, ms=4, label=name)
         axes.set(xlabel="order", xticks=orders, title=rf"$\tau = {tau:g}$")

@@ -10,8 +10,10 @@ import numpy as np
 
 import polaron_jax as pj
 from polaron_jax.evaluate.graph import whole_order
+from polaron_jax.evaluate.ritz import NODES, Basis
 from polaron_jax.models.base import prepare
 from polaron_jax.models.coherent import coherent_state
+from polaron_jax.models.one_phonon import one_phonon
 from polaron_jax.models.survey import survey
 from polaron_jax.sampling.base import (
     STREAMS,
@@ -23,11 +25,23 @@ from polaron_jax.sampling.base import (
     run_block,
     run_round,
 )
-from polaron_jax.sampling.choice import METHODS, Accelerator, choose_population, choose_sampler
+from polaron_jax.sampling.choice import (
+    METHODS,
+    Accelerator,
+    choose_population,
+    choose_ritz,
+    choose_sampler,
+)
 from polaron_jax.sampling.population.pilot import pilot
 
-KINDS = (*METHODS, "frequency", "derivatives", "population")
-SET_UP = ("survey", "coherent state", "pilot", *(f"training of {kind}" for kind in KINDS))
+KINDS = (*METHODS, "frequency", "derivatives", "lattice", "population", "spectrum")
+SET_UP = (
+    "survey",
+    "coherent state",
+    "one phonon",
+    "pilot",
+    *(f"training of {kind}" for kind in KINDS[:-1]),
+)
 PAPER = pj.BLFSSH(t=0.25, omega=0.8, g=1.0, e0=-0.3)
 H100 = Accelerator(60 << 30)  # the share of its 80 GB that JAX takes
 
@@ -47,19 +61,28 @@ def _task(grid_size: int) -> Task:
 
 def _pilot_input(task: Task) -> tuple[Any, ...]:
     state = jax.eval_shape(coherent_state, task.model, task.p)
-    return task.model, task.p, task.p, task.threshold, state, np.True_, task.key
+    return task.model, task.p, task.p, task.threshold, state, np.True_, task.key, None
 
 
 def accelerator_block(kind: str, order: int) -> Block:
-    """A population has no order, and gets four slots for each instead."""
+    """A population has no order, and gets four slots for each of its units."""
     task = _task(5 if kind == "derivatives" else 1)
     sampler: Sampler
     if kind == "population":
         sampler = choose_population(8 * (order // 2), device=H100)
         task = task._replace(start=jax.eval_shape(partial(pilot, 16), *_pilot_input(task))[0])
+    elif kind == "spectrum":
+        sampler, nodes = (
+            choose_ritz(order // 2, 1, device=H100),
+            np.ones((order // 2, NODES), np.float32),
+        )
+        task = task._replace(start=Basis(nodes, nodes, task.threshold, task.threshold))  # type: ignore[arg-type]
     else:
+        smooth, kind = kind == "lattice", kind.replace("lattice", "integrated")
         graph = whole_order(order, kind not in METHODS)
-        sampler = choose_sampler(kind, graph, True, len(task.grid), np.float32, device=H100)
+        sampler = choose_sampler(
+            kind, graph, True, len(task.grid), np.float32, device=H100, smooth=smooth
+        )
     tuning, states = jax.eval_shape(partial(begin, sampler), task)
     streams, span = np.arange(STREAMS, dtype=np.uint32), np.zeros(3, np.uint32)
     arguments = task, tuning._replace(optimiser=None), states, streams, span
@@ -73,6 +96,8 @@ def set_up_program(name: str, order: int) -> tuple[Callable[..., Any], tuple[Any
         return partial(survey, order // 2), (task.model, task.p)
     if name == "coherent state":
         return coherent_state, (task.model, task.p)
+    if name == "one phonon":
+        return one_phonon, (task.model, task.p)
     if name == "pilot":
         return partial(pilot, 16), _pilot_input(task)
     sampler, _, (task, _, states, streams, _) = accelerator_block(name.split()[-1], order)

@@ -7,10 +7,11 @@ from typing import Any
 from kernels.gpu_compile import compile_for_h100  # first, since it chooses JAX's platform
 
 # isort: split
-from kernels.blocks import KINDS, accelerator_block
+from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
 from kernels.hlo import kernels_of_a_round
 from kernels.markdown import markdown_table, rounded
 from polaron_jax.sampling.metropolis import UPDATES_PER_ROUND, Metropolis
+from polaron_jax.sampling.population.evolution import SIGNED_STRETCH
 
 # The first two are those of the compiler's target; the third is an assumption.
 BYTES_PER_SECOND = 3.35e12
@@ -26,6 +27,7 @@ HEADING = (
 def describe(kind: str, order: int) -> list[Any]:
     block = accelerator_block(kind, order)
     compiled = compile_for_h100(block.function, *block.arguments)
+    # A population's window has no fixed length, so its loops are counted once: as one stretch.
     steps = UPDATES_PER_ROUND if isinstance(block.sampler, Metropolis) else 1
     kernels = kernels_of_a_round(compiled.as_text() or "", steps)
     seconds = sum(
@@ -34,6 +36,8 @@ def describe(kind: str, order: int) -> list[Any]:
         for k in kernels
     )
     samples = block.sampler.samples_per_round
+    if kind == "population":
+        steps, samples = SIGNED_STRETCH, SIGNED_STRETCH * samples
     memory: Any = compiled.memory_analysis()
     return [
         order,
@@ -50,7 +54,7 @@ def describe(kind: str, order: int) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--orders", type=int, nargs="+", default=[6, 12, 20])
-    parser.add_argument("--samplers", choices=KINDS, nargs="+", default=KINDS[:4])
+    parser.add_argument("--samplers", choices=KINDS, nargs="+", default=KINDS)
     args = parser.parse_args()
     rows = []
     for order in args.orders:
@@ -59,6 +63,13 @@ def main() -> None:
             rows.append(describe(kind, order))
     print("Compiled for an H100, and not run. The last column is a roofline estimate.\n")
     print(markdown_table(HEADING, rows))
+    rows = []
+    for name in SET_UP:
+        print(f"compiling the {name}", file=sys.stderr)
+        function, arguments = set_up_program(name, args.orders[0])
+        memory: Any = compile_for_h100(function, *arguments).memory_analysis()
+        rows.append([name, rounded(memory.temp_size_in_bytes / 1e6)])
+    print(f"\n{markdown_table(['Set-up program', 'Scratch (MB)'], rows)}")
 
 
 if __name__ == "__main__":

@@ -18,3 +18,6 @@ CPU_BYTES = 8 << 30
 OPEN_LINES = 384  # of a walker; enough for a polaron of 280 phonons
 WINDOW = 4096  # steps over which a population must forget its past
 HARMONICS = 1 << 14  # of an interpolated function
+ORBITALS = 8
+SPECTRUM_ORDER = 24
+TABLE_BYTES = 1 << 20  # of a file of materials

@@ -16,7 +16,7 @@ ALLOWED = {
     "results": set(),
     "plots": {"diagrams", "results"},
     "sampling": {"models", "evaluate", "proposals", "results"},
-    "runtime": {"results", "sampling"},
+    "runtime": {"models", "results", "sampling"},
     "observables": {
         "diagrams",
         "models",

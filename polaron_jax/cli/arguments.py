@@ -4,7 +4,7 @@ import argparse
 import re
 from typing import Any
 
-from polaron_jax.cli.numbers import path, real, whole
+from polaron_jax.cli.numbers import path, real, temperature, whole
 
 MODELS = """\
 models:
@@ -15,12 +15,16 @@ models:
   blfssh    e = e0 - 2 t cos k,  V = g (sin(k + q) - sin k),
             w = omega |sin(q/2)| (acoustic) or omega (optical)
   frohlich  e = k^2 / 2,  w = 1,  |V|^2 = 2 sqrt(2) pi alpha / q^2
+  polar     e = sum_i k_i^2 / 2 m_i, or three bands with H_xx = A kx^2 +
+            B (ky^2 + kz^2) and H_xy = C kx ky;  |V|^2 = 2 pi omega / (eps* q^2)
+            in atomic units, with 1/eps* = 1/eps_inf - 1/eps_0
 
 units:
   hbar = 1 and the lattice constant is 1. Energies come out in the unit of t,
   omega and g, whichever that is, and times in its inverse. In frohlich the
-  phonon energy and the band mass are 1. Numbers may be typed as -8e-1, pi/2
-  or sqrt(2).
+  phonon energy and the band mass are 1. In polar, energies are in meV, masses
+  in electron masses and momenta in 1/angstrom. Numbers may be typed as -8e-1,
+  pi/2 or sqrt(2).
 """
 _EXPERIMENT_OUT = "a folder for the data and the figure (default: a new one under results/)"
 
@@ -31,6 +35,11 @@ class Parser(argparse.ArgumentParser):
         super().__init__(**options, allow_abbrev=False, formatter_class=formatter)
         # Left alone, argparse takes -pi/2 and -8e-1 for flags.
         self._negative_number_matcher = re.compile(r"-(\.?\d|pi|π|sqrt|inf|nan)", re.IGNORECASE)
+
+
+class _OneOrList(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, values[0] if len(values) == 1 else values)
 
 
 def experiment_parser(name: str, description: str | None, *, samples: bool = True) -> Parser:
@@ -44,15 +53,33 @@ def experiment_parser(name: str, description: str | None, *, samples: bool = Tru
 
 def add_model_flags(parser: Parser) -> None:
     add = parser.add_argument_group("model").add_argument
-    add("--model", required=True, choices=("holstein", "blfssh", "frohlich"), help="see below")
+    add(
+        "--model",
+        required=True,
+        choices=("holstein", "blfssh", "frohlich", "polar"),
+        help="see below",
+    )
     add("--t", type=real, help="hopping; holstein and blfssh need it")
-    add("--omega", type=real, help="phonon energy; all but frohlich need it")
+    add(
+        "--omega",
+        type=real,
+        nargs="+",
+        action=_OneOrList,
+        help="phonon energy; all but frohlich need it, and polar takes several",
+    )
     add("--g", type=real, help="coupling, an energy; holstein and blfssh need it")
     add("--e0", type=real, help="centre of the band (default 0)")
     add("--dim", type=int, help="holstein: 1 (default), 2 or 3 dimensions")
     add("--sites", type=int, help="per axis of a periodic lattice (default infinite)")
     add("--phonons", choices=("acoustic", "optical"), help="of blfssh (default acoustic)")
     add("--alpha", type=real, help="coupling; frohlich needs it")
+    add("--mass", type=real, nargs="+", action=_OneOrList, help="polar: one, or three principal")
+    add(
+        "--luttinger", type=real, nargs=3, metavar=("A", "B", "C"), help="polar: in place of --mass"
+    )
+    add("--eps-inf", type=real, help="polar: the dielectric constant at high frequency")
+    add("--eps-0", type=real, help="polar: the static one")
+    add("--eps-star", type=real, nargs="+", help="polar: for each mode, in place of those two")
     add("--p", type=real, nargs="+", help="components of the momentum (default 0)")
 
 
@@ -60,6 +87,24 @@ def add_path_flags(parser: Parser) -> None:
     add = parser.add_argument_group("path of momenta").add_argument
     add("--p-end", type=real, nargs="+", help="scan from --p to here (default: --p alone)")
     add("--points", type=int, help="momenta in the scan (default 9)")
+
+
+def add_temperature_flag(parser: Parser) -> None:
+    meaning = "in the unit of energy, or for polar as in 300K (default 0)"
+    parser.add_argument("--temperature", type=temperature, metavar="T", help=meaning)
+
+
+def add_pole_flags(parser: Parser) -> None:
+    add_method_flags(parser)
+    parser.add_argument(
+        "--band", type=int, default=0, help="of three degenerate ones, from below (default 0)"
+    )
+    parser.add_argument(
+        "--direction",
+        type=real,
+        nargs="+",
+        help="of the mass (default: that of the path or p, or the first axis)",
+    )
 
 
 def add_method_flags(parser: Parser) -> None:

@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -96,9 +96,8 @@ class Job:
         start = time.perf_counter()
         if len(calls) > 1 and jax.process_count() == 1:
             print("compiling", file=sys.stderr)
-            with ThreadPoolExecutor(2) as pool:
-                for call in calls:
-                    compile_sigma_tau(pool, *call, self.args.chains)
+            runs = [compile_sigma_tau(*call, self.args.chains) for call in calls]
+            wait([program for run in runs for program in run.programs])
         share = (time.perf_counter() - start) / len(calls) / len(self.args.tau)
         for call in calls:
             self.add(sigma_tau, *call)
@@ -111,14 +110,15 @@ class Job:
         output: Output,
         summary: Callable[[Record], report.Summary] | None = None,
         plot: Callable[[Record], Any] | None = None,
-    ) -> Iterator[None]:
+        faults: Sequence[str] = (),
+    ) -> Iterator[Session]:
         args = self.args
         checkpoint = Checkpoint(args.checkpoint, self.request) if args.checkpoint else None
         session = Session(checkpoint, progress=True, checkpoint_seconds=args.checkpoint_seconds)
         stopped = False
         with activate(session, catch_signals=True):
             try:
-                yield
+                yield session
             except Interrupted as interruption:
                 stopped = True
                 self.results += [interruption.result] if interruption.result else []
@@ -130,6 +130,7 @@ class Job:
                 budget = {name: value for name, value in self.budget.items() if value}
                 record = as_record(self.results, arguments=self.request, budget=budget)
                 record.metadata.update(devices=jax.device_count(), interrupted=stopped)
+                record.metadata.update({"errors": list(faults)} if faults else {})
                 try:
                     report.show(record, args.json, summary(record) if summary else None)
                 finally:

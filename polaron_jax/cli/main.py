@@ -36,13 +36,45 @@ def _sigma(parser: Parser) -> None:
         default=("integrated",),
         help="of sampling, with --tau (default integrated, the fastest)",
     )
+    arguments.add_temperature_flag(parser)
     _run_and_output(parser)
 
 
 def _energy(parser: Parser) -> None:
     arguments.add_model_flags(parser)
-    arguments.add_method_flags(parser)
+    arguments.add_pole_flags(parser)
     arguments.add_path_flags(parser)
+    _run_and_output(parser)
+
+
+def _spectrum(parser: Parser) -> None:
+    arguments.add_model_flags(parser)
+    parser.add_argument(
+        "--eta", type=real, required=True, help="broadening: the imaginary part of the frequency"
+    )
+    arguments.add_temperature_flag(parser)
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--frequency", type=real, nargs="+", metavar="W", help="real (default: the whole spectrum)")
+    add(
+        "--frequency-range",
+        type=real,
+        nargs=3,
+        metavar=("LOW", "HIGH", "COUNT"),
+        help="an even grid",
+    )
+    parser.add_argument("--order", type=int, help="twice the most phonons (default: 12 to 20)")
+    arguments.add_path_flags(parser)
+    _run_and_output(parser)
+
+
+def _materials(parser: Parser) -> None:
+    parser.add_argument(
+        "file",
+        type=path,
+        help="CSV with the columns name, eps_inf, eps_0, omega (meV, or eV, THz or cm-1 as in "
+        "'omega (THz)'), and mass, or mass_x, mass_y, mass_z, or A, B, C",
+    )
+    arguments.add_pole_flags(parser)
     _run_and_output(parser)
 
 
@@ -84,6 +116,18 @@ _COMMANDS = {
         "the polaron's energy, weight, mass and phonons, or its band",
         f"{_HOLSTEIN} --p-end pi",
     ),
+    "spectrum": _Command(
+        "sampling",
+        _spectrum,
+        "the spectral function, at one momentum or along a path",
+        f"{_HOLSTEIN} --eta 0.1 --p-end pi --plot map.png",
+    ),
+    "materials": _Command(
+        "materials",
+        _materials,
+        "the polaron of each crystal in a table",
+        "examples/materials.csv --out polarons.csv --plot polarons.png",
+    ),
     "diagrams": _Command(
         "diagrams",
         _diagrams,
@@ -106,7 +150,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
     for name, command in _COMMANDS.items():
-        models = f"{arguments.MODELS}\n" if command.module == "sampling" else ""
+        models = f"{arguments.MODELS}\n" if command.module in ("sampling", "materials") else ""
         epilog = f"{models}example:\n  polaron-jax {name} {command.example}"
         own = subparsers.add_parser(
             name, help=command.purpose, description=command.purpose, epilog=epilog

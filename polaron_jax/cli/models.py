@@ -9,21 +9,34 @@ import numpy as np
 import polaron_jax as pj
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
+from polaron_jax.constants import KELVIN
 from polaron_jax.models.base import Model
 
-_MODELS: dict[str, Any] = {"holstein": pj.Holstein, "blfssh": pj.BLFSSH, "frohlich": pj.Frohlich}
+_MODELS: dict[str, Any] = {
+    "holstein": pj.Holstein,
+    "blfssh": pj.BLFSSH,
+    "frohlich": pj.Frohlich,
+    "polar": pj.PolarCrystal,
+}
 _MODEL_FLAGS = ("t", "omega", "g", "e0", "alpha", "dim", "sites", "phonons")
+_CRYSTAL_FLAGS = ("mass", "luttinger", "eps_inf", "eps_0", "eps_star")
 
 
 def model_from(args: argparse.Namespace) -> Model:
     fields = dataclasses.fields(_MODELS[args.model])
-    given = {name: value for name in _MODEL_FLAGS if (value := getattr(args, name)) is not None}
+    given = {
+        name: value
+        for name in _MODEL_FLAGS + _CRYSTAL_FLAGS
+        if (value := getattr(args, name)) is not None
+    }
     for name in given.keys() - {field.name for field in fields}:
         if name != "dim" or given.pop(name) != _MODELS[args.model].dim:
-            raise InputError(f"--{name} does not apply to --model {args.model}")
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --model {args.model}")
     missing = [f.name for f in fields if f.default is dataclasses.MISSING and f.name not in given]
     if missing:
         raise InputError(f"--model {args.model} needs --{', --'.join(missing)}")
+    if args.model != "polar" and np.ndim(args.omega):
+        raise InputError(f"--omega is one number in --model {args.model}")
     return _MODELS[args.model](**given)
 
 
@@ -50,3 +63,13 @@ def path_from(args: argparse.Namespace, model: Model) -> np.ndarray:
         raise InputError("--p-end must differ from --p")
     points = 9 if args.points is None else args.points
     return np.linspace(start, end, check_integer("--points", points, 2, limits.GRID_POINTS))
+
+
+def temperature_from(args: argparse.Namespace) -> float:
+    value, in_kelvin = args.temperature or (0.0, False)
+    if in_kelvin and args.model != "polar":
+        raise InputError(
+            f"--temperature: --model {args.model} has no unit of its own, so give the temperature "
+            "in that of its energies, without K"
+        )
+    return value * KELVIN if in_kelvin else value

@@ -43,6 +43,12 @@ def frequency(text: str) -> complex | float:
     return real(text)
 
 
+def temperature(text: str) -> tuple[float, bool]:
+    """The number, and whether it is in kelvin."""
+    number = text.strip().rstrip("Kk\N{KELVIN SIGN}")
+    return real(number), number != text.strip()
+
+
 def whole(text: str) -> int:
     """An integer, which may be written as in 8.6e10."""
     try:

@@ -9,7 +9,7 @@ import numpy as np
 from polaron_jax.results.files import Record
 from polaron_jax.results.rows import Row, plain, rows_of
 from polaron_jax.results.statistics import with_error
-from polaron_jax.results.types import PARTS, Quasiparticle, Resummed
+from polaron_jax.results.types import PARTS, Quasiparticle, Resummed, SelfEnergy, Spectrum
 
 
 class Summary(NamedTuple):
@@ -32,6 +32,7 @@ def show(record: Record, as_json: bool, summary: Summary | None = None) -> None:
         **(summary.data if summary else {}),
         "warnings": [text for result in record.results for text in result.warnings],
         **{name: record.metadata[name] for name in ("parameters", "seeds", "precision")},
+        **({"errors": record.metadata["errors"]} if "errors" in record.metadata else {}),
         "interrupted": record.metadata.get("interrupted", False),
     }
     print(json.dumps(plain(report), allow_nan=False), flush=True)
@@ -49,7 +50,11 @@ def columns(rows: Sequence[Sequence[Any]]) -> str:
 
 def table(record: Record) -> str:
     metadata = record.metadata
-    given = {k: v for k, v in metadata["parameters"].items() if isinstance(v, str | int | float)}
+    given = {
+        k: v
+        for k, v in metadata["parameters"].items()
+        if isinstance(v, str | int | float | list) and k != "fingerprint"
+    }
     physics = ", ".join(
         f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in given.items()
     )
@@ -58,19 +63,29 @@ def table(record: Record) -> str:
         f"seed {', '.join(map(str, metadata['seeds']))}, set-up {_setup_seconds(record):.1f} s"
     )
     poles = [result for result in record.results if isinstance(result, Quasiparticle)]
-    rows = rows_of(result for result in record.results if not isinstance(result, Quasiparticle))
+    rows = rows_of(result for result in record.results if isinstance(result, SelfEnergy))
+    spectra = [result for result in record.results if isinstance(result, Spectrum)]
     in_time = [row for row in rows if "tau" in row]
     in_frequency = [row for row in rows if "tau" not in row]
     blocks = [f"{physics}\n{run}"]
     blocks += [_time_table(in_time)] if in_time else []
     blocks += [_frequency_table(in_frequency)] if in_frequency else []
-    blocks += [_pole_table(poles, given)] if poles else []
+    blocks += [_spectrum_table(spectra)] if spectra else []
+    crystals = [pole for pole in poles if "second_order" in pole.origin.parameters]
+    is_table = any("name" in pole.origin.parameters for pole in crystals)
+    blocks += [_pole_table(poles, given)] if poles and not is_table else []
+    blocks += [_crystal_table(crystals)] if crystals else []
     blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
-    return "\n\n".join(blocks)
+    notes = {text for r in record.results for text in r.warnings if text.startswith("float32")}
+    return "\n\n".join([*blocks, *notes])
 
 
 def _vector(p: np.ndarray) -> str:
     return " ".join(f"{component:.5g}" for component in p)
+
+
+def _entry(row: Row) -> str:
+    return f" [{row['row']}, {row['column']}]" if "row" in row else ""
 
 
 def _cost(row: Row) -> list[str]:
@@ -85,7 +100,7 @@ def _time_table(rows: list[Row]) -> str:
         chain = ["-", "-"]
         if "acceptance" in row:
             chain = [f"{row['acceptance']['all']:.0%}", f"{row['autocorrelation_time']:.1f}"]
-        label = [_vector(row["p"]), row["order"], f"{row['tau']:g}", row["method"]]
+        label = [_vector(row["p"]), row["order"], f"{row['tau']:g}{_entry(row)}", row["method"]]
         value = [with_error(row["mean"], row["error"]), f"{row['sign']:.3f}"]
         lines.append(label + value + chain + _cost(row))
     return columns(lines)
@@ -97,7 +112,7 @@ def _frequency_table(rows: list[Row]) -> str:
         part: Any = complex if row["frequency"].imag or row["mean"].imag else np.real
         terms = zip(row["orders"], row["by_order"], row["by_order_error"], strict=True)
         for order, mean, error in terms:
-            label = [_vector(row["p"]), f"{part(row['frequency']):g}", order]
+            label = [_vector(row["p"]), f"{part(row['frequency']):g}{_entry(row)}", order]
             cost = _cost(row) if order == row["order"] else [""] * 3
             lines.append([*label, with_error(part(mean), part(error)), *cost])
     return columns(lines)
@@ -132,6 +147,59 @@ def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
         order = "all" if pole.method == "population" else str(pole.order_used or "-")
         lines.append([*cells, pole.method, order, "" if pole.converged else note])
     return columns(lines)
+
+
+def _crystal_table(poles: list[Quasiparticle]) -> str:
+    heading = "name alpha E(2nd-order) E trunc. weight phonons band-mass polaron-mass method"
+    lines = [[*heading.split(), ""]]
+    for pole, row in zip(poles, rows_of(poles), strict=True):
+        mass = _cell(
+            row["polaron_mass"], row["band_mass"] * np.hypot(pole.mass.error, pole.mass.truncation)
+        )
+        lines.append(
+            [
+                " ".join(row.get("name", "-").split()),
+                *(f"{row[name]:.5g}" for name in ("alpha", "second_order")),
+                _cell(pole.energy.mean, pole.energy.error),
+                f"{pole.energy.truncation:.1g}",
+                *(
+                    _cell(x.mean, np.hypot(x.error, x.truncation))
+                    for x in (pole.weight, pole.phonons)
+                ),
+                f"{row['band_mass']:.4g}",
+                f"> {row['polaron_mass']:.3g}" if np.isinf(pole.mass.error) else mass,
+                pole.method,
+                "" if pole.converged else "NOT CONVERGED",
+            ]
+        )
+    return (
+        f"{columns(lines)}\nEnergies are in meV from the band edge, and masses in electron masses."
+    )
+
+
+def _spectrum_table(spectra: list[Spectrum]) -> str:
+    lines = [["p", "eta", "order", "lowest peak", "weight in range", "uncertainty", "seconds", ""]]
+    for a in spectra:
+        x, y = np.ravel(a.frequency), np.ravel(a.mean)
+        weight = np.trapezoid(y[np.argsort(x)], np.sort(x))
+        uncertainty = np.sum(a.error + a.truncation) / y.sum()
+        cells = f"{a.peak:.5g}", f"{weight:.3f}", f"{uncertainty:.1%}", f"{a.sampling_seconds:.1f}"
+        lines.append(
+            [
+                _vector(a.p),
+                f"{a.eta:g}",
+                str(a.order),
+                *cells,
+                "" if a.converged else "NOT CONVERGED",
+            ]
+        )
+    if len(spectra) > 1:
+        return f"{columns(lines)}\nFor the values, use --out, --json or --plot."
+    values = zip(*map(np.ravel, (a.frequency, a.mean, a.error, a.truncation)), strict=True)
+    curve = [
+        [f"{w:.6g}", with_error(mean, error), f"{rest:.1g}"] for w, mean, error, rest in values
+    ]
+    return f"{columns([['frequency', 'A(error)', 'trunc.'], *curve])}\n\n{columns(lines)}"
 
 
 def _convergence_table(pole: Quasiparticle) -> str:

@@ -17,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.evaluate import orbitals
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.rows import minima, stored
+from polaron_jax.evaluate.rows import minima
 from polaron_jax.evaluate.sweep import sweep_resolvent
+from polaron_jax.fusion import stored
 from polaron_jax.models.trigonometry import sincos_turns
 
 # The bell is √poles / τ wide, and a logistic distribution of this scale just covers it.
@@ -52,25 +54,32 @@ def invert(
     Energies count from the threshold. `offset` (batch,) lies strictly between 0 and 1.
     """
     # Should an energy lie below the threshold after all, its contour moves to enclose it.
-    lowest = minima(lax.stop_gradient(energy), [np.arange(1, len(energy))])[0]
+    matrix = energy.shape[:-2]
+    levels = lax.stop_gradient(jnp.diagonal(energy).real.min(-1) if matrix else energy)
+    lowest = minima(levels, [np.arange(1, len(levels))])[0]
     shift = stored(lambda: jnp.maximum(0, -lowest - contour.gap / 2))
+    times = tau.reshape(-1, *(1,) * len(matrix), 1)
 
     def add_node(total: tuple[Array, Array], node: Array) -> tuple[tuple[Array, Array], None]:
         below, above = node + offset, (nodes - 1 - node) + (1 - offset)
         y = stored(lambda: contour.width * jnp.log(below / above))
         x = shift - y * y / (4 * contour.focus)
-        (value,) = sweep_resolvent(graph, energy, vertex, contour.gap + x, y, gain)
+        if matrix:
+            z = lax.complex(contour.gap + x, y)
+            (value,) = orbitals.sweep_resolvent(graph, energy, vertex, z, gain)
+        else:
+            (value,) = sweep_resolvent(graph, energy, vertex, contour.gap + x, y, gain)
         slope = y / (2 * contour.focus)  # dz = i (1 + i slope) dy
         spacing = nodes / (2 * math.pi * below * above)
         real = (spacing * (value.real - slope * value.imag))[None]
         imaginary = (spacing * (value.imag + slope * value.real))[None]
-        sine, cosine = sincos_turns(tau[:, None] * y[None] / (2 * math.pi))
-        size = jnp.exp(tau[:, None] * x[None])
+        sine, cosine = sincos_turns(times * y[None] / (2 * math.pi))
+        size = jnp.exp(times * x[None])
         return (
             total[0] + size * (real * cosine - imaginary * sine),
             total[1] + size * (real * sine + imaginary * cosine),
         ), None
 
-    zero = jnp.zeros((len(tau), len(offset)), tau.dtype)
+    zero = jnp.zeros((len(tau), *matrix, len(offset)), tau.dtype)
     total, _ = lax.scan(add_node, (zero, zero), jnp.arange(nodes, dtype=tau.dtype))
     return lax.complex(*total)

@@ -4,6 +4,7 @@ A segment's weight depends only on which lines are open above it. So diagrams th
 same lines open after a vertex, and the same ways to go on, share a node there.
 """
 
+import hashlib
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -26,11 +27,19 @@ class Layer:
     emits: np.ndarray  # (nodes, width)
 
 
-@dataclass(frozen=True, eq=False)  # compared by identity, which the caches below make enough
+@dataclass(
+    frozen=True, eq=False, repr=False
+)  # compared by identity, which the caches below make enough
 class Graph:
     layers: tuple[Layer, ...]
     links: np.ndarray  # (links, 2): a subset, and a line outside it. Row 0 is padding.
     mirror_symmetric: bool  # if so, the integral is real even with complex vertices
+
+    def __repr__(self) -> str:
+        """It names a compiled program on disk, so it must tell any two graphs apart."""
+        tables = [self.links, *(x for layer in self.layers for x in vars(layer).values())]
+        digest = hashlib.sha256(b"".join(x.tobytes() + repr(x.shape).encode() for x in tables))
+        return f"Graph(order {self.order}, {self.mirror_symmetric}, {digest.hexdigest()})"
 
     @property
     def order(self) -> int:
@@ -65,6 +74,17 @@ def whole_order(order: int, lower_orders: bool = False) -> Graph:
             yield from ((line, subset ^ 1 << line) for line in range(lines) if subset >> line & 1)
 
     return _build(order, successors, mirror_symmetric=True)
+
+
+@lru_cache(maxsize=16)
+def emissions(lines: int) -> Graph:
+    """Left halves of diagrams: `lines` emissions in every order. Each layer's first node has the
+    first lines open."""
+
+    def successors(vertex: int, subset: int) -> Iterable[tuple[int, int]]:
+        return ((line, subset | 1 << line) for line in range(lines) if not subset >> line & 1)
+
+    return _build(lines, successors, mirror_symmetric=True)
 
 
 def from_pairings(pairings: Any, order: int | None = None) -> Graph:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_order
+from polaron_jax.evaluate import orbitals
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import make_lines, tabulate
@@ -55,12 +56,14 @@ def _graph_sum(graph: Graph, model: Model, p: Array, times: Array, momenta: Arra
     def for_branches(branch: Array | None) -> Array:
         lines = make_lines(model, tuple(momenta.T), branch, jnp.ones_like(momenta[:, 0]))
         energy, vertex = tabulate(graph, model, p, lines)
+        if model.orbitals > 1:
+            return orbitals.sweep_times(graph, energy, vertex, jnp.diff(times))
         return sweep_times(graph, energy, vertex, jnp.diff(times), jnp.ones((), times.dtype))
 
     if model.branches == 1:
         return for_branches(None)
     assignments = list(itertools.product(range(model.branches), repeat=graph.lines))
-    return jax.lax.map(for_branches, jnp.array(assignments, jnp.int32)).sum()
+    return jax.lax.map(for_branches, jnp.array(assignments, jnp.int32)).sum(0)
 
 
 def row_by_row_sum(model: Model, p: Array, times: Array, momenta: Array, pairings: Any) -> Array:

@@ -6,14 +6,12 @@ spelt out.
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-T = TypeVar("T")
+from polaron_jax.fusion import stored
 
 
 def take(table: Array, rows: np.ndarray | Array) -> Array:
@@ -44,25 +42,3 @@ def minima(table: Array, groups: Sequence[np.ndarray]) -> Array:
     if longest == width:
         return lowest
     return minima(lowest, np.split(np.arange(len(lowest)), np.cumsum(list(map(len, chunks)))[:-1]))
-
-
-def stored(compute: Callable[[], T]) -> T:
-    """`compute()`, written to memory once.
-
-    Left alone, XLA's CPU backend fuses each layer into every gather of the next and so computes
-    it many times over, a hundredfold slowdown. It ignores optimisation barriers, but it does
-    not fuse across a branch that it cannot predict. The GPU backend needs no such help.
-    """
-    closed, shapes = jax.make_jaxpr(compute, return_shape=True)()
-
-    def run() -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
-
-    def never() -> list[Array]:
-        return [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
-
-    def behind_branch() -> list[Array]:
-        return lax.cond(lax.optimization_barrier(np.True_), run, never)
-
-    leaves = lax.platform_dependent(cpu=behind_branch, default=run)
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

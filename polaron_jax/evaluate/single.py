@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.tables import Lines
+from polaron_jax.fusion import stored
 from polaron_jax.models.base import Model
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from polaron_jax.evaluate.graph import Graph, Layer
-from polaron_jax.evaluate.rows import stored, take
+from polaron_jax.evaluate.rows import take
+from polaron_jax.fusion import stored
 
 Weigh = Callable[[int, Layer, Callable[[], Array]], Array]
 

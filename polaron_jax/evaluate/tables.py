@@ -8,8 +8,10 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.rows import stored, take
+from polaron_jax.evaluate.rows import take
+from polaron_jax.fusion import stored
 from polaron_jax.models.base import Batched, Model, from_cube
+from polaron_jax.models.matrices import shifted
 from polaron_jax.models.spaces import Components
 
 
@@ -42,7 +44,9 @@ def tabulate(
 
     def subsets() -> tuple[Components, Array]:
         k, phonons = _subset_sums(batched, (lines.momentum, lines.energy), external)
-        return k, (batched.electron(k) - zero) + phonons
+        return k, shifted(
+            shifted(batched.electron(k), -zero, model.orbitals), phonons, model.orbitals
+        )
 
     k, energy = stored(subsets)
     subset, line = graph.links.T
@@ -51,7 +55,7 @@ def tabulate(
         before, after = _rows(k, subset), _rows(k, subset | 1 << line)
         ends = _rows(lines, line)
         vertex = batched.vertex(before, ends.momentum, after, ends.branch) * ends.factor
-        padding = (np.arange(len(line)) == 0).reshape((-1,) + (1,) * (vertex.ndim - 1))
+        padding = (np.arange(len(line)) == 0).reshape((-1,) + (1,) * (ends.factor.ndim - 1))
         return jnp.where(padding, 0, vertex)
 
     return energy, stored(vertices)

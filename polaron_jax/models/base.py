@@ -2,7 +2,6 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from polaron_jax.checks import InputError, check_finite
 from polaron_jax.models.spaces import BrillouinZone, Components, Continuum, FocusedZone
+from polaron_jax.models.unrolling import over_batch
 
 
 class Model(ABC):
@@ -27,6 +27,7 @@ class Model(ABC):
     parameters: ClassVar[tuple[str, ...]]
     dim: int
     branches: int = 1  # with more, `phonon` and `vertex` return one entry for each
+    orbitals: int = 1  # with more, `electron` and `vertex` return matrices
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -74,6 +75,10 @@ class Model(ABC):
         """Whether to search "electron" or "vertex" for kinks in k, which change the mass."""
         return False
 
+    def smooth_width(self) -> Any:
+        """The range of the energies on one axis, if a lattice rule suits the three functions."""
+        return None
+
     def energy_range(self) -> tuple[Any, Any] | None:
         """The band's centre and a typical energy. With None, they are found by probing."""
         return None
@@ -81,6 +86,11 @@ class Model(ABC):
     def rescaled(self, unit: Any, zero: Any) -> "Model | None":
         """With energies counted from `zero` in `unit`, if the parameters can say that."""
         return None
+
+    def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
+        """A branch for each uniform number, its root weight, and a uniform number that is left."""
+        branch = jnp.minimum((u * self.branches).astype(jnp.int32), self.branches - 1)
+        return branch, self.branches**0.5, u * self.branches - branch
 
     def mistakes(self) -> list[str]:
         """Warnings about a prepared model, which is still run."""
@@ -113,6 +123,7 @@ class Model(ABC):
 class Batched:
     """A model's functions on arrays of momenta, each held as a tuple of same-shaped arrays.
 
+    The two axes of a matrix in the orbitals come before those of the batch.
     Here the tuple holds the components. A subclass may hold a form that is cheaper to use.
     """
 
@@ -130,33 +141,29 @@ class Batched:
         return tuple(-part for part in q)
 
     def electron(self, k: Components) -> Array:
-        return _over_batch(self.model.electron, k)
+        return over_batch(self.model.electron, k)
 
     def phonon(self, components: Components, branch: Array | None) -> Array:
         """Takes the components themselves. `branch` is None in a model with only one."""
-        return _select(_over_batch(self.model.phonon, components), branch)
+        return _select(over_batch(self.model.phonon, components), branch)
 
     def vertex(
         self, k: Components, q: Components, total: Components, branch: Array | None
     ) -> Array:
         """`total` is k + q, which the caller has anyway."""
-        return _select(_over_batch(self.model.vertex, k, q), branch)
-
-
-def _over_batch(function: Callable[..., Array], *momenta: Components) -> Array:
-    for _ in momenta[0][0].shape:
-        function = jax.vmap(function, in_axes=-1, out_axes=-1)
-    return function(*(jnp.stack(momentum) for momentum in momenta))
+        return _select(over_batch(self.model.vertex, k, q), branch)
 
 
 def _select(values: Array, branch: Array | None) -> Array:
-    return values if branch is None else jax.lax.select_n(branch, *values)
+    if branch is None:
+        return values
+    return jax.lax.select_n(jnp.broadcast_to(branch, values.shape[1:]), *values)
 
 
 def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
     """Check a model and an external momentum, and bring both to `dtype`."""
     if not isinstance(model, Model):
-        raise InputError(f"model must be Holstein, BLFSSH, Frohlich or LatticeModel, not {model!r}")
+        raise InputError(f"model must be a Model, such as Holstein or LatticeModel, not {model!r}")
     check_finite("p", p)
     momentum = jnp.atleast_1d(jnp.asarray(p, dtype))
     if momentum.shape != (model.dim,):
@@ -175,15 +182,22 @@ def coordinates_per_line(model: Model) -> int:
 def from_cube(
     model: Model, point: Array, evenly: bool = False
 ) -> tuple[Components, Array | None, Array]:
-    """Momenta, branches and root Jacobians at points (lines * coordinates, batch) of the cube."""
+    """Momenta, branches and root Jacobians at points (lines * coordinates, batch) of the cube.
+
+    `evenly` favours no peak of the vertex and no branch.
+    """
     point = point.reshape(-1, coordinates_per_line(model), point.shape[-1])
     space = BrillouinZone(None) if evenly and isinstance(model.space, FocusedZone) else model.space
     momentum, factor = space.from_cube(tuple(point[:, i] for i in range(model.dim)))
     if model.branches == 1:
         return momentum, None, factor
-    branch = jnp.minimum((point[:, -1] * model.branches).astype(jnp.int32), model.branches - 1)
-    return momentum, branch, factor * model.branches**0.5
+    choose = Model.choose_branch if evenly else type(model).choose_branch
+    branch, weight, _ = choose(model, point[:, -1], momentum)
+    return momentum, branch, factor * weight
 
 
 def has_complex_vertex(model: Model, p: Array) -> bool:
-    return jnp.iscomplexobj(jax.eval_shape(lambda: model.vertex(p, p)))
+    """Or a complex band, which only several orbitals can have."""
+    return any(
+        map(jnp.iscomplexobj, jax.eval_shape(lambda: (model.vertex(p, p), model.electron(p))))
+    )

@@ -18,6 +18,7 @@ import optax
 from jax import Array, lax
 
 from polaron_jax.models.base import Model, from_cube
+from polaron_jax.models.scalar import Confined
 from polaron_jax.models.spaces import BrillouinZone, FocusedZone, folded
 
 # For each dimension: the points on an axis of the zone, and the sites that the electron may
@@ -51,9 +52,20 @@ class Coherent(NamedTuple):
 
 def coherent_state(model: Model, p: Array) -> Coherent:
     model, p = lax.stop_gradient((model, p))
+    if model.orbitals > 1:
+        return _in_best_orbital(model, p)
     if isinstance(model.space, BrillouinZone):
         return _on_lattice(model, p, model.space.sites)
     return _in_continuum(model, p)
+
+
+def _in_best_orbital(model: Model, p: Array) -> Coherent:
+    """The electron keeps to one orbital, or to the mixture that is lowest at p."""
+    lowest = jnp.linalg.eigh(model.electron(p))[1][:, :1].T
+    mixtures = jnp.concatenate([jnp.eye(model.orbitals, dtype=lowest.dtype), lowest])
+    states = lax.map(lambda mixture: coherent_state(Confined(model, mixture), p), mixtures)
+    best = jax.tree.map(lambda leaf: leaf[states.energy.argmin()], states)
+    return best._replace(bound=states.bound.min())
 
 
 def _descend(energy: Callable[[Array], Array], start: Array, optimiser: Any) -> Array:
@@ -184,7 +196,7 @@ def _in_continuum(model: Model, p: Array) -> Coherent:
     counts = np.array([_RADII, _ANGLES, _ANGLES] + [model.branches] * (model.branches > 1))
     points = jnp.asarray((np.array(list(np.ndindex(*counts))) + 0.5).T / counts[:, None], p.dtype)
     batched = model.batched()
-    q, branch, factor = from_cube(model, points)
+    q, branch, factor = from_cube(model, points, evenly=True)
     phonon = batched.phonon(q, branch)[0]
     encoded = batched.encode(q)
     vertex = jnp.abs(batched.vertex(encoded, encoded, encoded, branch))[0]
@@ -200,7 +212,8 @@ def _in_continuum(model: Model, p: Array) -> Coherent:
         return kinetic - (measure * _binding(density(log_spread), phonon)).sum()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS))
-    best = _descend(energy, jnp.zeros(3, p.dtype), optimiser)
+    units = getattr(model.space, "units", None)
+    best = _descend(energy, jnp.zeros(3, p.dtype) if units is None else jnp.log(units), optimiser)
     size = jnp.abs(_displacement(density(best), phonon))
     cloud = Cloud(points, jnp.asarray(1 / counts, p.dtype), measure * size**2, size)
     # Setting the whole state in motion costs at most the bare electron's kinetic energy.

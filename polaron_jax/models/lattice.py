@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
@@ -46,6 +46,9 @@ class _TightBinding(Model):
         energies: Any = self.t, self.omega, self.g
         xp: Any = jnp if is_traced(energies) else np
         return self.e0, xp.abs(xp.asarray(energies, float)).max()
+
+    def smooth_width(self) -> Any:
+        return 4 * np.abs(lax.stop_gradient(self.t))
 
     def rescaled(self, unit: Any, zero: Any) -> Model:
         moved = {name: getattr(self, name) for name in self.parameters} | {"e0": self.e0 - zero}
@@ -101,6 +104,10 @@ class BLFSSH(_TightBinding):
 
     def vertex(self, k: Array, q: Array) -> Array:
         return (jnp.sin(k + q) - jnp.sin(k)).sum() * self.g
+
+    def smooth_width(self) -> Any:
+        """An acoustic phonon's kink is harmless, since the vertex vanishes there."""
+        return super().smooth_width() + lax.stop_gradient(self.omega) * (self.phonons == "acoustic")
 
     def batched(self) -> Batched:
         return _BatchedBLFSSH(self)

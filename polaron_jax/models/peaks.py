@@ -117,7 +117,7 @@ def _search(model: Model, dtype: Any) -> tuple[list[Peak], Resolution]:
     grid, peaks, error = _grid(model.dim, _GRID[model.dim]), [], 0.0  # type: ignore[var-annotated]
     # Moved off the points of symmetry, which would give a peak there far too much weight.
     values = _at(model, [], grid + math.pi / _GRID[model.dim], dtype)
-    mean = values[np.isfinite(values)].mean()
+    mean = np.nan_to_num(values, posinf=0).mean()
     while True:
         centre, height = _highest(model, peaks, grid, dtype)
         if height <= (_FURTHER_PEAK if peaks else _PEAK) * mean:

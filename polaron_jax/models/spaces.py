@@ -94,6 +94,13 @@ class Continuum:
     the propagator's tail, so that a line's weight is bounded at both ends.
     """
 
+    units: Array | None = None  # on each axis, the momentum whose energy is half a phonon's
+
+    def natural(self, momentum: Components) -> Components:
+        if self.units is None:
+            return momentum
+        return tuple(q / unit for q, unit in zip(momentum, self.units, strict=True))
+
     def from_cube(self, point: Components) -> tuple[Components, Array]:
         radial, polar, azimuth = point
         scale = 1.5
@@ -101,4 +108,8 @@ class Continuum:
         across = 2 * radius * jnp.sqrt(polar * (1 - polar))
         sine, cosine = sincos_turns(azimuth)
         momentum = (radius * (2 * polar - 1), across * cosine, across * sine)
-        return momentum, radius / (1 - radial) * math.sqrt(scale / (2 * math.pi**2))
+        factor = radius / (1 - radial) * math.sqrt(scale / (2 * math.pi**2))
+        if self.units is None:
+            return momentum, factor
+        x, y, z = self.units
+        return (momentum[0] * x, momentum[1] * y, momentum[2] * z), factor * jnp.sqrt(x * y * z)

@@ -1,12 +1,13 @@
 """What a sampler must know of a model beforehand: its threshold, and its vertices' size."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.models import matrices
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.randomness import uniform
 
@@ -16,10 +17,15 @@ _STEPS = 600
 _DECADES = 7  # by which the shortest moves shrink, down to float32's resolution
 
 
-def survey(lines: int, model: Model, p: Array) -> tuple[Array, Array, Array]:
-    """The lowest energy of a state with 1 to `lines` phonons, a typical vertex and energy.
+class Survey(NamedTuple):
+    threshold: Array  # the lowest energy of a state with 1 to `lines` phonons
+    coupling: Array  # a typical vertex
+    energy_scale: Array
+    bare: Array  # the lowest band at p
 
-    The first comes from a random descent with fixed numbers, which works alike for zones,
+
+def survey(lines: int, model: Model, p: Array) -> Survey:
+    """The threshold comes from a random descent with fixed numbers, which works alike for zones,
     rings, branches and the continuum. It could miss a narrow minimum, so no sampler's
     correctness rests on it.
     """
@@ -36,7 +42,7 @@ def survey(lines: int, model: Model, p: Array) -> tuple[Array, Array, Array]:
         total = [reduce(jnp.add, jnp.where(present, q, 0)) for q in momentum]
         k = batched.encode(tuple(p[axis] + q for axis, q in enumerate(total)))
         phonons = jnp.where(present, batched.phonon(momentum, branch), 0)
-        return batched.electron(k) + reduce(jnp.add, phonons)
+        return matrices.lowest(batched.electron(k), model.orbitals) + reduce(jnp.add, phonons)
 
     def descend(step: Array, state: Any) -> Any:
         point, lowest = state
@@ -57,5 +63,7 @@ def survey(lines: int, model: Model, p: Array) -> tuple[Array, Array, Array]:
     q = batched.encode(tuple(q[1] for q in momentum))
     vertex = batched.vertex(k, q, batched.add(k, q), None if branch is None else branch[1])
     phonon = jnp.abs(batched.phonon(momentum, branch)).mean()
-    energy_scale = jnp.maximum(jnp.abs(threshold), jnp.abs(model.electron(p))) + phonon
-    return threshold, jnp.mean(jnp.abs(vertex) * factor[1]), energy_scale
+    bare = matrices.lowest(model.electron(p), model.orbitals)
+    size = jnp.abs(vertex) if model.orbitals == 1 else matrices.size(vertex)
+    energy_scale = jnp.maximum(jnp.abs(threshold), jnp.abs(bare)) + phonon
+    return Survey(threshold, jnp.mean(size * factor[1]), energy_scale, bare)

@@ -10,7 +10,8 @@ from jax import Array
 
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
-from polaron_jax.models.probes import probe
+from polaron_jax.models.matrices import shifted
+from polaron_jax.models.probes import band_energies, probe
 from polaron_jax.models.wrapped import Wrapped
 
 # Within these a model is left as it is, and so shares its compiled code with its like.
@@ -39,7 +40,7 @@ class Rescaled(Wrapped):
     parameters = ("inner", "unit", "zero")  # type: ignore[assignment]
 
     def electron(self, k: Array) -> Array:
-        return (self.inner.electron(k) - self.zero) / self.unit
+        return shifted(self.inner.electron(k), -self.zero, self.orbitals) / self.unit
 
     def phonon(self, q: Array) -> Array:
         return self.inner.phonon(q) / self.unit
@@ -72,6 +73,7 @@ def in_natural_units(model: Model, prepared: Model, dtype: Any) -> tuple[Model, 
 def _probed_range(model: Model) -> tuple[Any, Any]:
     values = probe(model)
     xp: Any = jnp if is_traced(values) else np
-    low, high = values["electron"].min(), values["electron"].max()
+    band = band_energies(model, values)
+    low, high = band.min(), band.max()
     sizes = (high - low) / 4, xp.abs(values["phonon"]).max(), xp.median(xp.abs(values["vertex"]))
     return low / 2 + high / 2, xp.stack(sizes).max()

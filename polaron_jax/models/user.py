@@ -16,6 +16,7 @@ from polaron_jax.models.lattice import check_lattice
 from polaron_jax.models.probes import (
     ARGUMENTS,
     likely_mistakes,
+    periodic_width,
     probe,
     refuse_bad_values,
     signature,
@@ -28,9 +29,12 @@ class LatticeModel(Model):
     """A lattice model from three JAX functions of momenta of shape `(dim,)`, periodic in 2π.
 
     `electron(k)` and `phonon(q)` are real; `vertex(k, q)` may be complex. With several
-    `branches`, `phonon` and `vertex` return one entry for each. The functions may close over
-    traced values. The arguments of a `jax.tree_util.Partial` are the model's leaves, and change
-    without recompiling.
+    `branches`, `phonon` and `vertex` return one entry for each. With several `orbitals`,
+    `electron` is a Hermitian matrix, and entry [a, b] of `vertex` takes orbital b at k to a at
+    k + q.
+
+    The functions may close over traced values. The arguments of a `jax.tree_util.Partial` are the
+    model's leaves, and change without recompiling.
     """
 
     parameters = ("functions",)
@@ -44,10 +48,12 @@ class LatticeModel(Model):
         sites: int | None = None,
         *,
         branches: int = 1,
+        orbitals: int = 1,
     ) -> None:
         check_lattice(dim, sites)
         self.dim, self.sites = dim, sites
         self.branches = check_integer("branches", branches, 1, limits.BRANCHES)
+        self.orbitals = check_integer("orbitals", orbitals, 1, limits.ORBITALS)
         self.functions: dict[str, Partial] = {}
         given: dict[str, Any] = {"electron": electron, "phonon": phonon, "vertex": vertex}
         for name, function in given.items():
@@ -73,6 +79,9 @@ class LatticeModel(Model):
         program = self.functions["vertex"].func
         return self.sites is None and (not isinstance(program, Program) or program.reads(-1))
 
+    def smooth_width(self) -> Any:
+        return None if any(map(self.may_be_rough, ARGUMENTS)) else periodic_width(self)
+
     def mistakes(self) -> list[str]:
         return likely_mistakes(self)
 
@@ -88,15 +97,19 @@ class LatticeModel(Model):
     def _call(self, name: str, *momenta: Array) -> Array:
         with jax.default_matmul_precision("highest"):  # a GPU's default keeps three digits
             value = jnp.asarray(self.functions[name](*momenta))
-        shape = () if name == "electron" or self.branches == 1 else (self.branches,)
+        shape: tuple[int, ...] = (self.branches,) * (name != "electron" and self.branches > 1)
+        is_matrix = name != "phonon" and self.orbitals > 1
+        shape += (self.orbitals,) * 2 * is_matrix
+        if name == "vertex" and is_matrix and value.shape == (1, *shape):
+            value = value[0]
         if value.shape != shape and (shape or value.size != 1):
-            hint = "" if name == "electron" else " (for several phonon branches, pass branches=)"
+            hint = f" (the model has branches = {self.branches} and orbitals = {self.orbitals})"
             raise InputError(
                 f"{signature(name)} returned shape {value.shape}; for momenta of shape "
                 f"({self.dim},) it must return {f'shape {shape}' if shape else 'one number'}{hint}"
             )
         dtype = jnp.result_type(momenta[0], 1j if jnp.iscomplexobj(value) else 1.0)
-        if name != "vertex" and jnp.iscomplexobj(value):
+        if name != "vertex" and not is_matrix and jnp.iscomplexobj(value):
             raise InputError(f"{signature(name)} returned a complex number; energies are real")
         return value.reshape(shape).astype(dtype)
 
@@ -141,5 +154,6 @@ class LatticeModel(Model):
             "dim": self.dim,
             "sites": self.sites,
             "branches": self.branches,
+            **({"orbitals": self.orbitals} if self.orbitals > 1 else {}),
             "fingerprint": np.concatenate([values.real, values.imag]).tolist(),
         }

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from polaron_jax.models.base import Model
+from polaron_jax.models.spaces import Components
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,13 @@ class Wrapped(Model):
     @property
     def branches(self) -> int:  # type: ignore[override]
         return self.inner.branches
+
+    @property
+    def orbitals(self) -> int:  # type: ignore[override]
+        return self.inner.orbitals
+
+    def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
+        return self.inner.choose_branch(u, momentum)
 
     @property
     def space(self) -> Any:

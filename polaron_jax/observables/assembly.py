@@ -17,6 +17,8 @@ from polaron_jax.runtime.driver import Outcome
 from polaron_jax.sampling.base import Sampler
 from polaron_jax.sampling.estimates import IN_CONTINUUM, NOT_FINITE, OUT_OF_RANGE, Estimate
 
+_WASTED_SECONDS = 0.5
+
 
 class Part(NamedTuple):
     rows: np.ndarray  # of the user's grid; the run's own grid may be padded beyond them
@@ -32,16 +34,17 @@ def _columns(estimate: Estimate, in_frequency: bool, xp: Any) -> dict[str, Any]:
     }
     columns.update(
         converged=~failed.any(1),
-        replicas=estimate.replicas[:, :, -1].T,
+        replicas=xp.moveaxis(estimate.replicas[:, :, -1], 0, -1),
         acceptance={move: rate * ones for move, rate in estimate.acceptance.items()},
         autocorrelation_time=estimate.autocorrelation_time * ones,
     )
     if in_frequency:
-        deviation = estimate.replicas - estimate.mean[None]
+        deviation = xp.moveaxis(estimate.replicas - estimate.mean[None], 2, -1)
         products = deviation[..., :, None] * deviation[..., None, :].conj()
         covariance = products.mean(0) / (len(deviation) - 1)
-        columns.update(by_order=estimate.mean, by_order_error=estimate.error, covariance=covariance)
-        columns["by_order_rounding"] = estimate.rounding
+        terms = (xp.moveaxis(x, 1, -1) for x in (estimate.mean, estimate.error, estimate.rounding))
+        columns.update(zip(("by_order", "by_order_error", "by_order_rounding"), terms, strict=True))
+        columns["covariance"] = covariance
     return columns
 
 
@@ -72,6 +75,7 @@ def from_traced(
             estimate.failures.get(name, False) for name in (NOT_FINITE, OUT_OF_RANGE, IN_CONTINUUM)
         )
         poison = jnp.where(reduce(jnp.logical_or, fatal), jnp.nan, 1)
+        poison = poison.reshape(poison.shape + (1,) * (estimate.mean.ndim - poison.ndim))
         estimate = estimate._replace(mean=estimate.mean * poison, error=estimate.error * poison)
         return _columns(estimate, "frequency" in fields, jnp)
 
@@ -83,9 +87,17 @@ def from_traced(
     )
     if "tau" in fields:  # a traced τ could not be checked beforehand
         valid = jnp.ravel(fields["tau"]) > 0
-        columns["mean"] = columns["mean"] * jnp.where(valid, 1, jnp.nan)
+        columns["mean"] = (columns["mean"].T * jnp.where(valid, 1, jnp.nan)).T
         columns["converged"] = columns["converged"] & valid
     return _result(request, columns, fields, p=request.momentum)
+
+
+def precision_notes(request: Request, error: Any, rounding: Any, seconds: float) -> list[str]:
+    """For a run that went on sampling when only rounding was left. Its result is sound."""
+    is_limited = np.any(rounding > 0) and np.all(np.real(error) <= 1.1 * rounding)
+    if request.dtype != np.float32 or seconds < _WASTED_SECONDS or not is_limited:
+        return []
+    return ["float32 rounding is now nearly all of the error; use 64-bit precision to go further"]
 
 
 def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -> SelfEnergy:
@@ -99,7 +111,10 @@ def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -
         columns = jax.tree.map(lambda column: column[:count], columns)  # noqa: B023
         history = np.zeros((2, count, longest))
         for doubling, (samples, error) in enumerate(outcome.history):
-            history[0, :, doubling], history[1, :, doubling] = samples, np.abs(error[:count, -1])
+            history[0, :, doubling], history[1, :, doubling] = (
+                samples,
+                np.abs(error[:count, -1]).reshape(count, -1).max(1),
+            )
         columns.update(
             converged=columns["converged"] & (outcome.shortfall is None),
             samples=np.full(count, outcome.samples),
@@ -128,6 +143,9 @@ def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -
     columns["setup_seconds"] += (time.perf_counter() - request.started - runs) / len(rows)
     for message in messages:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    messages += precision_notes(
+        request, columns["error"], columns["rounding"], columns["sampling_seconds"].sum()
+    )
     p = np.ravel(np.asarray(request.p, float))
     return _result(
         request, columns, fields, p=p, warnings=(*messages, *request.notes), origin=request.origin()

@@ -13,7 +13,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from polaron_jax import limits
 from polaron_jax.checks import (
@@ -21,6 +20,7 @@ from polaron_jax.checks import (
     check_finite,
     check_integer,
     check_order,
+    check_positive,
     is_traced,
     warn_of_model,
 )
@@ -29,14 +29,22 @@ from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex, prepare
 from polaron_jax.models.kinks import with_kinks
 from polaron_jax.models.peaks import Resolution, focused
-from polaron_jax.models.survey import survey
+from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.models.survey import Survey, survey
+from polaron_jax.models.thermal import at_temperature
 from polaron_jax.models.units import Units, in_natural_units
+from polaron_jax.models.user import LatticeModel
 from polaron_jax.randomness import threefry
 from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import quick_jit
 from polaron_jax.runtime.session import resumes_format_1
 from polaron_jax.sampling.base import DiagramSampler, Task
-from polaron_jax.sampling.choice import Accelerator, accelerator_bytes, choose_sampler
+from polaron_jax.sampling.choice import (
+    Accelerator,
+    accelerator_bytes,
+    choose_sampler,
+    lattice_rule_wins,
+)
 
 _traced_survey = jax.jit(survey, static_argnums=0)
 
@@ -52,17 +60,22 @@ class Request:
     grid: Any = None
     checkpoint: Any = None
     for_mass: bool = False
+    temperature: Any = 0
 
     def __post_init__(self) -> None:
         self.started = time.perf_counter()
         self.order = check_order(self.order, limits.SAMPLED_ORDER)
         self.dtype = np.dtype(jnp.result_type(float))
         self.prepared, self.momentum = prepare(self.model, self.p, self.dtype)
+        check_positive("temperature", self.temperature, or_zero=True)
+        if np.ndim(self.temperature):
+            raise InputError("temperature must be one number")
+        self.is_warm = is_traced(self.temperature) or bool(self.temperature > 0)
         self.notes = self.prepared.mistakes()
         for note in self.notes:
             warn_of_model(note)
         self.ready, self.units, self.resolution = self.prepared, Units(), Resolution()
-        self.as_released = resumes_format_1(self.checkpoint)
+        self.as_released = resumes_format_1(self.checkpoint) and not self.is_warm
         if not self.as_released:
             self._adapt()
         self.words = _key_words(self.key)
@@ -79,7 +92,10 @@ class Request:
     def _adapt(self) -> None:
         """`ready` becomes the model as the kernels want it."""
         self.ready, self.units = in_natural_units(self.model, self.prepared, self.dtype)
-        if self.prepared.may_have_peaks:
+        if self.is_warm:
+            temperature = self.temperature / self.units.unit
+            self.ready, self.resolution = at_temperature(self.ready, temperature, self.dtype)
+        elif self.prepared.may_have_peaks:
             self.ready, self.resolution = focused(self.ready, self.dtype)
         if self.for_mass:
             self.ready = with_kinks(self.ready)
@@ -87,21 +103,48 @@ class Request:
     def without_tangents(self) -> "Request":
         """Under `grad` alone, the same request in plain numbers."""
         plain = copy.copy(self)
-        plain.model, plain.traced = jax.lax.stop_gradient(self.prepared), False
+        # A function may close over tangents, which only its prepared model has as leaves.
+        model = self.prepared if isinstance(self.model, LatticeModel) else self.model
+        plain.model, plain.traced = jax.lax.stop_gradient(model), False
         plain.ready, plain.momentum = self.frozen
         plain.p = plain.momentum
         return plain
+
+    @property
+    def where(self) -> str:
+        return "p = " + ", ".join(f"{component:g}" for component in np.ravel(self.p))
 
     def graph(self, lower_orders: bool = False) -> Graph:
         if self.diagrams is None:
             return whole_order(self.order, lower_orders)
         return from_pairings(self.diagrams)
 
-    def sampler(self, kind: str, grid: Any) -> DiagramSampler:
+    def sampler(self, kind: str, grid: Any, distance: Any = None) -> DiagramSampler:
+        """`distance`, if it is known, is that of the grid from the continuum, or 1 / τ."""
         graph = self.graph(lower_orders=kind in ("frequency", "derivatives"))
-        real = graph.mirror_symmetric or not has_complex_vertex(self.ready, self.momentum)
+        orbitals = self.ready.orbitals
+        real = graph.mirror_symmetric and orbitals == 1
+        real = real or not has_complex_vertex(self.ready, self.momentum)
         real = real and not jnp.iscomplexobj(grid)
-        return choose_sampler(kind, graph, real, len(grid), self.dtype, self.chains, self.device)
+        smooth = distance is not None and self._suits_a_lattice_rule(kind, graph, distance)
+        settings = self.dtype, self.chains, self.device, orbitals, smooth
+        return choose_sampler(kind, graph, real, len(grid), *settings)
+
+    def _suits_a_lattice_rule(self, kind: str, graph: Graph, distance: float) -> bool:
+        model = self.ready
+        if (
+            self.as_released
+            or self.staged
+            or model.branches > 1
+            or type(model.space) is not BrillouinZone
+        ):
+            return False
+        width = None if model.space.sites else self.prepared.smooth_width()
+        if width is None or distance <= 0:
+            return False
+        sharpness, coordinates = float(width / self.units.unit / distance), graph.lines * model.dim
+        is_simple = not model.vertex_depends_on_k and self.survey.bare <= self.survey.threshold
+        return lattice_rule_wins(kind, coordinates, sharpness, bool(is_simple))
 
     @property
     def device(self) -> Accelerator | None:
@@ -112,10 +155,10 @@ class Request:
         return Accelerator(memory // _batch_size((self.words, self.frozen, self.grid)), 1)
 
     @cached_property
-    def survey(self) -> tuple[Array, Array, Array]:
-        """The threshold, a typical vertex and the energy scale."""
-        function = _traced_survey if self.traced else quick_jit(survey)
-        return function(self.order // 2, *self.frozen)
+    def survey(self) -> Survey:
+        if self.traced:
+            return _traced_survey(self.order // 2, *self.frozen)
+        return jax.device_get(quick_jit(survey)(self.order // 2, *self.frozen))
 
     def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
         """Tasks of different `purpose` or `part` have independent random numbers."""
@@ -127,7 +170,7 @@ class Request:
             self.ready,
             self.momentum,
             grid,
-            *self.survey,
+            *self.survey[:3],
             direction,
             None,
             self.units,
@@ -136,6 +179,8 @@ class Request:
 
     def origin(self) -> Origin:
         physics = self.model.describe()
+        if self.is_warm:
+            physics["temperature"] = float(self.temperature)
         if self.diagrams is not None:
             digest = hashlib.sha256(np.unique(self.diagrams, axis=0).tobytes()).hexdigest()
             physics["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"

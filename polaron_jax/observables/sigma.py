@@ -1,7 +1,6 @@
 """The self-energy, in imaginary time and in frequency."""
 
 import os
-from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -17,9 +16,10 @@ from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Compilation, Run
 from polaron_jax.runtime.session import Interrupted, Session, library_session
-from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.base import DiagramSampler, Sampler, Task
 from polaron_jax.sampling.choice import METHODS, default_samples, training_rounds, windows
 from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate
+from polaron_jax.sampling.frequency import distance_to_continuum
 from polaron_jax.sampling.traced import run_traced
 
 _FREQUENCY = len(METHODS)  # the purpose of its random numbers, after those of the methods
@@ -55,8 +55,8 @@ def sigma_tau(
     grid = _as_times(tau)
     request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
     times, groups, padded = _group_times(request, method)
-    sampler = request.sampler(method, padded[0])
-    budget = budget.or_samples(default_samples(sampler, max(map(len, groups))))
+    sampler = _time_sampler(request, method, times, padded)
+    budget = budget.or_samples(default_samples(sampler, max(map(len, groups)), model.orbitals))
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
@@ -85,13 +85,20 @@ def sigma_tau(
 
 
 def compile_sigma_tau(
-    pool: Executor, model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None
+    model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None
 ) -> Compilation:
-    """A dry run of `sigma_tau`, which leaves its code compiling in `pool`."""
+    """A dry run of `sigma_tau`, which leaves its code compiling."""
     request = Request(0, model, p, order, None, chains, _as_times(tau))
     times, _, padded = _group_times(request, method)
     task = request.task(times[padded[0]], METHODS.index(method))
-    return Run(request.sampler(method, padded[0]), task, Session(None, False), "").compile(pool)
+    return Run(
+        _time_sampler(request, method, times, padded), task, Session(None, False), ""
+    ).compile()
+
+
+def _time_sampler(request: Request, method: str, times: Any, padded: np.ndarray) -> DiagramSampler:
+    longest = None if request.staged or known(times) is None else np.max(known(times))  # type: ignore[arg-type]
+    return request.sampler(method, padded[0], longest and 1 / longest)
 
 
 def _as_times(tau: ArrayLike) -> Any:
@@ -120,6 +127,7 @@ def sigma_omega(
     order: int = 6,
     samples: int | None = None,
     *,
+    temperature: ArrayLike = 0,
     seconds: float | None = None,
     rel_error: float | None = None,
     diagrams: Any = None,
@@ -129,18 +137,29 @@ def sigma_omega(
 ) -> SelfEnergy:
     """Order `order` of Σ(p, ω), for complex frequencies or real ones below the threshold.
 
-    The lower orders come from the same sweep, in `by_order` and `covariance`. The other
+    The lower orders come from the same sweep, in `by_order` and `covariance`. With a
+    `temperature`, in the unit of energy, frequencies must be complex. The other
     arguments are those of `sigma_tau`; the call works under `jit`, `vmap` and `grad` alike.
     """
     budget = Budget(samples, seconds, rel_error)
     grid = as_grid("omega", omega, real=False)
-    request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
+    request = Request(
+        key, model, p, order, diagrams, chains, grid, checkpoint, temperature=temperature
+    )
+    if request.is_warm and (not jnp.iscomplexobj(grid) or np.any(known(grid.imag == 0))):  # type: ignore[arg-type]
+        raise InputError(
+            "omega: at a temperature there is no threshold, so a real frequency lies inside the "
+            "continuum; add an imaginary part"
+        )
     dtype = np.result_type(request.dtype, np.complex64) if jnp.iscomplexobj(grid) else request.dtype
     frequencies = request.units.inward(grid.ravel()).astype(dtype)
-    sampler = request.sampler("frequency", frequencies)
-    budget = budget.or_samples(default_samples(sampler, len(frequencies)))
     task = request.task(frequencies, _FREQUENCY)
-    inside = _inside_continuum(task)
+    distances = known(distance_to_continuum(task, jnp if request.traced else np))
+    sampler = request.sampler(
+        "frequency", frequencies, None if distances is None else distances.min()
+    )
+    budget = budget.or_samples(default_samples(sampler, len(frequencies), model.orbitals))
+    inside = _inside_continuum(task, request.is_warm)
     fields = {"method": "integrated", "frequency": grid}
     rows = np.arange(len(frequencies))
 
@@ -159,12 +178,12 @@ def sigma_omega(
     return result
 
 
-def _inside_continuum(task: Task) -> Any:
+def _inside_continuum(task: Task, is_warm: bool) -> Any:
     """Raises where the numbers are known; under `jit`, the result has to carry the failure."""
     margin = (
         1e-5 * task.energy_scale + 2 * np.finfo(task.p.dtype).eps * task.units.blur
     )  # the threshold is found only to about this
-    inside = (task.grid.imag == 0) & (task.grid.real >= task.threshold - margin)
+    inside = (task.grid.imag == 0) & (is_warm | (task.grid.real >= task.threshold - margin))
     found = known(inside)
     if found is not None and found.any():
         frequency = task.units.outward(float(np.asarray(known(task.grid))[found][0].real))

@@ -1,20 +1,27 @@
 """Figures of self-energies and quasiparticles."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from polaron_jax.plots.spectra import plot_spectra
 from polaron_jax.plots.style import BLUE, COLOURS, RED, new_figure
 from polaron_jax.results.files import Record
-from polaron_jax.results.types import Quasiparticle, SelfEnergy
+from polaron_jax.results.types import Quasiparticle, SelfEnergy, Spectrum
 
 _LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$", "phonons": "phonons"}
+_NAMED = 30  # materials; more names would hide each other
 
 
 def plot_record(record: Record) -> Figure:
     poles = [result for result in record.results if isinstance(result, Quasiparticle)]
+    if spectra := [result for result in record.results if isinstance(result, Spectrum)]:
+        return plot_spectra(spectra)
+    if poles and all("name" in pole.origin.parameters for pole in poles):
+        return _materials(poles)
     if not poles:
         return _self_energies([r for r in record.results if isinstance(r, SelfEnergy)])
     return _convergence(poles[0]) if len(poles) == 1 else _scan(poles)
@@ -68,6 +75,41 @@ def _scan(poles: list[Quasiparticle]) -> Figure:
     return figure
 
 
+def _materials(poles: list[Quasiparticle]) -> Figure:
+    figure = new_figure(12, 4)
+    energy, weight, mass = figure.subplots(1, 3)
+    alpha, second, names = zip(
+        *(
+            (x["alpha"], x["second_order"], x["name"])
+            for x in (pole.origin.parameters for pole in poles)
+        ),
+        strict=True,
+    )
+    ratios = []
+    for pole, unit in zip(poles, second, strict=True):
+        part = pole.energy
+        scaled = {
+            name: getattr(part, name) / (abs(unit) or np.nan) for name in ("error", "truncation")
+        }
+        ratios.append(
+            replace(pole, energy=replace(part, mean=part.mean / (unit or np.nan), **scaled))
+        )
+    for axes, name in ((energy, "energy"), (weight, "weight"), (mass, "mass")):
+        plot_poles(axes, alpha, ratios, name)
+        axes.set_xlabel(r"$\alpha$")
+    energy.set_ylabel("$E$ over its second order")
+    for place, i in enumerate(np.argsort(alpha) if len(poles) <= _NAMED else ()):
+        side = (
+            {"xytext": (5, -3), "ha": "left"} if place % 2 else {"xytext": (-5, 3), "ha": "right"}
+        )
+        at = alpha[i], ratios[i].energy.mean
+        energy.annotate(
+            names[i], at, textcoords="offset points", fontsize=7, parse_math=False, **side
+        )
+    energy.margins(0.12)
+    return figure
+
+
 def _convergence(pole: Quasiparticle) -> Figure:
     figure = new_figure(12, 3.2)
     for axes, (name, label) in zip(figure.subplots(1, 4), _LABELS.items(), strict=True):
@@ -94,8 +136,11 @@ def _self_energies(results: list[SelfEnergy]) -> Figure:
         in_time = result.tau is not None
         x = np.ravel(result.tau if in_time else result.frequency).real
         order = np.argsort(x)
-        mean, error = np.ravel(result.mean)[order], np.ravel(result.error)[order]
-        label = f"order {result.order}, {result.method}"
+        mean, error = result.mean, result.error
+        if is_matrix := np.ndim(mean) > np.ndim(result.converged):
+            mean, error = np.linalg.trace(mean), np.linalg.trace(error)
+        mean, error = np.ravel(mean)[order], np.ravel(error)[order]
+        label = f"order {result.order}, {result.method}" + ", trace" * is_matrix
         parts: list[tuple[Any, ...]] = [(np.real, "o-", label, COLOURS[result.method])]
         if np.iscomplexobj(mean):
             parts = [(np.real, "o-", f"Re, {label}", BLUE), (np.imag, "s--", f"Im, {label}", RED)]

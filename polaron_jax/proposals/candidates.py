@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from polaron_jax.evaluate.rows import stored
+from polaron_jax.fusion import stored
 from polaron_jax.models.base import Model, coordinates_per_line
 from polaron_jax.models.spaces import Components, Continuum
 from polaron_jax.models.trigonometry import sincos_turns
@@ -41,7 +41,7 @@ def _parameters(model: Model, weights: Array, count: Array, k: Components) -> li
     found: list[Any] = []
     for axis, pair in enumerate(weights):
         if isinstance(model.space, Continuum) and axis < model.dim:
-            speed = jnp.log(1 + sum(part * part for part in k))
+            speed = jnp.log(1 + sum(part * part for part in model.space.natural(k)))
             log_scale = pair[0, 0] + pair[0, 1] * few + pair[0, 2] * speed
             found.append(jnp.exp(log_scale) if axis == 0 else None)
             continue

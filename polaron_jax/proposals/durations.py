@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate.rows import fold
+from polaron_jax.fusion import stored
 
 _TAMING = 0.75  # rates are divided by this power of the segments' number, for heavier tails
 

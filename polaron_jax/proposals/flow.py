@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.evaluate.rows import pick, stored, take
+from polaron_jax.evaluate.rows import pick, take
+from polaron_jax.fusion import stored
 
 BINS = 16
 HIDDEN = 16

@@ -86,7 +86,7 @@ def _drift(model: Model, momentum: Components) -> Components:
     """The momentum, or on a lattice its sine."""
     if isinstance(model.space, BrillouinZone):
         return tuple(sincos_turns(q / (2 * math.pi))[0] for q in momentum)
-    return momentum
+    return model.space.natural(momentum)
 
 
 def line_features(model: Model, scales: Scales, mode: Mode) -> list[Array]:
@@ -97,12 +97,11 @@ def line_features(model: Model, scales: Scales, mode: Mode) -> list[Array]:
     features.append(jnp.log(jnp.abs(mode.phonon) / scales.phonon + 1e-3))
     if model.vertex_depends_on_k:
         features.append(mode.own_size / jnp.maximum(mode.size, _SMALLEST))
+    if not isinstance(model.space, BrillouinZone):
+        return features + [q / broad for q in model.space.natural(mode.momentum)]
     for q in mode.momentum:
-        if isinstance(model.space, BrillouinZone):
-            sine, cosine = sincos_turns(q / (2 * math.pi))
-            features += [sine, cosine, sine * cosine, cosine * cosine]
-        else:
-            features.append(q / broad)
+        sine, cosine = sincos_turns(q / (2 * math.pi))
+        features += [sine, cosine, sine * cosine, cosine * cosine]
     return features
 
 

@@ -34,7 +34,7 @@ def sobol(
     x = x ^ x * np.uint32(0x6A09E666)
     x = x * (shift >> 8 | 1) + (scale >> 16)
     x = x ^ x * np.uint32(0xBB67AE86)
-    return to_uniform(_reverse_bits(x), dtype)
+    return to_uniform(reverse_bits(x), dtype)
 
 
 @lru_cache(maxsize=64)
@@ -47,12 +47,12 @@ def _sobol_tables(dimensions: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     for bit in range(SOBOL_BITS):
         # In SciPy's Gray-code order, point 2^(b+1) - 1 is the b-th direction number.
         engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
-        directions[:, bit] = _reverse_bits((engine.random()[0] * 2.0**32).astype(np.uint32))
+        directions[:, bit] = reverse_bits((engine.random()[0] * 2.0**32).astype(np.uint32))
     bits = np.arange(lanes, dtype=np.uint32)[:, None] >> np.arange(SOBOL_BITS, dtype=np.uint32) & 1
     return directions, np.bitwise_xor.reduce(directions[:, None] * bits, axis=2)
 
 
-def _reverse_bits(x: Any) -> Any:
+def reverse_bits(x: Any) -> Any:
     for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = x >> width & np.uint32(mask) | (x & np.uint32(mask)) << width
     return x >> 16 | x << 16

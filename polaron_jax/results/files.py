@@ -13,9 +13,8 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError, as_path
-from polaron_jax.results.rows import Result, flatten, parameter_columns, plain, rows_of
+from polaron_jax.results.rows import Result, flat_rows, parameter_columns, plain
 from polaron_jax.results.storage import check_writable, replace_atomically
-from polaron_jax.results.types import Quasiparticle, SelfEnergy
 from polaron_jax.version import __version__
 
 
@@ -28,7 +27,7 @@ class Record:
 
     @property
     def mean(self) -> np.ndarray:
-        """All self-energies, or all polaron energies, in one row."""
+        """All self-energies, polaron energies or spectra, in one row."""
         return self._column("mean")
 
     @property
@@ -44,8 +43,8 @@ def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> R
     if isinstance(results, Record):
         return results
     found = tuple(results) if isinstance(results, Iterable) else (results,)
-    if not found or not all(isinstance(result, SelfEnergy | Quasiparticle) for result in found):
-        raise InputError("results must come from sigma_tau, sigma_omega or quasiparticle")
+    if not found or not all(isinstance(result, Result) for result in found):
+        raise InputError("results must come from sigma_tau, sigma_omega, quasiparticle or spectrum")
     origins = [result.origin for result in found if result.origin]
     if len(origins) < len(found):
         raise InputError(
@@ -99,10 +98,15 @@ def _csv(record: Record) -> bytes:
         assert result.origin is not None
         context = parameter_columns(result)
         context["seed"] = " ".join(map(str, result.origin.seeds))
-        rows += [plain({**flatten(row), **context}) for row in rows_of([result])]
+        rows += [plain({**row, **context}) for row in flat_rows(result)]
     text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
     return text.getvalue().encode()
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a name such as =A1 as a formula, unless an apostrophe precedes it."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value

@@ -14,9 +14,9 @@ import numpy as np
 from polaron_jax.checks import InputError
 from polaron_jax.results.files import Record, as_record, load
 from polaron_jax.results.rows import Result
-from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy, Spectrum
 
-_MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction")
+_MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction", "eta", "band")
 
 
 def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
@@ -85,8 +85,15 @@ def _merge(results: Sequence[Any]) -> Result:
     weights = counts / counts.sum(0)
     if isinstance(first, SelfEnergy):
         return dataclasses.replace(first, **shared, **_self_energy(results, weights))
-    assert isinstance(first, Quasiparticle)
     shared.update(converged=bool(shared["converged"]))
+    if isinstance(first, Spectrum):
+        means = {
+            name: _weighted(results, name, weights) for name in ("truncation", "sigma", "peak")
+        }
+        errors = [result.sigma_error for result in results]
+        means["sigma_error"] = _errors(errors, np.zeros(np.shape(errors)), weights)
+        return dataclasses.replace(first, **shared, **means, **_estimates(results, weights))
+    assert isinstance(first, Quasiparticle)
     shared.update(method=max(results, key=lambda result: result.samples).method)
     shared.update(order_used=min(result.order_used for result in results))
     shared.update(bound=min(result.bound for result in results))
@@ -129,7 +136,7 @@ def _estimates(parts: Sequence[Any], weights: np.ndarray) -> dict[str, Any]:
     sizes = [part.replicas.shape[-1] for part in parts]
     deviations = [
         (part.replicas - np.expand_dims(part.mean, -1))
-        * np.expand_dims(weight, -1)
+        * np.reshape(weight, np.shape(weight) + (1,) * (part.replicas.ndim - np.ndim(weight)))
         * np.sqrt(sum(sizes) * (sum(sizes) - 1) / (size * (size - 1)))
         for part, weight, size in zip(parts, weights, sizes, strict=True)
     ]
@@ -139,7 +146,7 @@ def _estimates(parts: Sequence[Any], weights: np.ndarray) -> dict[str, Any]:
         "rounding": _weighted(parts, "rounding", weights),
         "replicas": np.expand_dims(mean, -1) + np.concatenate(deviations, -1),
     }
-    if parts[0].by_order is not None:
+    if getattr(parts[0], "by_order", None) is not None:
         roundings = [part.by_order_rounding for part in parts]
         fields.update(
             by_order=_weighted(parts, "by_order", weights),

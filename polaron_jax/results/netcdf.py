@@ -11,14 +11,15 @@ import h5py
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.results.rows import Result, flatten, rows_of, varied_parameters
-from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.results.rows import Result, flat_rows, varied_parameters
+from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy, Spectrum
 
 FORMAT = 2
 _MAGIC = "polaron-jax result"
 _LAST_AXES = {
     "p": ("axis",),
     "direction": ("axis",),
+    "bare_energies": ("band",),
     "replicas": ("replica",),
     "by_order": ("orders",),
     "by_order_error": ("orders",),
@@ -35,7 +36,7 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         # The oldest format that holds them, so that older releases read what they can.
-        version = 1 if all(isinstance(result, SelfEnergy) for result in results) else FORMAT
+        version = 1 if all(map(_fits_format_1, results)) else FORMAT
         file.attrs.update(format=_MAGIC, format_version=version, metadata=json.dumps(metadata))
         for name, value in {**metadata.get("parameters", {}), **metadata}.items():
             if isinstance(value, str | int | float):
@@ -44,6 +45,10 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
         for index, result in enumerate(results):
             _write_result(file.create_group(f"result_{index}"), result)
     return buffer.getvalue()
+
+
+def _fits_format_1(result: Result) -> bool:
+    return isinstance(result, SelfEnergy) and np.shape(result.mean) == np.shape(result.converged)
 
 
 def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
@@ -66,15 +71,25 @@ def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
 def _write_table(file: Any, results: tuple[Result, ...]) -> None:
     varied = varied_parameters(results)
     rows = [
-        {**flatten(row), **own}
+        {**row, **own}
         for result, own in zip(results, varied, strict=True)
-        for row in rows_of([result])
+        for row in flat_rows(result)
     ]
     columns = dict.fromkeys(name for row in rows for name in row)
     for name in columns:
         blank = "" if any(isinstance(row.get(name), str) for row in rows) else np.nan
         _add(file, name, [row.get(name, blank) for row in rows], ("result",))
-    labels = ("order", "tau", "frequency_real", "frequency_imag", "method", "p_x", "p_y", "p_z")
+    labels = (
+        "order",
+        "tau",
+        "frequency",
+        "frequency_real",
+        "frequency_imag",
+        "method",
+        "p_x",
+        "p_y",
+        "p_z",
+    )
     labels += tuple(dict.fromkeys(name for own in varied for name in own))  # type: ignore[assignment]
     file.attrs["coordinates"] = " ".join(name for name in labels if name in columns)
 
@@ -95,6 +110,15 @@ def _write_result(group: Any, result: Result) -> None:
             _add(group, name, value, _LAST_AXES.get(name, ()))
 
 
+def decode(data: bytes) -> tuple[Result, ...]:
+    with h5netcdf.File(io.BytesIO(data), "r") as file:
+        return _results(file)
+
+
+def _results(file: Any) -> tuple[Result, ...]:
+    return tuple(_read_result(file[f"result_{i}"]) for i in range(len(file.groups)))
+
+
 def read(path: Path) -> tuple[tuple[Result, ...], dict[str, Any]]:
     if not path.is_file():
         raise InputError(f"{path} does not exist, or is not a file")
@@ -104,8 +128,7 @@ def read(path: Path) -> tuple[tuple[Result, ...], dict[str, Any]]:
                 raise InputError(f"{path} is not a polaron-jax result")
             if (version := file.attrs["format_version"]) > FORMAT:
                 raise InputError(f"{path} has format {version}, which needs a newer polaron-jax")
-            results = tuple(_read_result(file[f"result_{i}"]) for i in range(len(file.groups)))
-            return results, json.loads(file.attrs["metadata"])
+            return _results(file), json.loads(file.attrs["metadata"])
     except (InputError, PermissionError):
         raise
     except Exception as error:  # HDF5 raises many kinds on damaged input
@@ -131,8 +154,11 @@ def _read_result(group: Any) -> Result:
         origin=Origin(**{**origin, "seeds": tuple(origin["seeds"])}),
         warnings=tuple(json.loads(group.attrs["warnings"])),
         order=int(fields["order"]),
-        orders=tuple(fields["orders"].tolist()),
     )
+    if group.attrs["type"] == "Spectrum":
+        numbers = {name: fields[name].item() for name in ("converged", "samples")}
+        return Spectrum(**fields | numbers)
+    fields["orders"] = tuple(fields["orders"].tolist())
     if group.attrs["type"] == "SelfEnergy":
         acceptance = take("acceptance")
         return SelfEnergy(**fields, acceptance=acceptance, method=group.attrs["method"])

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.results.types import PARTS, Quasiparticle, Resummed, SelfEnergy
+from polaron_jax.constants import KINETIC
+from polaron_jax.results.types import PARTS, Quasiparticle, Resummed, SelfEnergy, Spectrum
 
-Result = SelfEnergy | Quasiparticle
+Result = SelfEnergy | Quasiparticle | Spectrum
 Row = dict[str, Any]
+_ON_GRID = "frequency", "mean", "error", "truncation"
 
 
 def plain(value: Any) -> Any:
@@ -30,6 +32,8 @@ def rows_of(results: Iterable[Result]) -> list[Row]:
     for result in results:
         if isinstance(result, Quasiparticle):
             rows.append(_quasiparticle_row(result))
+        elif isinstance(result, Spectrum):
+            rows.append(_spectrum_row(result))
         else:
             rows += [_sigma_row(result, at) for at in np.ndindex(np.shape(result.mean))]
     return rows
@@ -37,7 +41,8 @@ def rows_of(results: Iterable[Result]) -> list[Row]:
 
 def _sigma_row(result: SelfEnergy, at: tuple[int, ...]) -> Row:
     def pick(*names: str, dtype: Any = None) -> Row:
-        return {name: np.asarray(getattr(result, name), dtype)[at] for name in names}
+        values = {name: np.asarray(getattr(result, name), dtype) for name in names}
+        return {name: value[at[: value.ndim]] for name, value in values.items()}
 
     in_time = result.tau is not None
     row = {
@@ -48,6 +53,8 @@ def _sigma_row(result: SelfEnergy, at: tuple[int, ...]) -> Row:
         **pick("sign", "samples", "sampling_seconds", "converged", "autocorrelation_time"),
         "p": result.p,
     }
+    if entry := at[np.ndim(result.converged) :]:  # of a matrix in the orbitals
+        row.update(row=entry[0], column=entry[1])
     if result.acceptance:
         row["acceptance"] = {move: np.asarray(rate)[at] for move, rate in result.acceptance.items()}
     if not in_time:
@@ -61,11 +68,39 @@ def _quasiparticle_row(result: Quasiparticle) -> Row:
         return {name: getattr(value, name) for name in names}
 
     names = "converged", "order", "order_used", "orders", "threshold", "samples", "sampling_seconds"
+    parameters = result.origin.parameters if result.origin else {}
+    crystal = {
+        name: parameters[name] for name in ("name", "alpha", "second_order") if name in parameters
+    }
+    if "second_order" in parameters:
+        band_mass = 2 * KINETIC / result.bare_curvature
+        crystal.update(band_mass=band_mass, polaron_mass=band_mass * result.mass.mean)
     return {
+        **(crystal if "second_order" in parameters else {}),
         "p": result.p,
         **{name: part(getattr(result, name)) for name in PARTS},
         **{name: getattr(result, name) for name in (*names, "warnings", "method", "bound", "sign")},
+        **{name: getattr(result, name) for name in ("band", "binding")},
     }
+
+
+def _spectrum_row(result: Spectrum) -> Row:
+    left_out = "replicas", "rounding", "origin", "setup_seconds"
+    row = {name: value for name, value in vars(result).items() if name not in left_out}
+    return row | {name: np.ravel(row[name]) for name in _ON_GRID}
+
+
+def flat_rows(result: Result) -> list[Row]:
+    """For a table, in which a spectrum has a row for each frequency."""
+    if not isinstance(result, Spectrum):
+        return [flatten(row) for row in rows_of([result])]
+    row = _spectrum_row(result)
+    del row["bare_energies"]
+    for name in ("sigma", "sigma_error"):  # a matrix has no place there
+        values = row.pop(name)
+        row.update({name: np.ravel(values)} if np.size(values) == len(row["mean"]) else {})
+    names = [name for name in (*_ON_GRID, "sigma", "sigma_error") if name in row]
+    return [flatten(row | {name: row[name][i] for name in names}) for i in range(len(row["mean"]))]
 
 
 def flatten(row: Row) -> Row:

@@ -34,7 +34,10 @@ def _static(default: Any = None) -> Any:
 @dataclass(frozen=True, repr=False)
 class SelfEnergy:
     """One order of the self-energy. Arrays have the shape of `tau` or `frequency`, then any
-    axis named below. A complex error holds the errors of the real and the imaginary part."""
+    axis named below. A complex error holds the errors of the real and the imaginary part.
+
+    With several orbitals, a value and what belongs to it have two more axes after the grid's.
+    """
 
     mean: Any
     error: Any  # one standard error, rounding included
@@ -65,9 +68,13 @@ class SelfEnergy:
     def __str__(self) -> str:
         if is_traced(self.mean) or np.asarray(self.mean).dtype.kind not in "fc":
             return str(self.mean)
+        flags = np.reshape(
+            self.converged,
+            np.shape(self.converged) + (1,) * (np.ndim(self.mean) - np.ndim(self.converged)),
+        )
         texts = [
             with_error(mean, error) + ("" if converged else " (not converged)")
-            for mean, error, converged in np.broadcast(self.mean, self.error, self.converged)
+            for mean, error, converged in np.broadcast(self.mean, self.error, flags)
         ]
         return texts[0] if np.ndim(self.mean) == 0 else f"[{', '.join(texts)}]"
 
@@ -140,13 +147,55 @@ class Quasiparticle:
     method: str = _static("series")
     bound: Any = math.inf  # variational: the true energy lies below it
     sign: Any = math.nan  # the population's average sign
+    band: int = _static(0)  # with several orbitals, the poles are counted from below
+    bare_curvature: Any = math.nan  # along `direction`
 
     def __post_init__(self) -> None:
         if self.phonons is None and self.energy is not None:
             undefined = constant(math.nan, math.nan, len(self.orders))
             object.__setattr__(self, "phonons", undefined)
 
+    @property
+    def binding(self) -> Any:
+        """How far the polaron lies below the bare electron. It has the energy's errors."""
+        return self.bare_energy - self.energy.mean
+
     def __repr__(self) -> str:
         if _is_number(self.energy.mean) and not self.converged:
             return f"Quasiparticle(not converged: {'; '.join(self.warnings)})"
         return f"E = {self.energy}\nZ = {self.weight}\nm*/m = {self.mass}\nphonons = {self.phonons}"
+
+
+@dataclass(frozen=True, repr=False)
+class Spectrum:
+    """A(p, ω + iη). Arrays have the shape of `frequency`, then any axis named below."""
+
+    mean: Any
+    error: Any  # one standard error, rounding included
+    truncation: Any  # an estimate of what more phonons and more states would change
+    rounding: Any
+    replicas: Any  # (..., replicas): the jackknife's pseudo-values
+    sigma: Any  # complex; (..., orbitals, orbitals) if there are several
+    sigma_error: Any  # statistical, of the real and the imaginary part
+    converged: bool
+    frequency: Any
+    eta: float
+    temperature: float
+    p: Any
+    bare_energies: Any  # (orbitals,)
+    peak: float  # the frequency of the lowest visible peak
+    samples: int
+    sampling_seconds: float
+    setup_seconds: float
+    order: int
+    warnings: tuple[str, ...]
+    origin: Any
+
+    def __repr__(self) -> str:
+        if not self.converged:
+            return f"Spectrum(not converged: {'; '.join(self.warnings)})"
+        uncertainty = np.sum(self.error + self.truncation) / np.sum(self.mean)
+        return (
+            f"Spectrum({np.size(self.mean)} frequencies, uncertain by {uncertainty:.1%}, "
+            f"lowest peak at {self.peak:.5g})"
+        )

@@ -20,7 +20,7 @@ def keep_compilations() -> None:
         return
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = home / "polaron-jax" / _processor()
+        folder = home / "polaron-jax" / processor()
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except (OSError, RuntimeError):  # without a cache, a run only starts more slowly
@@ -28,7 +28,7 @@ def keep_compilations() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
-def _processor() -> str:
+def processor() -> str:
     """A cluster's nodes may share a home folder, but not an instruction set."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []

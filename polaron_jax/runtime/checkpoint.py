@@ -6,6 +6,7 @@ choices that were made on the way. The other members are named `<run>/<path in t
 
 import json
 import os
+import warnings
 from typing import Any
 
 import jax
@@ -79,6 +80,23 @@ class Checkpoint:
         self.runs[run]["snapshots"] = len(tally.snapshots)
         leaves = jax.tree.leaves_with_path({name: getattr(tally, name) for name in _ARRAYS})
         self.arrays.update({_member(run, path): np.asarray(leaf) for path, leaf in leaves})
+        self._write()
+
+    def kept(self, name: str) -> bytes:
+        return self.arrays.get(f"kept/{name}", np.zeros(0)).tobytes()
+
+    def keep(self, name: str, data: bytes, prefix: str) -> None:
+        """A finished result replaces its runs, so that a long table's file stays small."""
+        for entries in (self.runs, self.arrays, self.notes):
+            for key in [key for key in entries if key.startswith(prefix)]:
+                del entries[key]
+        self.arrays[f"kept/{name}"] = np.frombuffer(data, np.uint8)
+        try:
+            self._write()
+        except OSError as error:
+            warnings.warn(f"{error.strerror}; the last good checkpoint stands", stacklevel=1)
+
+    def _write(self) -> None:
         if jax.process_index() != 0:
             return
         header = {"magic": _MAGIC, "format": self.format, "request": self.request}

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from polaron_jax.checks import InputError
 from polaron_jax.results.merging import differences
+from polaron_jax.runtime.programs import Program
 from polaron_jax.sampling.base import STREAMS, Sampler, run_block
 from polaron_jax.version import __version__
 
@@ -20,9 +21,9 @@ _FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimizat
 
 
 @cache
-def _options(hot: bool) -> dict[str, Any]:
+def _options(hot: bool, optimised: bool = False) -> dict[str, Any]:
     """Compiler options for the CPU, if this version of XLA knows them."""
-    options: dict[str, Any] = _FAST_TO_RUN if hot else _FAST_TO_COMPILE
+    options: dict[str, Any] = _FAST_TO_RUN if optimised else _FAST_TO_COMPILE
     if jax.default_backend() != "cpu":
         return {}
     if hot and jax.local_device_count() > 1:  # every core is busy, so splitting a kernel only waits
@@ -40,9 +41,10 @@ def quick_jit(function: Callable[..., Any], static: int = 1) -> Any:
 
     The first `static` arguments are static.
     """
-    return jax.jit(
-        function, static_argnums=tuple(range(static)), compiler_options=_options(hot=False)
+    jitted = jax.jit(
+        function, static_argnums=tuple(range(static)), compiler_options=_options(False)
     )
+    return Program(f"{function.__module__}.{function.__name__}", jitted, static)
 
 
 class Placement:
@@ -68,7 +70,12 @@ class Placement:
             check_vma=False,
         )
         shardings = self.split, self.whole if self.distributed else self.split, self.split
-        return jax.jit(block, out_shardings=shardings, compiler_options=_options(hot=True))
+        jitted = jax.jit(
+            block,
+            out_shardings=shardings,
+            compiler_options=_options(True, sampler.gains_by_optimising),
+        )
+        return Program(f"block of {sampler}", jitted, 0)
 
     def scatter(self, tree: Any) -> Any:
         return self._put(jax.tree.map(lambda x: np.asarray(x)[self.places], tree), self.split)

@@ -6,7 +6,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -30,13 +30,13 @@ from polaron_jax.sampling.base import (
     Tuning,
     begin,
     learn,
-    rounds_per_block,
 )
 from polaron_jax.sampling.choice import training_rounds
 from polaron_jax.sampling.estimates import Estimate, Totals
 from polaron_jax.sampling.frequency import FrequencySampler
 
 _LOOK_SECONDS = 0.25  # between two looks at the budget and the signals
+_CLEAR_GAIN = 0.4  # in the log of an error, whose own noise is 0.13
 _IN_FLIGHT = 4  # blocks queued ahead, so that devices never wait for Python
 
 
@@ -54,8 +54,9 @@ class Precision(NamedTuple):
 
 
 def highest_order(estimate: Estimate) -> Precision:
+    """Of a matrix, the largest entry counts."""
     parts = estimate.mean, estimate.error, estimate.rounding, np.exp(estimate.log_size)
-    return Precision(*(np.abs(part[:, -1]) for part in parts))
+    return Precision(*(np.abs(x[:, -1]).reshape(len(x), -1).max(1) for x in parts))
 
 
 class Outcome(NamedTuple):
@@ -101,17 +102,17 @@ class Run:
     ) -> Outcome:
         """`abandon` may end the run early. It is asked at each doubling, whatever the pace."""
         start = time.perf_counter()
-        with Progress(self.label, self.session.progress) as self.progress:
+        with Progress(self.session.subject + self.label, self.session.progress) as self.progress:
             # Where warm-up is cheap it ignores the budget, so an extended run equals a long one.
             costly = isinstance(self.sampler, DiagramSampler) and self.sampler.graph.order > 12
-            brief = pilot or costly
+            brief = pilot or costly or self.task.model.orbitals > 1
             self._set_up(training_rounds(self.sampler, budget.samples if brief else None))
             setup_seconds = time.perf_counter() - start
             earlier = self.tally.seconds
             shortfall, interrupted = self._sample(budget, precision, abandon)
         tally, per_round = self.tally, self.per_round
         history = [(t.rounds * per_round, self._estimate(t).error) for t in tally.history]
-        estimate = self._estimate(tally.totals, tally.early)
+        estimate = self._best_estimate(tally.early)
         samples = tally.rounds * per_round
         seconds = tally.seconds, tally.seconds - earlier, setup_seconds
         return Outcome(estimate, history, samples, *seconds, shortfall, interrupted, tally.tuning)
@@ -125,8 +126,7 @@ class Run:
     def _set_up(self, training: int) -> None:
         if self._stop_requested():
             raise Interrupted
-        with ThreadPoolExecutor(2) as pool:  # a failure to compile shows again at the first call
-            tuning, states, sums, _ = self.compile(pool)
+        tuning, states, sums, _ = self.compile()
         self.states = self.devices.scatter(states)
         survey = self.task.threshold, self.task.coupling, self.task.energy_scale
         self.tally = Tally(self.sampler.lanes, survey, _frozen(tuning), states, sums)
@@ -145,21 +145,19 @@ class Run:
         self.states, *output = self.block(task, tuning, self.states, self.devices.streams, span)
         return output
 
-    def compile(self, pool: Executor) -> Compilation:
-        """A dry run: hands the block and the training step to `pool`, and samples nothing."""
-        tuning, states = jax.device_get(quick_jit(begin)(self.sampler, self.task))
-        placed = self.devices.replicate((self.task, _frozen(tuning)))
-        span = np.zeros(3, np.uint32)
-        block = self.block.trace(*placed, self.devices.scatter(states), self.devices.streams, span)
-        _, sums, draws = jax.tree.map(
-            lambda x: np.zeros((STREAMS, *x.shape[1:]), x.dtype), block.out_info
-        )
-        sums = _one_round(sums, 0)
-        programs = [pool.submit(block.lower().compile)]
-        if not self.saved:
+    def compile(self) -> Compilation:
+        """A dry run: starts to compile the block and the training step, and samples nothing."""
+        shapes, starting = quick_jit(begin).start(self.sampler, self.task)
+        tuning, states = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        placed = *self.devices.replicate((self.task, _frozen(tuning))), self.devices.scatter(states)
+        shapes, block = self.block.start(*placed, self.devices.streams, np.zeros(3, np.uint32))
+        _, sums, draws = jax.tree.map(lambda x: np.zeros((STREAMS, *x.shape[1:]), x.dtype), shapes)
+        sums, programs = _one_round(sums, 0), [block]
+        if not self.saved and self.sampler.warm_up_rounds(1):
             arguments = self.sampler, self.task, tuning, sums, draws, *np.zeros(2, np.int32)
-            programs.append(pool.submit(quick_jit(learn).lower(*arguments).compile))
-        return Compilation(tuning, states, widen(sums), programs)
+            programs.append(quick_jit(learn).start(*arguments)[1])
+        tuning, states = jax.device_get(starting.result()(self.task))
+        return Compilation(tuning, states, widen(self.sampler.grouped(sums)), programs)
 
     def _warm_up(self, tuning: Tuning, training: int) -> Tuning:
         """Learning runs on one device, so that it rounds alike however many there are."""
@@ -189,7 +187,7 @@ class Run:
         rounds, saved_at = int(tally.rounds == 0), tally.seconds
         while True:
             self._advance(task, tuning, rounds)
-            estimate = self._estimate(tally.totals)
+            estimate = self._best_estimate()
             _refuse_failures(estimate, self.task, not isinstance(self.sampler, FrequencySampler))
             reached = precision(estimate) if precision else None
             fraction, shortfall = self._fraction_done(budget, reached)
@@ -208,7 +206,8 @@ class Run:
             # Runs grow by doubling, which gives Sobol points their best error at each look.
             to_doubling = 2 ** tally.rounds.bit_length() - tally.rounds
             paced = int(_LOOK_SECONDS * tally.rounds / tally.seconds)
-            rounds = min(to_doubling, paced)
+            # Every look drains the devices' queues, so a fixed budget takes no more than it must.
+            rounds = min(to_doubling, paced) if abandon or budget.adaptive else paced
             if budget.rel_error is None:
                 rounds = min(rounds, left)
             rounds = max(rounds, 1)
@@ -222,14 +221,26 @@ class Run:
         while self.tally.rounds < end:
             while queued < end and len(pending) < _IN_FLIGHT:
                 epoch, first = divmod(queued, EPOCH)
-                count = min(end - queued, EPOCH - first, rounds_per_block(task))
+                count = min(end - queued, EPOCH - first, self.sampler.rounds_per_block(task))
                 pending.append((self._run_block(task, tuning, epoch, first, count)[0], count))
                 queued += count
             sums, count = pending.popleft()
             sums = self.devices.gather(sums)
             for index in range(count):
-                self.tally.add(_one_round(sums, index))
+                self.tally.add(self.sampler.grouped(_one_round(sums, index)))
         self.tally.seconds += float(from_first_host(time.perf_counter() - start))
+
+    def _best_estimate(self, early: Totals | None = None) -> Estimate:
+        """Points past a lattice rule's last doubling may add far more error than they remove."""
+        tally = self.tally
+        whole = self._estimate(tally.totals, early)
+        if not self.sampler.needs_doublings or tally.rounds.bit_count() == 1 or not tally.history:
+            return whole
+        rule = self._estimate(tally.history[-1])
+        with np.errstate(all="ignore"):
+            gain = np.log(np.abs(whole.error / rule.error))
+        # So clear a gain cannot be luck, and choosing by it biases nothing.
+        return rule if np.sum(gain[np.isfinite(gain)] - _CLEAR_GAIN) > 0 else whole
 
     def _estimate(self, totals: Totals, early: Totals | None = None) -> Estimate:
         eps = float(np.finfo(self.task.p.dtype).eps)

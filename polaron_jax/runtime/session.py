@@ -32,6 +32,7 @@ class Session:
     runs: int = 0
     calls: int = 0
     scope: str = ""
+    subject: str = ""  # precedes the label of its progress
 
     @property
     def in_format_1(self) -> bool:
@@ -51,7 +52,7 @@ class Session:
     @contextmanager
     def stage(self, label: str) -> Iterator[None]:
         """Names work that belongs to no run."""
-        with Progress(label, self.progress):
+        with Progress(self.subject + label, self.progress):
             yield
 
     def recall(self, name: str, default: Any = None) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 from polaron_jax.sampling.base import Sums, Tuning
 from polaron_jax.sampling.estimates import Totals
 
-_SNAPSHOT_BYTES = 1 << 16
+_SNAPSHOT_BYTES = 1 << 18
 
 
 def widen(tree: Any) -> Any:
@@ -37,7 +37,7 @@ class Tally:
         """Rounds are added one by one, so totals do not depend on how blocks were cut."""
         self.sums = {name: total + sums[name] for name, total in self.sums.items()}
         self.rounds += 1
-        if self.rounds.bit_count() == 1 and self.sums["value"].nbytes <= _SNAPSHOT_BYTES:
+        if self.rounds == 1 << len(self.snapshots) and self.sums["value"].nbytes <= _SNAPSHOT_BYTES:
             self.snapshots.append(self.sums)
 
     @property

@@ -8,7 +8,7 @@ from the scatter between streams.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ class Task(NamedTuple):
     coupling: Array  # a typical vertex
     energy_scale: Array  # of the numbers that are added into an energy, for rounding errors
     direction: Array | None = None  # of the derivatives with respect to p
-    start: Any = None  # what a population's pilot has found
+    start: Any = None  # what a population's pilot has found, or a spectrum's basis
     units: Units = Units()  # of all the energies above
     resolution: Resolution = Resolution()
 
@@ -69,14 +69,28 @@ class Sampler(ABC):
 
     lanes: int
     parallel: bool  # whether a device runs its streams all at once
+    gains_by_optimising: ClassVar[bool] = True  # or else it is compiled for the least waiting
 
     @property
     def samples_per_round(self) -> int:
         return STREAMS * self.lanes
 
+    @property
+    def needs_doublings(self) -> bool:
+        """Whether its points are much better after a power of two of rounds."""
+        return False
+
     def round_samples(self, task: Task) -> Any:
         """For a sampler whose rounds have a length that depends on the task."""
         return self.samples_per_round
+
+    def rounds_per_block(self, task: Task) -> int:
+        """Several, to spare the host; but one where a long grid makes the sums large."""
+        return 16 if len(task.grid) <= 16 else 1
+
+    def grouped(self, sums: Sums) -> Sums:
+        """What the host keeps of the streams' sums."""
+        return sums
 
     @abstractmethod
     def first_tuning(self, task: Task) -> Tuning:
@@ -160,11 +174,6 @@ def run_round(
     return lax.map(step, (states, streams))
 
 
-def rounds_per_block(task: Task) -> int:
-    """Several, to spare the host; but one where a long grid makes the sums large."""
-    return 16 if len(task.grid) <= 16 else 1
-
-
 def run_block(
     sampler: Sampler, task: Task, tuning: Tuning, states: Any, streams: Array, span: Array
 ) -> tuple[Any, Sums, Any]:
@@ -184,7 +193,7 @@ def run_block(
 
     first = jnp.zeros_like(span[2])
     _, sums, draws = one_round.eval_shape(*arguments(states, first))
-    rounds = rounds_per_block(task)
+    rounds = sampler.rounds_per_block(task)
     sums = jax.tree.map(lambda x: jnp.zeros((x.shape[0], rounds, *x.shape[1:]), x.dtype), sums)
     draws = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), draws)
     return lax.fori_loop(first, span[2], advance, (states, sums, draws))

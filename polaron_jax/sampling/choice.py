@@ -9,15 +9,18 @@ import numpy as np
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
 from polaron_jax.evaluate.graph import Graph
+from polaron_jax.evaluate.ritz import NODES
 from polaron_jax.sampling.base import STREAMS, DiagramSampler, Sampler
 from polaron_jax.sampling.derivatives import DerivativeSampler
 from polaron_jax.sampling.frequency import FrequencySampler
 from polaron_jax.sampling.integrated import TimeSampler
 from polaron_jax.sampling.metropolis import Metropolis
 from polaron_jax.sampling.population.sampler import PopulationSampler
+from polaron_jax.sampling.ritz import RitzSampler
 
 METHODS = ("integrated", "grouped", "separate")
 _BYTES_PER_SLOT = 256  # with the copies that a step makes
+_FAIR_SIGN = 0.4
 _WINDOW_SIZE = 16  # times that share a contour
 _WINDOW_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
@@ -40,10 +43,14 @@ def choose_sampler(
     dtype: Any,
     chains: int | None = None,
     device: Accelerator | None = None,
+    orbitals: int = 1,
+    smooth: bool = False,
 ) -> DiagramSampler:
     """`kind` is a method, "frequency" or "derivatives". Without `device`, it is for the CPU."""
     parallel = device is not None
-    rows = _live_rows(kind, graph, grid_size)
+    if orbitals > 1 and kind in METHODS[1:]:
+        raise InputError(f"method {kind!r} takes only one orbital; use method 'integrated'")
+    rows = _live_rows(kind, graph, grid_size) * orbitals**2
     at_once = device.streams if device else min(jax.local_device_count(), STREAMS)
     bytes_per_lane = rows * np.dtype(dtype).itemsize * at_once
     memory = device.bytes if device else limits.CPU_BYTES
@@ -56,11 +63,10 @@ def choose_sampler(
             min(memory / 8 / bytes_per_lane, filling / at_once), 1, limits.CHAINS // STREAMS
         )
     else:
-        # About a core's second-level cache, but never too short to vectorise.
-        # Derivatives take so many small kernels that their overhead counts for more.
-        cache = 2**23 if kind == "derivatives" else 2**20
+        # A sweep is thousands of small kernels, whose overhead outweighs leaving the cache.
+        is_chain = kind in METHODS[1:]
         lanes = _power_of_two(
-            cache / rows / 4, 32, 256 if kind in ("integrated", "frequency") else 128
+            (2**20 if is_chain else 2**23) / rows / 4, 32, 128 if is_chain else 256
         )
     if lanes * bytes_per_lane > memory:
         raise InputError(
@@ -69,15 +75,37 @@ def choose_sampler(
             "GiB; use fewer chains"
         )
     if kind == "integrated":
-        return TimeSampler(lanes, parallel, graph, real, _contour_nodes(graph.order, grid_size))
+        return TimeSampler(
+            lanes,
+            parallel,
+            graph,
+            real,
+            _contour_nodes(graph.order, grid_size, smooth),
+            smooth=smooth,
+        )
     if kind in METHODS:
         return Metropolis(lanes, parallel, graph, real, kind == "separate")
     sampler = FrequencySampler if kind == "frequency" else DerivativeSampler
-    return sampler(lanes, parallel, graph, real)
+    return sampler(lanes, parallel, graph, real, smooth=smooth)
+
+
+def lattice_rule_wins(kind: str, coordinates: int, sharpness: float, is_simple: bool) -> bool:
+    """Over Sobol points and the flow, for a smooth periodic integrand.
+
+    `sharpness` is the band's width over the distance from the continuum, or times τ. In a simple
+    case the vertex has no k, and p lies below the continuum, so each line has one favourite q.
+    The limits are from Holstein and BLF-SSH models at 2¹⁷ to 2²¹ points. The lattice rule's
+    variance was 25 to 10⁵ times smaller within them, and up to 25 times larger beyond.
+    """
+    if kind in METHODS[1:] or coordinates > 12:
+        return False
+    if kind == "integrated":
+        return sharpness <= (300 if coordinates <= 4 else 100 * is_simple)
+    return sharpness <= (30 if coordinates <= 3 else 12)
 
 
 def choose_population(
-    slots: int, chains: int | None = None, device: Accelerator | None = None
+    slots: int, chains: int | None = None, device: Accelerator | None = None, orbitals: int = 1
 ) -> PopulationSampler:
     """Each stream is one population, whose slots should stay in a core's cache."""
     if chains is not None:
@@ -87,6 +115,7 @@ def choose_population(
         lanes = _power_of_two(walkers / device.streams, 1, limits.CHAINS // STREAMS)
     else:
         lanes = 256 if slots <= 64 else 128
+        lanes *= 4 if orbitals > 1 else 1  # vectors need more walkers to cancel
     memory = device.bytes if device else limits.CPU_BYTES
     if (
         needed := _BYTES_PER_SLOT * slots * lanes * (device.streams if device else STREAMS)
@@ -99,13 +128,37 @@ def choose_population(
     return PopulationSampler(lanes, device is not None, slots)
 
 
-def default_steps(slots: int, dim: int) -> int:
-    """Walkers' steps that take one core about half a minute."""
-    return int(2**31 / (8 + slots) / (1 + dim) * 2)
+def choose_ritz(
+    lines: int, orbitals: int, chains: int | None = None, device: Accelerator | None = None
+) -> RitzSampler:
+    """Even on the CPU the batch is long, so that a round's work outweighs its large sums."""
+    bytes_per_lane = 16 * NODES * 2**lines * orbitals**2 * (device.streams if device else 1)
+    memory = device.bytes / 8 if device else 2**27
+    lanes = _power_of_two(memory / bytes_per_lane, 8, 2**12 if device else 512)
+    lanes = lanes if chains is None else _lanes_for(chains)
+    if lanes * bytes_per_lane > (limit := device.bytes if device else limits.CPU_BYTES):
+        raise InputError(
+            f"chains = {lanes * STREAMS} at order {2 * lines} are past the limit of "
+            f"{limit / 2**30:.0f} GiB; use fewer chains"
+        )
+    return RitzSampler(lanes, device is not None, lines)
 
 
-def _contour_nodes(order: int, grid_size: int) -> int:
+def default_points(sampler: RitzSampler, orbitals: int) -> int:
+    """Some twenty seconds of one core."""
+    return _power_of_two(2**30 / (2**sampler.lines + 250) / orbitals**3, 2**14, 2**19)
+
+
+def default_steps(slots: int, dim: int, orbitals: int = 1, sign: float = 1) -> int:
+    """Walkers' steps that take one core about half a minute, or longer where signs cancel."""
+    more = min(max(_FAIR_SIGN / sign, 1) ** 2, orbitals**3)
+    return int(2**32 / (8 + slots) / (1 + dim) / orbitals**3 * more)
+
+
+def _contour_nodes(order: int, grid_size: int, smooth: bool) -> int:
     """The fastest choices in the benchmark: at high orders the momenta make nearly all noise."""
+    if smooth:  # a lattice rule leaves little else
+        return 12 if order <= 8 else 4
     nodes = {2: 12, 4: 12, 6: 4, 8: 2}.get(order, 1)
     return max(nodes, 4) if grid_size > 1 else nodes  # times off the saddle bring a phase
 
@@ -141,19 +194,21 @@ def training_rounds(sampler: Sampler, samples: int | None) -> int:
     """Enough to converge, but less for a run so short that training would dominate it."""
     if not isinstance(sampler, DiagramSampler):  # a population's pilot has done its training
         return 0
+    if sampler.needs_doublings:  # a few moments fix its maps; a contour's probes take the rest
+        return 18 if isinstance(sampler, TimeSampler) else 4
     full = min((24 if isinstance(sampler, Metropolis) else 60) + 8 * sampler.graph.order, 240)
     if samples is None:
         return full
     return min(full, max(full // 4, samples // (STREAMS * sampler.lanes)))
 
 
-def default_samples(sampler: DiagramSampler, grid_size: int) -> int:
+def default_samples(sampler: DiagramSampler, grid_size: int, orbitals: int = 1) -> int:
     """A second or two of one core, and at high orders the fewest samples worth having."""
     edges = sum(layer.link.size for layer in sampler.graph.layers)
     if isinstance(sampler, Metropolis):
         return _power_of_two(2**30 / (500 + edges), 2**18, 2**22)
     sweeps = grid_size if isinstance(sampler, FrequencySampler) else 1
-    return _power_of_two(2**29 / (200 + edges * sweeps), 2**15, 2**21)
+    return _power_of_two(2**29 / (200 + edges * sweeps * orbitals**2), 2**15, 2**21)
 
 
 def windows(tau: np.ndarray, order: int) -> list[np.ndarray]:

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.rows import fold, minima, stored, take
+from polaron_jax.evaluate.rows import fold, minima, take
 from polaron_jax.evaluate.single import single_diagram
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import lines_at, tabulate
+from polaron_jax.fusion import stored
 from polaron_jax.proposals import durations, flow, topology
 from polaron_jax.sampling.base import Task, vertex_unit
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from polaron_jax.evaluate.tables import Lines, tabulate
+from polaron_jax.models.matrices import shifted
 from polaron_jax.sampling.base import Sums, Task, Tuning
 from polaron_jax.sampling.frequency import FrequencySampler
-from polaron_jax.sampling.integrated import importance, point_sums
+from polaron_jax.sampling.integrated import importance, point_sums, sizes_of
 
 DERIVATIVES = ("value", "p", "omega", "pp", "p_omega", "phonons")
 
@@ -30,6 +31,7 @@ class DerivativeSampler(FrequencySampler):
     """
 
     derivatives: int = len(DERIVATIVES)  # a checkpoint of format 1 lacks the last
+    gains_by_optimising = False
 
     def first_tuning(self, task: Task) -> Tuning:
         tuning = super().first_tuning(task)
@@ -54,11 +56,11 @@ class DerivativeSampler(FrequencySampler):
 
         (table, slope), (_, curvature) = jax.jvp(with_slope, (task.p,), (task.direction,))
 
-        open_lines = np.bitwise_count(np.arange(len(table[0])))[:, None].astype(task.p.dtype)
+        open_lines = np.bitwise_count(np.arange(2**self.graph.lines))[:, None].astype(task.p.dtype)
 
         def alone(z: Array, log_gain: Array) -> Array:
             value = self._orders(table[0], table[1], z, log_gain) * weights
-            return jnp.pad(value, ((0, (self.derivatives - 1) * len(value)), (0, 0)))
+            return jnp.concatenate([value, *[jnp.zeros_like(value)] * (self.derivatives - 1)])
 
         def with_derivatives(z: Array, log_gain: Array) -> Array:
             def first_order(table: Any, slope: Any, z: Array) -> Any:
@@ -66,20 +68,24 @@ class DerivativeSampler(FrequencySampler):
 
             def second_order(along: Array) -> Array:
                 """Differentiate along p, then along p, ω and the phonons: one code serves all."""
-                tangents = (slope[0] + along[1] * open_lines, slope[1]), curvature, -along[0]
+                tangents = (
+                    (shifted(slope[0], along[1] * open_lines, task.model.orbitals), slope[1]),
+                    curvature,
+                    -along[0],
+                )
                 first, second = jax.jvp(first_order, (table, slope, z), tangents)
                 return jnp.stack([first[0], *second]) * weights[None]
 
             directions = np.eye(self.derivatives - 3, 2, -1, z.dtype)
-            (value, d_p, d_pp), mixed, *shifted = lax.map(second_order, directions)
+            (value, d_p, d_pp), mixed, *by_phonons = lax.map(second_order, directions)
             rows = [value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp]
-            return jnp.concatenate(rows + [each[1] - d_p for each in shifted])
+            return jnp.concatenate(rows + [each[1] - d_p for each in by_phonons])
 
         def at(given: tuple[Array, Array]) -> Array:
             return lax.cond(tuning.settings.differentiate, with_derivatives, alone, *given)
 
         values = lax.map(at, (task.threshold - task.grid, tuning.log_gain))
-        sizes = jnp.abs(values)
+        sizes = sizes_of(values, task.model.orbitals > 1)
         own = sizes[:, : len(self.orders)].reshape(-1, self.lanes)
         return point_sums(values, sizes), importance(own, tuning.settings.typical.ravel())
 

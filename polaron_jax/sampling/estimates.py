@@ -9,6 +9,7 @@ from polaron_jax.sampling.base import STREAMS, DiagramSampler, Sampler, Sums, Ta
 from polaron_jax.sampling.frequency import FrequencySampler, distance_to_continuum
 from polaron_jax.sampling.metropolis import BURN_IN_ROUNDS, UPDATES_PER_ROUND, Metropolis
 from polaron_jax.sampling.population import estimator
+from polaron_jax.sampling.ritz import GROUPS, RitzSampler
 
 FEWEST_EFFECTIVE_POINTS = 50
 FEWEST_EFFECTIVE_WINDOWS = 12  # a single round of even weights has 32
@@ -28,7 +29,7 @@ class Totals(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """Arrays of shape (grid, channels), unless noted."""
+    """Arrays of shape (grid, channels), unless noted. Values and errors may end in a matrix."""
 
     mean: Any
     error: Any  # statistical and rounding errors in quadrature
@@ -51,6 +52,8 @@ def estimate(
     xp: Any,
 ) -> Estimate:
     """`early` are the totals at some point in the first half of the run, if there was one."""
+    if isinstance(sampler, RitzSampler):
+        return _of_matrix_elements(sampler, task, totals)
     if not isinstance(sampler, DiagramSampler):
         return _of_population(task, tuning, totals, xp)
     sums = totals.sums
@@ -75,11 +78,16 @@ def estimate(
     outside = (log_size > np.log(span.max) - 4) | (log_size < np.log(span.tiny / eps))
     failures[UNRESOLVED] = xp.asarray(task.resolution.failed)
     failures[OUT_OF_RANGE] = (size > 0) & outside
-    failures[NOT_FINITE] = ~xp.isfinite(mean) | ~xp.isfinite(size)
+    failures[NOT_FINITE] = ~xp.isfinite(mean).reshape(*size.shape, -1).all(-1) | ~xp.isfinite(size)
     failures["every sample was zero, though the coupling is not"] = (size[:, :1] == 0) & (
         task.coupling > 0
     )
     root = xp.where(size > 0, xp.exp(log_scale / 2), 1)  # halved, as the factor alone may overflow
+    failures = {name: xp.broadcast_to(failed, size.shape) for name, failed in failures.items()}
+    if mean.ndim > size.ndim:  # a matrix's entries share these
+        size, root, rounding = (
+            x[..., None, None] + xp.zeros(mean.shape) for x in (size, root, rounding)
+        )
     real = xp.real(mean) if sampler.real else xp.abs(mean)
     return Estimate(
         mean * root * root,
@@ -88,10 +96,20 @@ def estimate(
         xp.where(size > 0, xp.clip(real / xp.where(size > 0, size, 1), -1, 1), 1),
         replicas * root[None] * root[None],
         log_size,
-        {name: xp.broadcast_to(failed, size.shape) for name, failed in failures.items()},
+        failures,
         acceptance,
         time,
     )
+
+
+def _of_matrix_elements(sampler: RitzSampler, task: Task, totals: Totals) -> Estimate:
+    """The replicas are the matrices themselves; their errors mean nothing one by one."""
+    replicas = totals.sums["value"] * (GROUPS / (totals.rounds * sampler.samples_per_round))
+    failures = {
+        NOT_FINITE: ~np.isfinite(replicas.sum()),
+        UNRESOLVED: np.bool_(task.resolution.failed),
+    }
+    return Estimate(replicas.mean(0), None, None, None, replicas, None, failures, {}, None)
 
 
 def _of_population(task: Task, tuning: Tuning, totals: Totals, xp: Any) -> Estimate:

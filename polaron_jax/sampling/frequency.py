@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate import orbitals
+from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.sweep import sweep_resolvent
 from polaron_jax.evaluate.tables import Lines, lines_at, tabulate
-from polaron_jax.proposals import flow
-from polaron_jax.sampling.base import Sums, Task, Tuning, untrained, vertex_unit
-from polaron_jax.sampling.integrated import PointSampler, importance, point_sums
+from polaron_jax.fusion import stored
+from polaron_jax.sampling.base import Sums, Task, Tuning, vertex_unit
+from polaron_jax.sampling.integrated import PointSampler, importance, measured, point_sums, sizes_of
 
 
 def distance_to_continuum(task: Task, xp: Any = jnp) -> Any:
@@ -28,10 +29,9 @@ class FrequencySampler(PointSampler):
         return tuple(vertex + 1 for vertex, _ in self.graph.closings)
 
     def first_tuning(self, task: Task) -> Tuning:
-        proposal = flow.uniform_flow(self._coordinates(task), task.p.dtype)
         typical = jnp.ones((len(task.grid), len(self.orders)), task.p.dtype)
         log_gain = jnp.log(distance_to_continuum(task) + task.energy_scale / 4)
-        return untrained(proposal, log_gain, typical)
+        return self._untrained(task, log_gain, typical)
 
     def step(
         self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
@@ -41,12 +41,17 @@ class FrequencySampler(PointSampler):
         # A lower order uses only the first lines, whose marginal density the flow knows.
         used = np.array(self.orders)[:, None] // 2 * (len(x) // self.graph.lines)
         factors = [jnp.where(row < used, density[None], 1) for row, density in enumerate(densities)]
-        weights = stored(lambda: 1 / flow.with_broad_share(fold(jnp.multiply, jnp.stack(factors))))
+        weights = stored(lambda: 1 / self._mixed(fold(jnp.multiply, jnp.stack(factors))))
+        if task.model.orbitals > 1:
+            weights = weights[:, None, None]
         sums, weight = self._measure(task, tuning, lines, weights)
         return state, sums, (x, weight)
 
     def _orders(self, energy: Array, vertex: Array, z: Array, log_gain: Array) -> Array:
-        """Shape (orders, lanes), at the frequency that lies z below the threshold."""
+        """Shape (orders, lanes) or (orders, N, N, lanes), at z below the threshold."""
+        if energy.ndim > 2:
+            sums = orbitals.sweep_resolvent(self.graph, energy, vertex, z, jnp.exp(log_gain))
+            return -measured(self, jnp.stack(sums), not jnp.iscomplexobj(z))
         imaginary = z.imag if jnp.iscomplexobj(z) else None
         sums = sweep_resolvent(self.graph, energy, vertex, z.real, imaginary, jnp.exp(log_gain))
         return -jnp.stack(sums).real if self.real else -jnp.stack(sums)
@@ -55,12 +60,14 @@ class FrequencySampler(PointSampler):
         self, task: Task, tuning: Tuning, lines: Lines, weights: Array
     ) -> tuple[Sums, Array]:
         energy, vertex = tabulate(self.graph, task.model, task.p, lines, task.threshold)
-        lowest = lax.stop_gradient(energy[1:]).min()
+        lowest = lax.stop_gradient(jnp.diagonal(energy).real if energy.ndim > 2 else energy)[
+            1:
+        ].min()
 
         def at(squares: Array, given: Any) -> tuple[Array, Sums]:
             z, log_gain, typical = given
             values = self._orders(energy, vertex, z, log_gain) * weights
-            sizes = jnp.abs(lax.stop_gradient(values))
+            sizes = sizes_of(values, energy.ndim > 2)
             # Counts poles on the real axis that the search for the threshold missed.
             poles = ((z.imag == 0) & (lowest + z.real <= 0)).astype(sizes.dtype)
             sums = {**point_sums(values, sizes), "poles": poles[None]}

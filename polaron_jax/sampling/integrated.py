@@ -1,6 +1,6 @@
-"""The `integrated` method: only momenta are sampled, with Sobol points through the flow."""
+"""The `integrated` method: only momenta are sampled, with quasi-random points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from polaron_jax.evaluate import contour
-from polaron_jax.evaluate.rows import fold, stored
+from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.tables import lines_at, tabulate
-from polaron_jax.proposals import flow
+from polaron_jax.fusion import stored
+from polaron_jax.models import matrices
+from polaron_jax.proposals import flow, lattices
 from polaron_jax.proposals.sobol import sobol
 from polaron_jax.proposals.training import train
 from polaron_jax.sampling.base import DiagramSampler, Sums, Task, Tuning, untrained, vertex_unit
@@ -18,7 +20,32 @@ from polaron_jax.sampling.base import DiagramSampler, Sums, Task, Tuning, untrai
 
 @dataclass(frozen=True)
 class PointSampler(DiagramSampler):
-    """Importance sampling of the momenta. It has no state: a point depends on its number."""
+    """Importance sampling of the momenta. It has no state: a point depends on its number.
+
+    A `smooth` one has a lattice rule and Möbius maps, and any other Sobol points and the flow.
+    """
+
+    smooth: bool = field(default=False, kw_only=True)
+
+    @property
+    def needs_doublings(self) -> bool:
+        return self.smooth
+
+    def _untrained(self, task: Task, log_gain: Array, settings: Any) -> Tuning:
+        if self.smooth:
+            return Tuning(
+                lattices.uniform_map(self._coordinates(task), task.p.dtype),
+                None,
+                log_gain,
+                settings,
+            )
+        return untrained(
+            flow.uniform_flow(self._coordinates(task), task.p.dtype), log_gain, settings
+        )
+
+    def _mixed(self, density: Array) -> Array:
+        """A Möbius map's density is bounded below, and so needs no share of uniform points."""
+        return density if self.smooth else flow.with_broad_share(density)
 
     def init(self, task: Task) -> Any:
         return ()
@@ -32,6 +59,10 @@ class PointSampler(DiagramSampler):
         """Points of the cube, their conditional densities, and one more uniform number each."""
         dimensions = self._coordinates(task) + 2
         first = round * self.lanes
+        if self.smooth:
+            arguments = task.key, stream, first, dimensions - 1, self.lanes, task.p.dtype
+            u = stored(lambda: lattices.lattice(*arguments))
+            return *lattices.draw(tuning.proposal, u[:-1]), u[-1]
         u = stored(lambda: sobol(task.key, stream, first, dimensions, self.lanes, task.p.dtype))
         x, densities, _ = flow.draw(
             tuning.proposal, u[1:-1], u[0] < flow.BROAD_SHARE, self.parallel
@@ -43,8 +74,23 @@ class PointSampler(DiagramSampler):
             return flow.log_density(proposal, x)[0]
 
         progress = progress.astype(x.dtype)
+        if self.smooth:
+            share = 1 - 0.7 * progress
+            return tuning._replace(proposal=lattices.fitted(tuning.proposal, x, weight, share))
         fitted = train(log_density, tuning.proposal, tuning.optimiser, x, weight, progress)
         return tuning._replace(proposal=fitted[0], optimiser=fitted[1])
+
+
+def measured(sampler: DiagramSampler, values: Array, hermitian: bool) -> Array:
+    """Values (results, batch) or (results, N, N, batch), without the part that averages out."""
+    if values.ndim > 2 and hermitian and sampler.graph.mirror_symmetric:
+        values = (values + values.swapaxes(1, 2).conj()) / 2
+    return values.real if sampler.real else values
+
+
+def sizes_of(values: Array, is_matrix: bool) -> Array:
+    values = lax.stop_gradient(values)
+    return matrices.size(jnp.moveaxis(values, (-3, -2), (0, 1))) if is_matrix else jnp.abs(values)
 
 
 def point_sums(values: Array, sizes: Array) -> Sums:
@@ -87,8 +133,7 @@ class TimeSampler(PointSampler):
         poles = jnp.asarray(max(self.graph.order - 1, _FEWEST_POLES), task.p.dtype)
         gap = poles / task.grid.mean()
         settings = _Settings(gap, poles, jnp.array(True), jnp.ones_like(task.grid))
-        proposal = flow.uniform_flow(self._coordinates(task), task.p.dtype)
-        return untrained(proposal, jnp.log(gap), settings)
+        return self._untrained(task, jnp.log(gap), settings)
 
     def _contour(self, task: Task, tuning: Tuning) -> contour.Contour:
         tau = lax.stop_gradient(task.grid.mean())
@@ -112,9 +157,9 @@ class TimeSampler(PointSampler):
         values = contour.invert(
             self.graph, energy, vertex, task.grid, path, offset, self.nodes, gain
         )
-        density = flow.with_broad_share(fold(jnp.multiply, densities))
-        values = stored(lambda: (values.real if self.real else values) / density[None])
-        sizes = jnp.abs(lax.stop_gradient(values))
+        density = self._mixed(fold(jnp.multiply, densities))
+        values = stored(lambda: measured(self, values, True) / density[None])
+        sizes = sizes_of(values, task.model.orbitals > 1)
         sums = point_sums(values[:, None], sizes[:, None])
         return state, sums, (x, importance(sizes, tuning.settings.typical))
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.evaluate.rows import stored
+from polaron_jax.fusion import stored
 from polaron_jax.models.base import coordinates_per_line, has_complex_vertex
 from polaron_jax.proposals import topology
 from polaron_jax.proposals.training import train

@@ -33,10 +33,12 @@ def test_tables(launch, finish):
 
 @SLOW
 def test_spectral_functions_hold_one_electron(launch, finish):
-    report = finish(launch("experiments.spectral --json"))
+    report = finish(launch("experiments.spectral --points 3 --samples 3e4 --json"))
     step = report["frequency"][1] - report["frequency"][0]
     weights = [sum(a) * step for case in report["spectra"].values() for a in case.values()]
     assert weights == pytest.approx([1] * 4, abs=0.03)
+    heights = [max(row["mean"]) for row in report["temperatures"]]
+    assert heights == sorted(heights, reverse=True) and len(report["map"]) == 3
 
 
 @SLOW
@@ -53,7 +55,9 @@ def test_optical_ssh_transition(launch, finish):
 @SLOW
 @pytest.mark.parametrize("name, energy", [("holstein", -2.469684723933), ("frohlich", -1.0168)])
 def test_scans(launch, finish, name, energy):
-    found = finish(launch(f"experiments.{name} --samples 3e4 --json"))["results"][3]["energy"]
+    found = finish(launch(f"experiments.{name} --order 12 --samples 3e4 --json"))["results"][3][
+        "energy"
+    ]
     assert abs(found["mean"] - energy) < 4 * found["error"] + found["truncation"] < 0.02
 
 

@@ -93,6 +93,20 @@ def test_error_bars_are_true_over_40_seeds(method):
     assert max(result.error / result.mean for result in results) < 1e-2
 
 
+def test_a_lattice_rule_is_honest_down_to_rounding(x64):
+    """A budget that is no power of two must not spoil the rule either."""
+    result = pj.sigma_omega(0, pj.Holstein(1, 1, 1), 0, -3.0, 4, 3 * 2**16 + 1)
+    one = 1 / (-4 + 2 * np.cos(q := 2 * np.pi * np.arange(64) / 64))
+    both = 1 / (-5 + 2 * np.cos(q[:, None] + q))
+    check(result, np.mean(one[:, None] * both * (one[:, None] + one)), 1e-13, 1e-17)
+
+
+def test_the_result_says_when_float32_is_the_limit():
+    result = pj.sigma_omega(0, pj.Holstein(1, 1, 1), 0, -3.0, 2, seconds=0.6)
+    check(result, -1 / 12**0.5, 1e-6)
+    assert "64-bit" in result.warnings[0]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_double_precision(x64, method):

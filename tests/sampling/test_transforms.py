@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from reference import PAPER, ROOT, assert_agrees, check, exact
+from reference import PAPER, ROOT, assert_agrees, assert_covers, check, exact
 
 import polaron_jax as pj
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
@@ -129,3 +129,14 @@ def test_the_accelerators_code_is_right_on_the_cpu(method, monkeypatch):
     monkeypatch.setattr("polaron_jax.observables.request.accelerator_bytes", lambda: 1 << 30)
     result = pj.sigma_tau(0, PAPER, np.pi, 25.0, 6, method, 2**19, chains=2048)
     check(result, exact(PAPER, 6, tau=25), 1e-2)
+
+
+@pytest.mark.slow
+def test_the_accelerators_energies_and_spectra_are_right_on_the_cpu(monkeypatch):
+    monkeypatch.setattr("polaron_jax.observables.request.accelerator_bytes", lambda: 1 << 30)
+    model, short = pj.Holstein(1, 1, 1), {"chains": 4096, "samples": 2**17}
+    for method in ("series", "population"):
+        assert_covers(pj.quasiparticle(0, model, 0, method=method, **short).energy, -2.469685, 2e-3)
+    assert pj.spectrum(0, model, 0, -2.4, eta=0.2, order=12, **short).peak == pytest.approx(
+        -2.469685, abs=1e-3
+    )

@@ -7,8 +7,10 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from polaron_jax.checks import ConvergenceWarning, InputError, check_positive
+from polaron_jax import limits
+from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
 from polaron_jax.models.base import Model
+from polaron_jax.observables.assembly import precision_notes
 from polaron_jax.observables.quasiparticle.choice import METHODS, find
 from polaron_jax.observables.quasiparticle.problem import conclude, in_users_units, pose
 from polaron_jax.observables.quasiparticle.transformed import differentiable, when_staged
@@ -28,6 +30,7 @@ def quasiparticle(
     samples: int | None = None,
     *,
     method: str | None = None,
+    band: int = 0,
     seconds: float | None = None,
     rel_error: float | None = None,
     direction: ArrayLike | None = None,
@@ -42,6 +45,7 @@ def quasiparticle(
     With neither `method` nor `order` the library chooses, and under `jit` or `vmap` it takes the
     series; a population there has room for `max_phonons`.
 
+    With several orbitals, `band` counts the poles from below.
     The mass is taken along `direction`: by default that of p, or the first axis at p = 0.
     `rel_error` refers to the energy, which is also differentiable. The other arguments are those
     of `sigma_tau`.
@@ -53,23 +57,37 @@ def quasiparticle(
     method = "series" if order is not None else method
     check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
-    order = DEFAULT_ORDER if order is None else order
+    if order is None:  # a matrix's high orders take longer than a population
+        order = (
+            8
+            if method is None and not band and getattr(model, "orbitals", 1) > 1
+            else DEFAULT_ORDER
+        )
     request = Request(key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True)
+    if check_integer("band", band, 0, limits.ORBITALS) >= model.orbitals:
+        raise InputError(f"band counts from 0, and the model has {model.orbitals}; not {band}")
+    if band and method == "population":
+        raise InputError("method 'population' finds only the lowest pole; for band, use the series")
     if request.staged:
         budget.check_traceable(checkpoint)
         result = when_staged(
-            pose(request, direction), budget.samples, method or "series", max_phonons
+            pose(request, direction, band), budget.samples, method or "series", max_phonons
         )
         return in_users_units(result, request)
     known = request.without_tangents() if request.traced else request
-    problem = pose(known, direction)
+    problem = pose(known, direction, band)
     identity = known.identity(observable="quasiparticle", direction=problem.direction.tolist())
-    with library_session(checkpoint, {**identity, "method": method}, progress) as session:
+    with library_session(
+        checkpoint, {**identity, "method": method, "band": band}, progress
+    ) as session:
         finding = find(problem, session, budget, method)
         result = conclude(problem, finding)
         for message in result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        result = dataclasses.replace(result, warnings=(*result.warnings, *request.notes))
+        notes = precision_notes(
+            request, result.energy.error, result.energy.rounding, result.sampling_seconds
+        )
+        result = dataclasses.replace(result, warnings=(*result.warnings, *notes, *request.notes))
         if finding.outcome and finding.outcome.interrupted:
             raise Interrupted(in_users_units(result, known))
     if request.traced:

@@ -4,28 +4,33 @@ import dataclasses
 
 import numpy as np
 
+from polaron_jax.observables.extent import extent, one_phonon_states
 from polaron_jax.observables.quasiparticle.population import TRAPPED_PHONONS, by_population
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem
-from polaron_jax.observables.quasiparticle.series import by_series
+from polaron_jax.observables.quasiparticle.series import FINE, by_series
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Session
 
 METHODS = ("series", "population")
 _MOST_PHONONS = 2.5  # the series settles up to about one
+_MATRIX_PHONONS = 0.15  # at second order; with several orbitals the series stops at order 8
 # The largest truncations that are not worth a population's time: of the binding energy, of one,
 # of the mass and of the phonon number. They are about three times what the series then misses by.
-_ENOUGH = 0.0015, 0.01, 0.04, 0.03
+_ENOUGH = FINE, 0.01, 0.04, 0.03
+_FLAT_BAND = 0.15  # m/m*, below which the curvature's own error counts, as at an inflection
 _QUANTUM_GAIN = 0.05  # of its binding, plus two phonons: the most that a bound lies too high
 
 
 def find(problem: Problem, session: Session, budget: Budget, method: str | None) -> Finding:
     if problem.coupling == 0:
         return _free_electron(problem, method or "series")
-    if method == "series" or session.in_format_1:
+    if method == "series" or problem.index or session.in_format_1:
         return by_series(problem, session, budget)
     state = problem.coherent
     strong = state.bound < problem.band.energy and state.phonons >= _MOST_PHONONS
+    if problem.matrices is not None and method is None:
+        strong = strong or extent(one_phonon_states(problem.request)).phonons > _MATRIX_PHONONS
     if method == "population" or strong:
         return by_population(problem, session, budget)
 
@@ -66,7 +71,8 @@ def _is_enough(problem: Problem, series: Finding) -> bool:
 
 def _is_precise(problem: Problem, parts: list[Resummed]) -> np.ndarray:
     energy, _, mass, phonons = parts
-    sizes = problem.band.energy - energy.mean + 1e3 * energy.rounding, 1, mass.mean, phonons.mean
+    heavy = max(abs(mass.mean), _FLAT_BAND * mass.mean**2)
+    sizes = problem.band.energy - energy.mean + 1e3 * energy.rounding, 1, heavy, phonons.mean
     truncations = np.array([part.truncation for part in parts])
     return ~(truncations > _ENOUGH * np.abs(sizes))
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from polaron_jax.observables.pade import from_fraction, to_fraction
+from polaron_jax.observables.quasiparticle.bands import Band
 from polaron_jax.observables.quasiparticle.duals import Dual
-from polaron_jax.observables.quasiparticle.problem import Band
 from polaron_jax.observables.quasiparticle.window import Window
 from polaron_jax.sampling.base import STREAMS
 from polaron_jax.sampling.derivatives import DERIVATIVES
@@ -86,6 +86,7 @@ def solve(
     window: Window,
     threshold: float,
     band: Band,
+    bare_curvature: float,
 ) -> Poles:
     """The lowest pole with the series resummed to each order; `distances` are threshold - ω."""
     with np.errstate(all="ignore"):  # what is not finite is left out below
@@ -94,11 +95,15 @@ def solve(
         logs[[2, 4, 5]] *= distances
         series = _interpolate(logs, 2 * (np.log(distances) - window.low) / window.width - 1)
         orders = range(1, logs.shape[1] + 1)
-        found = [_pole(series[:, :, :count], window, threshold, band) for count in orders]
+        found = [
+            _pole(series[:, :, :count], window, threshold, band, bare_curvature) for count in orders
+        ]
     return Poles(*np.reshape(found, (-1, len(Poles._fields), logs.shape[2])).transpose(1, 2, 0))
 
 
-def _pole(series: np.ndarray, window: Window, threshold: float, band: Band) -> list[np.ndarray]:
+def _pole(
+    series: np.ndarray, window: Window, threshold: float, band: Band, bare_curvature: float
+) -> list[np.ndarray]:
     def lies_above_pole(x: np.ndarray) -> np.ndarray:
         """ω - ε - Σ(ω) rises with ω, up to where a denominator of the fraction vanishes."""
         tail, diverged = 0 * x, np.zeros(len(x), bool)
@@ -131,5 +136,5 @@ def _pole(series: np.ndarray, window: Window, threshold: float, band: Band) -> l
     bend = y_pp + 2 * velocity * y_p_omega + velocity**2 * y_omega_omega
     curvature = weight * (band.curvature + sigma(along, along, bend).ab)
     phonons = weight * sigma(y_phonons / distance).a  # by the Hellmann-Feynman theorem
-    results = threshold - distance, weight, band.curvature / curvature, phonons
+    results = threshold - distance, weight, bare_curvature / curvature, phonons
     return [u, *(np.where(np.isfinite(u), result, np.nan) for result in results)]

@@ -23,14 +23,30 @@ Physics = tuple[Model, Array]  # the model, and p
 StandIn = Callable[[Physics, Any], Array]
 
 
-def of_series(sampler: Sampler, samples: int, physics: Physics, fixed: Any) -> Array:
+def of_series(sampler: Sampler, samples: int, band: int, physics: Physics, fixed: Any) -> Array:
     """Dyson's equation gives dE = Z d(ε + Σ), with Σ taken at the pole."""
     (model, p), (task, weight, order_used) = physics, fixed
     rounds = -(-samples // sampler.samples_per_round)
     task = task._replace(model=model, p=p)
     terms = run_traced(sampler, task, training_rounds(sampler, samples), rounds).mean[0]
-    fraction = [jnp.where(2 * i < order_used, a, 0) for i, a in enumerate(to_fraction(list(terms)))]
-    return weight * (model.electron(p) + from_fraction(fraction))
+    bare = model.electron(p)
+
+    def resummed(terms: Array) -> Array:
+        fraction = enumerate(to_fraction(list(terms)))
+        return from_fraction([jnp.where(2 * i < order_used, a, 0) for i, a in fraction])
+
+    if model.orbitals > 1:
+        whole = bare + terms.sum(0)
+        weights = jax.grad(resummed)(jax.lax.stop_gradient(_in_band(band, whole, terms)))
+        whole = bare + (weights[:, None, None] * terms).sum(0)
+        bare, terms = _in_band(band, whole, bare), _in_band(band, whole, terms)
+    return weight * (bare + resummed(terms))
+
+
+def _in_band(band: int, hamiltonian: Array, matrices: Array) -> Array:
+    """The energy is stationary in the vector, which so needs no gradient at a degeneracy."""
+    vector = jnp.linalg.eigh(jax.lax.stop_gradient(hamiltonian))[1][:, band]
+    return (matrices * jnp.outer(vector.conj(), vector)).sum((-2, -1)).real
 
 
 @partial(jax.jit, static_argnums=0)
@@ -40,9 +56,10 @@ def of_population(sampler: Sampler, physics: Physics, fixed: tuple[Task, Array])
     return by_channel(estimate.mean).response[-1]
 
 
-def of_free_electron(physics: Physics, fixed: Any) -> Array:
+def of_free_electron(band: int, physics: Physics, fixed: Any) -> Array:
     model, p = physics
-    return model.electron(p)
+    bare = model.electron(p)
+    return bare if model.orbitals == 1 else _in_band(band, bare, bare)
 
 
 def with_gradient(

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax import limits
+from polaron_jax.observables.extent import one_phonon_states
 from polaron_jax.observables.quasiparticle import readout
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem
+from polaron_jax.observables.quasiparticle.projection import for_population
 from polaron_jax.results.types import constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host, quick_jit
@@ -17,7 +19,9 @@ from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.choice import choose_population, default_steps
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.population.estimator import by_channel
-from polaron_jax.sampling.population.pilot import Findings, Start, pilot
+from polaron_jax.sampling.population.evolution import has_signs
+from polaron_jax.sampling.population.pilot import WALKERS, Findings, Start, pilot
+from polaron_jax.sampling.population.sampler import PopulationSampler
 
 PILOT_PURPOSE, PURPOSE = 5, 6  # of their random numbers, after those of the series
 TRAPPED_PHONONS = 2  # a coherent state with fewer is no other start than the bare electron
@@ -46,14 +50,14 @@ def _more_slots(slots: int) -> int:
 
 
 def by_population(problem: Problem, session: Session, budget: Budget) -> Finding:
-    phonons = float(problem.coherent.phonons)
+    phonons, ready = float(problem.coherent.phonons), problem.request.ready
     if not phonons + 4 * math.sqrt(phonons) < limits.OPEN_LINES:
         doubt = f"its {phonons:.3g} phonons are past the limit of {limits.OPEN_LINES} open lines"
         return _refusal(problem, doubt)
     with session.stage(f"pilot, {problem.where}"):
         pilots = run_pilots(problem)
     start, found = pilots[0]
-    if not found.sign >= readout.LOWEST_SIGN and problem.request.ready.vertex_depends_on_k:
+    if not found.sign >= readout.lowest_sign(problem, WALKERS) and has_signs(ready):
         return _refusal(problem, readout.RUINED_BY_SIGNS)._replace(
             sign=float(np.nan_to_num(found.sign))
         )
@@ -64,24 +68,26 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
     plan = Plan(*session.recall("plan", (slots, int(start.window))))
     while True:
         session.note("plan", plan)
-        outcome = _sample(problem, session, budget, start, plan)
+        steps = default_steps(plan.slots, ready.dim, ready.orbitals, float(found.sign))
+        outcome = _sample(problem, session, budget.or_samples(steps), start, plan)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
             break
         plan = better
 
     energy = float(outcome.tuning.settings.energy)
-    finding = judge(problem, outcome.estimate, energy, plan.slots, [each for _, each in pilots])
+    run = _run_of(problem, start, plan)
+    finding = judge(problem, outcome.estimate, energy, run[0], [each for _, each in pilots])
     doubts = ([outcome.shortfall] if outcome.shortfall else []) + finding.doubts
-    return finding._replace(doubts=doubts, outcome=outcome, run=_run_of(problem, start, plan))
+    return finding._replace(doubts=doubts, outcome=outcome, run=run)
 
 
 def judge(
-    problem: Problem, estimate: Estimate, trial_energy: float, slots: int, pilots: list[Findings]
+    problem: Problem, estimate: Estimate, trial_energy: float, sampler: Any, pilots: list[Findings]
 ) -> Finding:
     with np.errstate(all="ignore"):  # the checks report what is not finite
         parts = readout.parts(estimate, trial_energy, problem)
-        checks = readout.checks(estimate, parts, problem, slots)
+        checks = readout.checks(estimate, parts, problem, sampler.slots, sampler.lanes)
     doubts = [cause for cause, failed in checks.items() if failed][:1]
     doubts += problem.against_bound(parts[0])
     doubts += [doubt for other in pilots[1:] for doubt in _rivalry(pilots[0], other, parts)]
@@ -90,10 +96,19 @@ def judge(
     return Finding("population", parts, doubts, None, float(by_channel(estimate.mean).sign[0]))
 
 
-def pilot_input(problem: Problem, trapped: Any) -> tuple[Any, ...]:
+def pilot_input(problem: Problem, trapped: Any, orbitals: Any) -> tuple[Any, ...]:
     task = problem.request.task(None, PILOT_PURPOSE, trapped)
     direction = problem.direction.astype(problem.request.dtype)
-    return task.model, task.p, direction, task.threshold, problem.coherent, trapped, task.key
+    return (
+        task.model,
+        task.p,
+        direction,
+        task.threshold,
+        problem.coherent,
+        trapped,
+        task.key,
+        orbitals,
+    )
 
 
 def main_task(problem: Problem, start: Start) -> Task:
@@ -102,8 +117,13 @@ def main_task(problem: Problem, start: Start) -> Task:
     return request.task(np.zeros(1, request.dtype), PURPOSE, 0, direction)._replace(start=start)
 
 
+def sampler_for(problem: Problem, slots: int) -> PopulationSampler:
+    request = problem.request
+    return choose_population(slots, request.chains, request.device, request.ready.orbitals)
+
+
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
-    sampler = choose_population(plan.slots, problem.request.chains, problem.request.device)
+    sampler = sampler_for(problem, plan.slots)
     return sampler, main_task(problem, start._replace(window=np.int32(plan.window)))  # type: ignore[arg-type]
 
 
@@ -114,15 +134,17 @@ def _refusal(problem: Problem, doubt: str) -> Finding:
 
 def run_pilots(problem: Problem) -> list[tuple[Start, Findings]]:
     """From the bare electron, and from the coherent state if that differs; the lower first."""
-    state = problem.coherent
+    state, orbitals = problem.coherent, None
+    if problem.matrices is not None:
+        orbitals = for_population(problem, one_phonon_states(problem.request))
     slots, pilots = slots_for(float(state.phonons) + 1), []
     for trapped in (False, True)[: 1 + bool(state.phonons > TRAPPED_PHONONS)]:
-        given = pilot_input(problem, np.bool_(trapped))
+        given = pilot_input(problem, np.bool_(trapped), orbitals)
         while True:
             start, found = from_first_host(quick_jit(pilot)(slots, *given))
             # Its tail may lack room, since the main run can have more.
             needed = slots_for(float(np.nan_to_num(found.phonons)) / 2)
-            if needed <= slots or not found.sign >= readout.LOWEST_SIGN:
+            if needed <= slots or not found.sign >= readout.lowest_sign(problem, WALKERS):
                 break
             slots = max(needed, _more_slots(_more_slots(slots)))
         pilots.append((start, found))
@@ -144,7 +166,9 @@ def _rivalry(found: Findings, other: Findings, parts: list[Any]) -> list[str]:
 def _improved(problem: Problem, plan: Plan, estimate: Estimate) -> Plan:
     """The same plan, unless its systematic errors show above the statistical ones."""
     with np.errstate(all="ignore"):
-        crowded, forgetful = readout.shortcomings(estimate, problem, plan.window)
+        crowded, forgetful = readout.shortcomings(
+            estimate, problem, plan.window, sampler_for(problem, plan.slots).lanes
+        )
     if crowded and plan.widenings < _MOST_WIDENINGS and plan.slots < limits.OPEN_LINES:
         plan = plan._replace(slots=_more_slots(plan.slots), widenings=plan.widenings + 1)
     if forgetful and plan.lengthenings < _MOST_LENGTHENINGS and plan.window < limits.WINDOW:
@@ -156,7 +180,6 @@ def _improved(problem: Problem, plan: Plan, estimate: Estimate) -> Plan:
 def _sample(
     problem: Problem, session: Session, budget: Budget, start: Start, plan: Plan
 ) -> Outcome:
-    request = problem.request
     session.enter(f"population{plan.slots}x{plan.window}")
     sampler, task = _run_of(problem, start, plan)
 
@@ -165,7 +188,7 @@ def _sample(
         return Precision(problem.size_of(start.energy), error, problem.rounding, problem.scale)
 
     return Run(sampler, task, session, f"population, {problem.where}").finish(
-        budget.or_samples(default_steps(plan.slots, request.model.dim)),
+        budget,
         precision,
         abandon=lambda estimate: _improved(problem, plan, estimate) != plan,
     )

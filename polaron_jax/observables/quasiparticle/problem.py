@@ -14,22 +14,17 @@ from polaron_jax.checks import InputError, check_finite
 from polaron_jax.models.base import Model
 from polaron_jax.models.coherent import Coherent, coherent_state
 from polaron_jax.models.kinks import MASS_ERROR, Kinked
+from polaron_jax.models.survey import survey as survey_of
 from polaron_jax.models.units import Units
+from polaron_jax.observables.quasiparticle.bands import Band, pick_state
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle, Resummed
 from polaron_jax.runtime.devices import from_first_host, quick_jit
 from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.tally import widen
 from polaron_jax.sampling.base import Sampler, Task
 
 _KINK = 0.01  # of the band's slope and curvature; finite differences are good to 10⁻⁴
-
-
-class Band(NamedTuple):
-    """The bare electron at p, with its derivatives along one direction."""
-
-    energy: float
-    slope: float
-    curvature: float
 
 
 class Problem(NamedTuple):
@@ -42,6 +37,8 @@ class Problem(NamedTuple):
     coherent: Coherent
     units: Units
     kink: Any  # whether p lies at one, where the band has no curvature
+    matrices: Any  # the `Band` of matrices, with several orbitals
+    index: int  # type: ignore[assignment]  # of the band
 
     @property
     def rounding(self) -> float:
@@ -64,7 +61,7 @@ class Problem(NamedTuple):
 
     @property
     def where(self) -> str:
-        return "p = " + ", ".join(f"{component:g}" for component in np.ravel(self.request.p))
+        return self.request.where
 
 
 class Finding(NamedTuple):
@@ -78,33 +75,50 @@ class Finding(NamedTuple):
     run: tuple[Sampler, Task] | None = None  # a population's, which its gradient repeats
 
 
-def pose(request: Request, direction: ArrayLike | None) -> Problem:
-    vector = unit_vector(direction, request)
-    band = bare_band(*request.frozen, vector.astype(request.dtype))
+def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
+    vector, (model, p) = unit_vector(direction, request), request.frozen
+    find_band = jax.jit(bare_band) if request.traced else quick_jit(bare_band, 0)
+    find_state: Any = jax.jit(coherent_state) if request.traced else quick_jit(coherent_state, 0)
+    if not request.traced:  # so that they compile while the rest is traced
+        quick_jit(survey_of).start(request.order // 2, model, p)
+        find_state.start(model, p)
+    band = Band(*find_band(model, p, vector.astype(request.dtype)))
     kink: Any = False
-    if isinstance(model := request.frozen[0], Kinked):
+    if isinstance(model, Kinked):
         smeared, band = (
-            band[2],
-            bare_band(model.inner, request.frozen[1], vector.astype(request.dtype)),
+            band.curvature,
+            Band(*find_band(model.inner, p, vector.astype(request.dtype))),
         )
-        kink = jnp.abs(smeared - band[2]) > _KINK * (jnp.abs(band[1]) + jnp.abs(band[2]))
-        kink |= band[2] == 0  # as in a table, which `jit` may have hidden from the search for kinks
-    if request.traced:
-        coherent = jax.jit(coherent_state)(request.ready, request.momentum)
-        return Problem(request, vector, Band(*band), *request.survey, coherent, request.units, kink)  # type: ignore[arg-type]
-    coherent = quick_jit(coherent_state, 0)(request.ready, request.momentum)
-    band, survey, coherent = from_first_host((band, request.survey, coherent))
-    threshold, coupling, scale = map(float, survey)
-    return Problem(
-        request,
-        vector,
-        Band(*map(float, band)),
-        threshold,
-        coupling,
-        scale,
-        coherent,
-        request.units,
-        bool(kink),
+        missed, slope, curvature = (jnp.abs(x).max() for x in (smeared - band.curvature, *band[1:]))
+        # A straight band may be a table, which `jit` has hidden from the search for kinks.
+        kink = (missed > _KINK * (slope + curvature)) | (curvature == 0)
+    survey: Any = request.survey[:3]
+    coherent = find_state(model, p)
+    if index:
+        coherent = coherent._replace(bound=np.inf)
+    numbers = band, survey, coherent, kink
+    band, survey, coherent, kink = numbers if request.traced else from_first_host(numbers)
+    band, survey = (band, survey) if request.traced else widen((band, survey))
+    matrices = band if model.orbitals > 1 else None
+    if matrices is not None:
+        band = _band_of(matrices, index, request)
+    if not request.traced:
+        band, survey = Band(*map(float, band)), map(float, survey)
+    return Problem(request, vector, band, *survey, coherent, request.units, kink, matrices, index)  # type: ignore[call-arg,arg-type,misc]
+
+
+def _band_of(matrices: Band, index: int, request: Request) -> Band:
+    def picked(matrices: Band) -> Band:
+        return pick_state(widen(matrices), index).band
+
+    if not request.traced:
+        return picked(matrices)
+    shapes = Band(*[jax.ShapeDtypeStruct((), request.dtype)] * 3)
+    return jax.pure_callback(
+        lambda x: jax.tree.map(request.dtype.type, picked(x)),
+        shapes,
+        matrices,
+        vmap_method="sequential",
     )
 
 
@@ -121,7 +135,6 @@ def unit_vector(direction: ArrayLike | None, request: Request) -> Any:
     return vector / xp.linalg.norm(vector)
 
 
-@jax.jit
 def bare_band(model: Model, p: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
     def with_slope(p: jax.Array) -> Any:
         return jax.jvp(model.electron, (p,), (direction,))
@@ -160,6 +173,8 @@ def assemble(
         method=finding.method,
         bound=problem.coherent.bound,
         sign=finding.sign,
+        band=problem.index,
+        bare_curvature=problem.band.curvature,
     )
 
 
@@ -199,4 +214,5 @@ def in_users_units(result: Quasiparticle, request: Request) -> Quasiparticle:
     others = {
         name: units.outward(getattr(result, name)) for name in ("bare_energy", "threshold", "bound")
     }
+    others["bare_curvature"] = units.unit * result.bare_curvature
     return dataclasses.replace(result, energy=Resummed(**levels, **spreads), **others)

@@ -16,14 +16,20 @@ _CLEAR = 4.0  # the same, for starting again; it is asked many times in a run
 _SLOWEST_DECAY = 0.9  # of the differences between lags
 _BLOCKED_SAFETY = 3.0  # the guide misjudges the rare crowded walkers by up to this
 _RESOLVED = 3.0  # standard errors of the band's curvature, below which the mass is only a bound
-LOWEST_SIGN = 0.1
+_LOWEST_SIGN, _SIGN_NOISE = 0.1, 2  # the second, over the root of the amplitudes that are summed
 NO_POLE = "no pole was found: a phonon stays unbound, so the lowest state is the continuum's edge"
 RUINED_BY_SIGNS = "the signs of the diagrams cancel too strongly; try the series at a high order"
 _OLD_SHARE = 0.25  # of the walkers; soft phonons alone stay well below it
 _UNBOUND_SHARE, _LONG_WINDOW = 0.6, 512  # together, they show that no window will be enough
 _TOLERANCE = 0.05  # of the phonon number, and of Z beyond what does not matter
+_NOISIEST = 0.3  # relative error of those two, up to which a ratio's error bar holds
 _NEGLIGIBLE_WEIGHT = 1e-3
 _RAREST_VISIT = 3e-7  # a Z below this may never be met, so it is the least error of a tiny Z
+
+
+def lowest_sign(problem: Problem, lanes: int) -> float:
+    """Below this, a population's sign cannot be told from that of random phases."""
+    return min(_SIGN_NOISE / (lanes * problem.request.ready.orbitals) ** 0.5, _LOWEST_SIGN)
 
 
 def _memory(replicas: Any) -> tuple[Any, Any]:
@@ -89,10 +95,12 @@ def _mass(curvature: Resummed, bare: Any) -> Resummed:
     )
 
 
-def shortcomings(estimate: Estimate, problem: Problem, window: int) -> tuple[bool, bool]:
+def shortcomings(
+    estimate: Estimate, problem: Problem, window: int, lanes: int
+) -> tuple[bool, bool]:
     """Whether more slots would help, and whether a longer window would."""
     found, mean, error = (by_channel(x) for x in (estimate.replicas, estimate.mean, estimate.error))
-    if not mean.sign[-1] > LOWEST_SIGN:
+    if not mean.sign[-1] > lowest_sign(problem, lanes):
         return False, False
     crowded = _BLOCKED_SAFETY * mean.blocked[-1] > max(error.rise[-1], problem.rounding)
     forgetful = mean.old[-1] > _OLD_SHARE
@@ -104,23 +112,22 @@ def shortcomings(estimate: Estimate, problem: Problem, window: int) -> tuple[boo
 
 
 def checks(
-    estimate: Estimate, found: list[Resummed], problem: Problem, slots: int
+    estimate: Estimate, found: list[Resummed], problem: Problem, slots: int, lanes: int
 ) -> dict[str, Any]:
     """Whether each check failed. The first that did is the likely cause of the others."""
     mean = by_channel(estimate.mean)
     energy, weight, _, phonons = found
     allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
-    unsettled = (
-        ~(energy.error + energy.truncation <= allowed)
-        | ~(weight.error + weight.truncation <= _TOLERANCE * weight.mean + _NEGLIGIBLE_WEIGHT)
-        | ~(phonons.error + phonons.truncation <= _TOLERANCE * phonons.mean)
-    )
+    unsettled = not energy.error + energy.truncation <= allowed
+    for part, floor in ((weight, _NEGLIGIBLE_WEIGHT), (phonons, 0)):
+        unsettled |= not part.truncation <= _TOLERANCE * part.mean + floor + part.error
+        unsettled |= not part.error <= _NOISIEST * part.mean + floor
     return {
         UNRESOLVED: estimate.failures[UNRESOLVED].any(),
         "the binding energy is lost in rounding; use 64-bit precision or the series": (
             allowed < problem.rounding
         ),
-        RUINED_BY_SIGNS: mean.sign[-1] < LOWEST_SIGN,
+        RUINED_BY_SIGNS: mean.sign[-1] < lowest_sign(problem, lanes),
         NO_POLE: mean.old[-1] > _OLD_SHARE,
         f"its phonons are past the limit of {slots} open lines": (
             _BLOCKED_SAFETY * mean.blocked[-1] > allowed / 10

@@ -7,12 +7,14 @@ import numpy as np
 
 from polaron_jax.observables.quasiparticle.dyson import Poles, solve
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem, order_used
+from polaron_jax.observables.quasiparticle.projection import solve_projected
 from polaron_jax.observables.quasiparticle.truncation import has_settled, is_hopeless, resum
 from polaron_jax.observables.quasiparticle.window import NODES, Search, Window, begin_search, narrow
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.sampling.base import DiagramSampler
 from polaron_jax.sampling.choice import default_samples
 from polaron_jax.sampling.derivatives import DERIVATIVES
 from polaron_jax.sampling.estimates import Estimate
@@ -20,6 +22,7 @@ from polaron_jax.sampling.estimates import Estimate
 PURPOSE = 4  # of its random numbers, after those of the self-energies
 PILOTS = 6  # two or three find a pole that exists
 PILOT_SAMPLES = 1 << 15
+FINE = 0.0015  # of the binding energy: a truncation that is not worth more time
 _BLUR_SHARE = 1e5  # keeps the search twenty rounding errors away from the threshold
 
 
@@ -37,10 +40,21 @@ def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool 
     parts = resummed(problem, poles)
     if window is None or (give_up and parts and is_hopeless(parts[0], problem.band.energy)):
         return judge(problem, [], {}, outcome)
-    sampler = problem.request.sampler("derivatives", NODES)
-    budget = budget.or_samples(default_samples(sampler, len(NODES)))
+    budget = budget.or_samples(_default_samples(problem))
     poles, outcome = _sample(problem, session, window, budget, pilots + 1, pilot=False)
     return judge(problem, resummed(problem, poles), outcome.estimate.failures, outcome)
+
+
+def _sampler(problem: Problem) -> DiagramSampler:
+    """The pole lies below the bare electron by roughly a chain's second order."""
+    gap, coupling = problem.threshold - problem.band.energy, problem.coupling
+    reach = abs(gap) + coupling
+    distance = max(gap, 0) + coupling**2 / (reach * (reach + 2 * problem.scale)) ** 0.5
+    return problem.request.sampler("derivatives", NODES, distance)
+
+
+def _default_samples(problem: Problem) -> int:
+    return default_samples(_sampler(problem), len(NODES), problem.request.ready.orbitals)
 
 
 def first_search(problem: Problem) -> Search:
@@ -68,8 +82,10 @@ def frequencies(problem: Problem, window: Window) -> np.ndarray:
 
 def poles_of(problem: Problem, window: Window, estimate: Estimate) -> Poles:
     distances = problem.threshold - frequencies(problem, window).astype(float)
-    order = problem.request.order
-    return solve(estimate, order, distances, window, problem.threshold, problem.band)
+    if problem.matrices is not None:
+        return solve_projected(problem, estimate, distances, window)
+    order, band = problem.request.order, problem.band
+    return solve(estimate, order, distances, window, problem.threshold, band, band.curvature)
 
 
 def _sample(
@@ -83,9 +99,15 @@ def _sample(
     def precision(estimate: Estimate) -> Precision:
         parts = resummed(problem, poles_of(problem, window, estimate))
         energy = parts[0] if parts else constant(0, 0, 1)
-        return Precision(problem.size_of(energy.mean), energy.error, energy.rounding, problem.scale)
+        size, error = problem.size_of(energy.mean), energy.error
+        # The first points may meet `rel_error` while noise still hides orders that matter.
+        is_early = run.tally.rounds * run.per_round < _default_samples(problem)
+        is_coarse = not energy.truncation <= FINE * abs(problem.band.energy - energy.mean)
+        if is_early and is_coarse and order_used(energy) < request.order:
+            error = max(error, 2 * (budget.rel_error or 0) * size)
+        return Precision(size, error, energy.rounding, problem.scale)
 
-    sampler: Any = request.sampler("derivatives", NODES)
+    sampler: Any = _sampler(problem)
     if session.in_format_1:
         sampler = dataclasses.replace(sampler, derivatives=len(DERIVATIVES) - 1)
     run = Run(sampler, task, session, f"{'pilot' if pilot else 'energy'}, {problem.where}")

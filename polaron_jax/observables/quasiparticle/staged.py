@@ -12,14 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.models.base import has_complex_vertex
+from polaron_jax.models.one_phonon import one_phonon
 from polaron_jax.observables.quasiparticle import population, series
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem, order_used
+from polaron_jax.observables.quasiparticle.projection import for_population
 from polaron_jax.observables.quasiparticle.window import NODES, Search, Window, narrow
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.tally import widen
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.choice import training_rounds
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.sampling.population.orbitals import Orbitals
 from polaron_jax.sampling.population.pilot import pilot
 from polaron_jax.sampling.traced import run_whole
 
@@ -35,7 +39,7 @@ def _on_host(function: Callable[..., Any], like: Any, problem: Problem, *argumen
     def call(numbers: Problem, *arguments: Any) -> Any:
         numbers, arguments = widen((numbers, arguments))
         with np.errstate(all="ignore"):
-            result = function(numbers._replace(request=request), *arguments)
+            result = function(numbers._replace(request=request, index=problem.index), *arguments)
         return jax.tree.map(lambda x, shape: np.asarray(x, shape.dtype), result, shapes)
 
     shapes = jax.eval_shape(lambda: jax.tree.map(lambda x: jnp.array(np.asarray(x)), like))
@@ -90,8 +94,16 @@ def by_population(
 ) -> tuple[Verdict, Array, tuple[Task, Array]]:
     """With a fixed number of slots. Also returns the sign, and the main run's task and rounds."""
 
+    orbitals, (model, p) = None, problem.request.frozen
+    if problem.matrices is not None:
+        square = np.eye(model.orbitals) * (1j if has_complex_vertex(model, p) else 1.0)
+        like = Orbitals(square[0], square, 0.0, False)
+        orbitals = _on_host(for_population, like, problem, one_phonon(model, p))
+
     def from_start(trapped: Array) -> Any:
-        return _pilot(sampler.slots, *lax.stop_gradient(population.pilot_input(problem, trapped)))
+        return _pilot(
+            sampler.slots, *lax.stop_gradient(population.pilot_input(problem, trapped, orbitals))
+        )
 
     both = lax.map(from_start, jnp.array([False, True]))
     lower = jnp.argmin(jnp.nan_to_num(both[1].energy, nan=np.inf))
@@ -102,7 +114,7 @@ def by_population(
     estimate, tuning = _run(sampler, task, 0, rounds)
 
     def conclude(problem: Problem, estimate: Estimate, energy: Any, *pilots: Any) -> Any:
-        finding = population.judge(problem, estimate, energy, sampler.slots, list(pilots))
+        finding = population.judge(problem, estimate, energy, sampler, list(pilots))
         return _verdict(finding), finding.sign
 
     arguments = estimate, tuning.settings.energy, found, other

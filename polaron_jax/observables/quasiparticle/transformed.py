@@ -9,13 +9,12 @@ from jax import lax
 
 from polaron_jax.models.units import Units
 from polaron_jax.observables.quasiparticle import gradient, staged
-from polaron_jax.observables.quasiparticle.population import slots_for
+from polaron_jax.observables.quasiparticle.population import sampler_for, slots_for
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem, assemble
 from polaron_jax.observables.quasiparticle.window import NODES
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.sampling.choice import (
-    choose_population,
     default_samples,
     default_steps,
 )
@@ -29,12 +28,14 @@ def when_staged(
 ) -> Quasiparticle:
     request = problem.request
     if method == "series":
-        samples = samples or default_samples(request.sampler("derivatives", NODES), len(NODES))
+        samples = samples or default_samples(
+            request.sampler("derivatives", NODES), len(NODES), request.ready.orbitals
+        )
         parts, converged, used = staged.by_series(problem, samples)
         result = assemble(problem, Finding(method, parts, [], None), converged, used, samples)
         return _with_series_gradient(request, result, samples)
-    sampler = choose_population(slots_for(phonons), request.chains, request.device)
-    samples = samples or default_steps(sampler.slots, request.model.dim)
+    sampler = sampler_for(problem, slots_for(phonons))
+    samples = samples or default_steps(sampler.slots, request.ready.dim, request.ready.orbitals)
     (parts, converged, used), sign, run = staged.by_population(problem, sampler, samples)
     result = assemble(problem, Finding(method, parts, [], None, sign), converged, used, samples)
     return _with_population_gradient(request, result, sampler, run)
@@ -49,7 +50,9 @@ def differentiable(request: Request, result: Quasiparticle, finding: Finding) ->
         return _with_population_gradient(request, result, sampler, run)
     if result.samples:
         return _with_series_gradient(request, result, min(result.samples, _MOST_GRADIENT_SAMPLES))
-    rule = gradient.of_free_electron if result.converged else gradient.undefined
+    rule: Any = (
+        partial(gradient.of_free_electron, result.band) if result.converged else gradient.undefined
+    )
     return gradient.with_gradient(
         result, (request.ready, request.momentum), rule, (), forward=False
     )
@@ -58,7 +61,7 @@ def differentiable(request: Request, result: Quasiparticle, finding: Finding) ->
 def _with_series_gradient(request: Request, result: Quasiparticle, samples: int) -> Quasiparticle:
     pole = jnp.asarray(result.energy.mean, request.dtype)[None]
     task = lax.stop_gradient(request.task(pole, _PURPOSE)._replace(units=Units()))
-    rule = partial(gradient.of_series, request.sampler("frequency", pole), samples)
+    rule = partial(gradient.of_series, request.sampler("frequency", pole), samples, result.band)
     fixed = task, result.weight.mean, result.order_used
     return gradient.with_gradient(
         result, (request.ready, request.momentum), rule, fixed, forward=False

@@ -4,6 +4,7 @@ The guide drops out of a whole diagram, so only its vertices and segments are di
 That is the Hellmann-Feynman theorem: each derivative of the energy is a ratio of these sums.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -35,23 +36,24 @@ class Probe(NamedTuple):
     p: Array
     direction: Array
     velocity: Array
+    orbitals: Any = None
 
 
 def unit_jet(value: Array) -> Jet:
     return Jet(value, *[jnp.zeros_like(value)] * (len(Jet._fields) - 1))
 
 
-def multiply(a: Jet, b: Jet) -> Jet:
+def multiply(a: Jet, b: Jet, times: Callable[[Array, Array], Array] = jnp.multiply) -> Jet:
     """The product rule."""
-    first = Jet(*(x * b.value + a.value * y for x, y in zip(a, b, strict=True)))
+    first = Jet(*(times(x, b.value) + times(a.value, y) for x, y in zip(a, b, strict=True)))
     return first._replace(
-        value=a.value * b.value,
-        curvature=first.curvature + 2 * a.slope * b.slope,
-        cross=first.cross + a.slope * b.time + a.time * b.slope,
+        value=times(a.value, b.value),
+        curvature=first.curvature + 2 * times(a.slope, b.slope),
+        cross=first.cross + times(a.slope, b.time) + times(a.time, b.slope),
     )
 
 
-def _along(function: Any, direction: Array) -> tuple[Array, Array, Array]:
+def along(function: Any, direction: Array) -> tuple[Array, Array, Array]:
     """`function` of a shift of k, and two derivatives along `direction`, at no shift."""
 
     def with_slope(shift: Array) -> Any:
@@ -61,12 +63,12 @@ def _along(function: Any, direction: Array) -> tuple[Array, Array, Array]:
     return value, slope, curvature
 
 
-def _shifted(model: Model, k: Any, shift: Array) -> Any:
+def shifted(model: Model, k: Any, shift: Array) -> Any:
     batched = model.batched()
     return batched.add(k, batched.encode(tuple(shift)))
 
 
-def _tangent(value: Array) -> Array:
+def tangent(value: Array) -> Array:
     return value - lax.stop_gradient(value)
 
 
@@ -74,10 +76,10 @@ def segment(setting: Setting, probe: Probe, walkers: Walkers, gap: Array, phonon
     """The factor 1 / gap, over its value. `phonons` carries the tangent of their energy."""
     batched = setting.model.batched()
     k = batched.encode(walkers.k)
-    _, slope, curvature = _along(
-        lambda shift: batched.electron(_shifted(setting.model, k, shift)), probe.direction
+    _, slope, curvature = along(
+        lambda shift: batched.electron(shifted(setting.model, k, shift)), probe.direction
     )
-    moved = probe.model.batched().electron(_shifted(setting.model, k, _tangent(probe.p)))
+    moved = probe.model.batched().electron(shifted(setting.model, k, tangent(probe.p)))
     time = 1 / gap
     slope = (probe.velocity - slope) * time
     return Jet(
@@ -88,7 +90,7 @@ def segment(setting: Setting, probe: Probe, walkers: Walkers, gap: Array, phonon
         slope=slope,
         curvature=2 * slope * slope - curvature * time,
         cross=2 * slope * time,
-        response=-_tangent(moved + phonons) * time,
+        response=-tangent(moved + phonons) * time,
     )
 
 
@@ -99,23 +101,23 @@ def vertex(setting: Setting, probe: Probe, before: Walkers, after: Walkers, move
     k = batched.encode(lower)
 
     def amplitude(model: Model, shift: Array) -> Array:
-        without = _shifted(model, k, shift)
+        without = shifted(model, k, shift)
         within = batched.add(without, line.encoded)
         return model.batched().vertex(without, line.encoded, within, branch_of(line))
 
-    moved = amplitude(probe.model, _tangent(probe.p))
+    moved = amplitude(probe.model, tangent(probe.p))
     value = lax.stop_gradient(moved)
     if line.phase is None:
-        relative = jnp.where(value == 0, 0, _tangent(moved) / jnp.where(value == 0, 1, value))
+        relative = jnp.where(value == 0, 0, tangent(moved) / jnp.where(value == 0, 1, value))
         return unit_jet(jnp.ones_like(move.gap))._replace(response=relative.real)
 
-    _, slope, curvature = _along(lambda shift: amplitude(setting.model, shift), probe.direction)
+    _, slope, curvature = along(lambda shift: amplitude(setting.model, shift), probe.direction)
     phase = lax.complex(*line.phase) if len(line.phase) == 2 else line.phase[0]
     unit = phase.conj() / jnp.where(value == 0, 1, jnp.abs(value))
-    jet = unit_jet(value)._replace(slope=slope, curvature=curvature, response=_tangent(moved))
+    jet = unit_jet(value)._replace(slope=slope, curvature=curvature, response=tangent(moved))
     return Jet(*(jnp.where(move.emitted, x * unit, (x * unit).conj()) for x in jet))
 
 
 def phonon_tangent(probe: Probe, line: Any) -> Array:
     """Zero, with the tangent of the line's energy."""
-    return _tangent(probe.model.batched().phonon(line.momentum, branch_of(line)))
+    return tangent(probe.model.batched().phonon(line.momentum, branch_of(line)))

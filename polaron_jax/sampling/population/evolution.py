@@ -1,5 +1,6 @@
 """Many steps: walkers move, those without phonons are summed, and the population is resampled."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.evaluate.rows import stored, take
-from polaron_jax.models.base import Model, coordinates_per_line
+from polaron_jax.evaluate.rows import take
+from polaron_jax.fusion import stored
+from polaron_jax.models import matrices
+from polaron_jax.models.base import Model, coordinates_per_line, has_complex_vertex
 from polaron_jax.randomness import threefry, to_uniform
-from polaron_jax.sampling.population import ancestry, moves
-from polaron_jax.sampling.population.ancestry import Jet, Probe
+from polaron_jax.sampling.population import ancestry, moves, orbitals
+from polaron_jax.sampling.population.ancestry import Jet, Probe, unit_jet
 from polaron_jax.sampling.population.walkers import Setting, Walkers, from_lines, in_use, unpack
 
 LONGEST_STRETCH = 8  # steps between two resamplings; a window is a multiple of this
+SIGNED_STRETCH = 2  # signs cancel when walkers are summed, so that is done whenever it can be
 _RARE_CURVATURE = 30  # times the mean: a walker beyond it is kept, however small its weight
 
 
@@ -32,9 +36,24 @@ class Report(NamedTuple):
     spread: Array  # the variance of a step's growth
 
 
-def stretch_steps(model: Model) -> int:
-    """Signs cancel when walkers are summed, so they are summed whenever they can be."""
-    return 2 if model.vertex_depends_on_k else LONGEST_STRETCH
+def has_signs(model: Model) -> bool:
+    return model.vertex_depends_on_k or model.orbitals > 1
+
+
+def first_history(probe: Probe, lags: int, lanes: int) -> Jet:
+    """Of walkers that all weigh one."""
+    signed = has_signs(probe.model) and has_complex_vertex(probe.model, probe.p)
+    one = jnp.ones((lags, lanes), jnp.result_type(probe.p, 1j if signed else 1.0))
+    if probe.orbitals is None:
+        return unit_jet(one)
+    return unit_jet(one[:, None] * probe.orbitals.vector.conj()[None, :, None])
+
+
+def sizes(values: Array) -> Array:
+    """Of one lag's weights (walkers,), or vectors (orbitals, walkers)."""
+    return (
+        jnp.abs(values) if values.ndim == 1 else jnp.sqrt(sum(jnp.abs(row) ** 2 for row in values))
+    )
 
 
 def uniforms(key: Array, draw: Array, shape: tuple[int, ...], dtype: Any) -> Array:
@@ -48,16 +67,16 @@ def _sum_bare_walkers(count: Array, jets: Jet) -> Jet:
     """Walkers without phonons are all in one state, so they can share their mean amplitude."""
     bare = (count == 0)[None]
     table = jnp.concatenate(jets)
-    mean = jnp.where(bare, table, 0).sum(1, keepdims=True) / jnp.maximum(bare.sum(), 1)
+    mean = jnp.where(bare, table, 0).sum(-1, keepdims=True) / jnp.maximum(bare.sum(), 1)
     return Jet(*jnp.split(jnp.where(bare, mean, table), len(jets)))
 
 
 def _importance(model: Model, jets: Jet) -> Array:
-    size = jnp.abs(jets.value[0])
+    size = sizes(jets.value[0])
     if not model.vertex_depends_on_k:
         return size
     # Near a zero of the vertex a walker's weight vanishes, but not its curvature.
-    curvature = jnp.abs(jets.curvature).max(0)
+    curvature = jnp.abs(jets.curvature).reshape(-1, len(size)).max(0)
     limit = _RARE_CURVATURE * curvature.mean() / size.mean()
     return jnp.maximum(size, curvature / jnp.where(limit > 0, limit, 1))
 
@@ -84,20 +103,29 @@ def evolve(
 ) -> tuple[Population, Report]:
     """One window of `steps` steps."""
     model, dtype = setting.model, setting.p.dtype
-    lanes, length = len(population.walkers.count), stretch_steps(model)
+    lanes, length = (
+        len(population.walkers.count),
+        SIGNED_STRETCH if has_signs(probe.model) else LONGEST_STRETCH,
+    )
+    factors: Any = ancestry if probe.orbitals is None else orbitals
+    multiply = ancestry.multiply
+    one = jnp.ones(lanes, population.jets.value.dtype)
+    if probe.orbitals is not None:
+        multiply = partial(multiply, times=matrices.stored_product)
+        one = np.eye(probe.model.orbitals, dtype=dtype)[..., None] * one[None, None]
     shape = length, coordinates_per_line(model) + 2, lanes
 
     def one_step(carry: Any, given: Any) -> Any:
         walkers, jet, phonons, blocked, spread = carry
         after, move = moves.step(setting, walkers, *given)
-        segment = ancestry.segment(setting, probe, walkers, move.gap, phonons)
-        vertex = ancestry.vertex(setting, probe, walkers, after, move)
-        factor = stored(lambda: Jet(*(x * move.growth for x in ancestry.multiply(segment, vertex))))
+        segment = factors.segment(setting, probe, walkers, move.gap, phonons)
+        vertex = factors.vertex(setting, probe, walkers, after, move)
+        factor = stored(lambda: Jet(*(x * move.growth for x in multiply(segment, vertex))))
         phonons += jnp.where(move.emitted, 1, -1) * ancestry.phonon_tangent(probe, move.line)
         spread += (move.growth - 1) ** 2
         return (
             after,
-            ancestry.multiply(jet, factor),
+            multiply(jet, factor),
             phonons,
             blocked + move.blocked,
             spread,
@@ -108,16 +136,19 @@ def evolve(
         u = stored(lambda: uniforms(key, index, shape, dtype))
         times = (index * length + jnp.arange(length)).astype(dtype)
         zero = jnp.zeros(lanes, dtype)
-        start = walkers, ancestry.unit_jet(jnp.ones_like(history.value[0])), phonons, zero, zero
+        start = walkers, unit_jet(one), phonons, zero, zero
         (walkers, jet, phonons, blocked, spread), _ = lax.scan(one_step, start, (u[:, :-1], times))
 
-        jets = stored(lambda: ancestry.multiply(history, Jet(*(x[None] for x in jet))))
+        jets = stored(lambda: multiply(history, Jet(*(x[None] if x.ndim == 1 else x for x in jet))))
         jets = stored(lambda: _sum_bare_walkers(walkers.count, jets))
-        importance = stored(lambda: lax.stop_gradient(_importance(model, jets)))
+        importance = stored(lambda: lax.stop_gradient(_importance(probe.model, jets)))
         parents = stored(lambda: _comb(importance, u[0, -1, 0]))
         jets = Jet(*(x / jnp.where(importance > 0, importance, 1)[None] for x in jets))
         value = lax.stop_gradient(jets.value[0]) * importance
-        sign = jnp.abs(value.sum()) / jnp.abs(value).sum()
+        sign = (
+            jnp.abs(orbitals.observed(probe.orbitals, walkers.count, value).sum())
+            / sizes(value).sum()
+        )
         terms = Report(blocked.mean(), length * sign, spread.mean())
         walkers, jets, phonons = select((walkers, jets, phonons), parents)
         population = Population(walkers, jets, log_scale + jnp.log(importance.mean()))

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from polaron_jax.evaluate.rows import fold, pick, stored, take
+from polaron_jax.evaluate.rows import fold, pick, take
+from polaron_jax.fusion import stored
 from polaron_jax.models.base import from_cube
 from polaron_jax.models.spaces import Components
 from polaron_jax.proposals import candidates

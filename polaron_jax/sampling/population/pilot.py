@@ -14,21 +14,24 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from polaron_jax import limits
-from polaron_jax.models.base import Model, coordinates_per_line, from_cube, has_complex_vertex
+from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.models.coherent import Coherent
+from polaron_jax.models.matrices import lowest
 from polaron_jax.proposals import candidates
 from polaron_jax.proposals import guide as guides
 from polaron_jax.proposals.flow import matmul
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.population import moves
-from polaron_jax.sampling.population.ancestry import Probe, unit_jet
+from polaron_jax.sampling.population.ancestry import Jet, Probe, unit_jet
 from polaron_jax.sampling.population.evolution import (
     LONGEST_STRETCH,
     Population,
     ages,
     evolve,
+    first_history,
     uniforms,
 )
+from polaron_jax.sampling.population.orbitals import Orbitals, observed, outline
 from polaron_jax.sampling.population.walkers import (
     Setting,
     Walkers,
@@ -66,6 +69,7 @@ class Start(NamedTuple):
     candidates: Array
     walkers: Walkers
     window: Array  # in steps
+    orbitals: Orbitals | None
 
 
 class Findings(NamedTuple):
@@ -80,7 +84,7 @@ class Findings(NamedTuple):
     sign: Array
 
 
-def _probed(model: Model, p: Array, threshold: Array) -> tuple[Array, Array, Array]:
+def _probed(model: Model, p: Array, bare: Array, threshold: Array) -> tuple[Array, Array, Array]:
     """The band's bottom, a typical phonon, and the energy at second order."""
     spread = np.random.default_rng(0).uniform(
         1e-3, 1 - 1e-3, (coordinates_per_line(model), _PROBES)
@@ -88,7 +92,7 @@ def _probed(model: Model, p: Array, threshold: Array) -> tuple[Array, Array, Arr
     momentum, branch, factor = from_cube(model, jnp.asarray(spread, p.dtype))
     setting: Any = Setting(model, p, *[None] * 4)  # type: ignore[arg-type]
     mode, _ = describe_mode(setting, momentum, model.batched().encode(momentum), branch)
-    bare, strength = model.electron(p), (factor * mode.own_size) ** 2
+    strength = (factor * mode.own_size) ** 2
     ceiling = jnp.minimum(bare, threshold)
     phonon = jnp.abs(mode.phonon).mean()
 
@@ -108,13 +112,14 @@ def _begin(
     slots: int,
     model: Model,
     p: Array,
+    bare: Array,
     threshold: Array,
     state: Coherent,
     trapped: Array,
     key: Array,
 ) -> tuple[Setting, Walkers]:
     """Walkers without phonons; or, if `trapped`, with those of the coherent state."""
-    floor, phonon, energy = _probed(model, p, threshold)
+    floor, phonon, energy = _probed(model, p, bare, threshold)
     energy = jnp.where(trapped, jnp.minimum(state.energy, energy), energy)
     crowd = jnp.where(trapped, jnp.maximum(state.phonons, 1), 1)
     scales = guides.Scales(threshold, floor, phonon, threshold - energy, crowd)
@@ -208,13 +213,16 @@ def pilot(
     state: Coherent,
     trapped: Array,
     key: Array,
+    orbitals: Orbitals | None,
 ) -> tuple[Start, Findings]:
-    setting, walkers = _begin(slots, model, p, threshold, state, trapped, key)
-    ceiling = jnp.minimum(model.electron(p), threshold)
-    signed = model.vertex_depends_on_k and has_complex_vertex(model, p)
-    phases = jnp.ones((1, WALKERS), jnp.result_type(p, 1j if signed else 1.0))
+    bare = lowest(model.electron(p), model.orbitals)
+    setting, walkers = _begin(
+        slots, outline(model, orbitals), p, bare, threshold, state, trapped, key
+    )
+    ceiling = jnp.minimum(bare, threshold)
     optimiser, shape = _optimiser(), (coordinates_per_line(model) + 1, WALKERS)
-    probe = Probe(model, p, direction, jnp.zeros((), p.dtype))
+    probe = Probe(model, p, direction, jnp.zeros((), p.dtype), orbitals)
+    phases = first_history(probe, 1, WALKERS).value
 
     def iteration(carry: Any, index: Array) -> Any:
         energy, weights, memory, walkers, phases = carry
@@ -228,8 +236,9 @@ def pilot(
             now, probe, population, fold_in(key, index, 1), steps
         )
 
-        total = jets.value.mean()
-        time = jnp.abs(jets.time.mean() / total)
+        mean = Jet(*observed(orbitals, walkers.count, jnp.stack(jets)).mean((1, 2)))
+        total = mean.value
+        time = jnp.abs(mean.time / total)
         local = energy - (growth[0] + jnp.log(jnp.abs(total))) / time
         depth = ceiling - energy
         energy = jnp.clip((energy + local) / 2, energy - depth, energy + depth / 4)
@@ -245,7 +254,7 @@ def pilot(
         weights = optax.apply_updates(weights, updates)
 
         age = ages(now, walkers).sum() / jnp.maximum(walkers.count.sum(), 1)
-        velocity = -(jets.slope.mean() / total).real / time
+        velocity = -(mean.slope / total).real / time
         seen = local, velocity, walkers.count.mean(), walkers.count.max(), age, report.spread
         return (energy, weights, memory, walkers, jets.value / total), (*seen, report.sign)
 
@@ -259,7 +268,7 @@ def pilot(
     window = jnp.clip(_LIFETIMES * age.mean(), _SHORTEST_WINDOW, limits.WINDOW)
     window = LONGEST_STRETCH * jnp.ceil(window / LONGEST_STRETCH).astype(jnp.int32)
     return (
-        Start(energy, velocity.mean(), *setting[3:], reguided(setting, walkers), window),
+        Start(energy, velocity.mean(), *setting[3:], reguided(setting, walkers), window, orbitals),
         Findings(
             local.mean(), error, phonons.mean(), most.max(), age.mean(), spread.mean(), sign.mean()
         ),

@@ -13,12 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from polaron_jax.models.base import has_complex_vertex
+from polaron_jax.models.matrices import lowest
 from polaron_jax.proposals.guide import Scales
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import Sampler, Sums, Task, Tuning
 from polaron_jax.sampling.population.ancestry import Jet, Probe, unit_jet
-from polaron_jax.sampling.population.evolution import Population, ages, evolve, select
+from polaron_jax.sampling.population.evolution import (
+    Population,
+    ages,
+    evolve,
+    first_history,
+    select,
+    sizes,
+)
+from polaron_jax.sampling.population.orbitals import Orbitals, observed, outline
 from polaron_jax.sampling.population.walkers import Setting
 
 LAGS = 3
@@ -33,6 +41,7 @@ class Settings(NamedTuple):
     offset: Array
     velocity: Array
     scales: Scales
+    orbitals: Orbitals | None
 
 
 @dataclass(frozen=True)
@@ -45,17 +54,16 @@ class PopulationSampler(Sampler):
     def first_tuning(self, task: Task) -> Tuning:
         start = task.start
         offset = _OFFSET * (_ceiling(task) - start.energy)
-        settings = Settings(start.energy, offset, start.velocity, start.scales)
+        settings = Settings(start.energy, offset, start.velocity, start.scales, start.orbitals)
         return Tuning((start.guide, start.candidates), None, jnp.zeros_like(offset), settings)
 
     def init(self, task: Task) -> Population:
         found = task.start.walkers
         walkers = select(found, jnp.arange(self.lanes) * len(found.count) // self.lanes)
         slots = walkers.slots[:, jnp.arange(self.slots) % walkers.slots.shape[1]]
-        signed = task.model.vertex_depends_on_k and has_complex_vertex(task.model, task.p)
-        one = jnp.ones((LAGS, self.lanes), jnp.result_type(task.p, 1j if signed else 1.0))
-        log_scale = jnp.zeros(LAGS, task.p.dtype)
-        return Population(walkers._replace(slots=slots), unit_jet(one), log_scale)
+        probe = Probe(task.model, task.p, task.p, task.start.velocity, task.start.orbitals)
+        history = first_history(probe, LAGS, self.lanes)
+        return Population(walkers._replace(slots=slots), history, jnp.zeros(LAGS, task.p.dtype))
 
     def warm_up_rounds(self, training: int) -> int:
         return _BURN_IN
@@ -66,17 +74,19 @@ class PopulationSampler(Sampler):
         (guide, candidates), settings = lax.stop_gradient((tuning.proposal, tuning.settings))
         energy = settings.energy + jnp.where(stream % 2 == 0, -settings.offset, settings.offset)
         model, p = lax.stop_gradient((task.model, task.p))
-        setting = Setting(model, p, energy, guide, settings.scales, candidates)
+        setting = Setting(
+            outline(model, settings.orbitals), p, energy, guide, settings.scales, candidates
+        )
         assert task.direction is not None
-        probe = Probe(task.model, task.p, task.direction, settings.velocity)
+        probe = Probe(task.model, task.p, task.direction, settings.velocity, settings.orbitals)
 
-        before = _renew_lags(state)
+        before = _renew_lags(state, settings.orbitals)
         key = fold_in(task.key, round, stream)
         after, report = evolve(setting, probe, before, key, task.start.window)
         is_old = ages(setting, after.walkers).max(0) > LAGS * task.start.window
         sums = {
-            "before": _total(before),
-            "value": _total(after),
+            "before": _total(before, settings.orbitals),
+            "value": _total(after, settings.orbitals),
             "square": jnp.exp(2 * after.log_scale[-1]),
             "size": jnp.exp(after.log_scale[-1]),
             "blocked": report.blocked * task.start.window,
@@ -105,20 +115,21 @@ class PopulationSampler(Sampler):
 
 
 def _ceiling(task: Task) -> Array:
-    return jnp.minimum(task.model.electron(task.p), task.threshold)
+    return jnp.minimum(lowest(task.model.electron(task.p), task.model.orbitals), task.threshold)
 
 
-def _renew_lags(population: Population) -> Population:
+def _renew_lags(population: Population, orbitals: Orbitals | None) -> Population:
     """The oldest lag is dropped, and a new one starts with a positive total."""
     walkers, jets, log_scale = population
     value = lax.stop_gradient(jets.value[:1])
-    total = value.sum()
+    total = observed(orbitals, walkers.count, value).sum()
     phase = jnp.where(total == 0, 1, total / jnp.abs(total))
-    newest = unit_jet(value / phase / jnp.abs(value).mean())
+    newest = unit_jet(value / phase / sizes(value[0]).mean())
     jets = jax.tree.map(lambda new, old: jnp.concatenate([new, old[:-1]]), newest, jets)
     return Population(walkers, jets, jnp.roll(log_scale, 1).at[0].set(0))
 
 
-def _total(population: Population) -> Array:
+def _total(population: Population, orbitals: Orbitals | None) -> Array:
     """Shape (entries of a jet, lags)."""
-    return jnp.stack(population.jets).mean(-1) * jnp.exp(population.log_scale)[None]
+    seen = observed(orbitals, population.walkers.count, jnp.stack(population.jets))
+    return seen.mean(-1) * jnp.exp(population.log_scale)[None]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from polaron_jax.evaluate.rows import stored
+from polaron_jax.fusion import stored
 from polaron_jax.models.base import Model
 from polaron_jax.models.spaces import Components
 from polaron_jax.proposals import guide as guides

@@ -1,0 +1,41 @@
+"""The states that one vertex reaches from the bare electron, for rough estimates on the host."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from polaron_jax.models.base import Model, coordinates_per_line, from_cube
+
+_POINTS = 1 << 13
+
+
+class OnePhonon(NamedTuple):
+    """Matrices, even for one orbital."""
+
+    bare: Any  # (orbitals, orbitals) at p
+    electron: Any  # (points, orbitals, orbitals) at p + q
+    vertex: Any  # the same shape; with the measure, so that a mean is an integral
+    phonon: Any  # (points,)
+
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The electron's energies (points, bands), and |V|² into each from a mean orbital."""
+        energies, vectors = np.linalg.eigh(self.electron)
+        squares = np.abs(vectors.conj().mT @ self.vertex) ** 2
+        return energies.astype(float), squares.mean(-1, dtype=float) / len(energies)
+
+
+def one_phonon(model: Model, p: Array) -> OnePhonon:
+    # A Kronecker sequence, which fills the cube evenly in any dimension.
+    steps = np.sqrt([2, 3, 5, 7])[: coordinates_per_line(model), None]
+    points = np.clip((0.5 + steps * np.arange(_POINTS)) % 1, 1e-5, 1 - 1e-5)
+    momentum, branch, factor = from_cube(model, jnp.asarray(points, p.dtype))
+    batched, square = model.batched(), (model.orbitals,) * 2
+    k = tuple(jnp.broadcast_to(part, factor.shape) for part in batched.encode(tuple(p)))
+    q = batched.encode(momentum)
+    total = batched.add(k, q)
+    values = batched.electron(total), batched.vertex(k, q, total, branch) * factor
+    electron, vertex = (jnp.moveaxis(x.reshape(*square, _POINTS), -1, 0) for x in values)
+    phonon = batched.phonon(momentum, branch)[0]
+    return OnePhonon(model.electron(p).reshape(square), electron, vertex, phonon)

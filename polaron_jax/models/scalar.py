@@ -1,0 +1,69 @@
+"""Models of one band that stand for a model of several orbitals."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from polaron_jax.models import matrices
+from polaron_jax.models.base import Batched
+from polaron_jax.models.spaces import Components
+from polaron_jax.models.wrapped import Wrapped
+
+_SOME_MOMENTA = np.sqrt(
+    [[0.5, 2.0, 3.0], [5.0, 7.0, 11.0]]
+)  # at which no vertex vanishes by symmetry
+
+
+@dataclass(frozen=True)
+class Confined(Wrapped):
+    """The electron keeps to one mixture of the orbitals, which can only raise its energy."""
+
+    mixture: Array
+    parameters = ("inner", "mixture")  # type: ignore[assignment]
+    orbitals = 1
+
+    def _expectation(self, matrix: Array) -> Array:
+        return (matrix * jnp.outer(self.mixture.conj(), self.mixture)).sum((-1, -2))
+
+    def electron(self, k: Array) -> Array:
+        return self._expectation(self.inner.electron(k)).real
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        return self._expectation(self.inner.vertex(k, q))
+
+
+@dataclass(frozen=True)
+class Outline(Wrapped):
+    """The sizes of the matrices, by which a population chooses its moves.
+
+    Its band is a smooth mean of the bands that favours the lowest, and never lies below it. Its
+    vertex leaves k out, which would cost more to follow than it gains.
+    """
+
+    pivot: Array  # an energy below all bands
+    parameters = ("inner", "pivot")  # type: ignore[assignment]
+    orbitals = 1
+    vertex_depends_on_k = False
+
+    def band_of(self, matrix: Array) -> Array:
+        resolvent = matrices.inverse(matrices.shifted(matrix, -self.pivot, len(matrix)))
+        total = matrices.trace(resolvent).real
+        return self.pivot + 1 / (total * len(matrix) * matrices.size(resolvent / total) ** 2)
+
+    def electron(self, k: Array) -> Array:
+        return self.band_of(self.inner.electron(k))
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        momenta = _SOME_MOMENTA[: 1 + self.inner.vertex_depends_on_k, : self.dim].astype(q.dtype)
+        values = jnp.stack([self.inner.vertex(k, q) for k in momenta])
+        return jnp.sqrt((values * values.conj()).real.mean((0, -2, -1)) * self.inner.orbitals)
+
+    def batched(self) -> Batched:
+        return _BatchedOutline(self)
+
+
+class _BatchedOutline(Batched):
+    def electron(self, k: Components) -> Array:
+        return self.model.band_of(Batched(self.model.inner).electron(k))

@@ -1,0 +1,129 @@
+"""One electron among thermal phonons, as a model at zero temperature with twice the branches.
+
+A line of the first kind emits a phonon, with the weight n + 1. One of the second kind absorbs a
+thermal phonon first, so it has the energy -ω and the weight n.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.checks import InputError, is_traced
+from polaron_jax.models import matrices
+from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.peaks import Resolution, focused
+from polaron_jax.models.probes import probe
+from polaron_jax.models.spaces import BrillouinZone, Components
+from polaron_jax.models.wrapped import Wrapped
+
+_COLDEST = 80  # ω / T, beyond which n is zero in float32
+
+
+def _occupation(phonon: Array, temperature: Array) -> Array:
+    frozen = phonon >= _COLDEST * temperature
+    return jnp.where(
+        frozen, 0, 1 / jnp.expm1(jnp.where(frozen, 1, phonon) / jnp.where(frozen, 1, temperature))
+    )
+
+
+@dataclass(frozen=True)
+class Thermal(Wrapped):
+    temperature: Array
+    parameters = ("inner", "temperature")  # type: ignore[assignment]
+
+    @property
+    def branches(self) -> int:  # type: ignore[override]
+        return 2 * self.inner.branches
+
+    def phonon(self, q: Array) -> Array:
+        return jnp.concatenate([self.inner.phonon(q).ravel(), -self.inner.phonon(-q).ravel()])
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        shape = self.inner.branches, self.orbitals, self.orbitals
+        emit, absorb = (self.inner.vertex(*x).reshape(shape) for x in ((k, q), (k + q, -q)))
+        weights = _occupation(jnp.abs(self.phonon(q)), self.temperature) + np.repeat(
+            [1, 0], shape[0]
+        )
+        both = jnp.concatenate([emit, absorb.mT.conj()]) * jnp.sqrt(weights)[:, None, None]
+        return both if self.orbitals > 1 else both[:, 0, 0]
+
+    def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
+        """Each kind is drawn by its weight, which so goes into the measure."""
+        branch, factor, rest = self.inner.choose_branch(u, momentum)
+        batched, own = self.inner.batched(), branch if self.inner.branches > 1 else None
+        energies = (batched.phonon(tuple(side * q for q in momentum), own) for side in (1, -1))
+        # A mode without energy has no vertex either, or the model would have been refused.
+        n, opposite = (_occupation(jnp.where(x > 0, x, np.inf), self.temperature) for x in energies)
+        total = lax.stop_gradient(n + 1 + opposite)
+        absorbs = rest * total < opposite
+        weight = jnp.where(absorbs, opposite, n + 1)
+        factor = factor * jnp.sqrt(total * weight / lax.stop_gradient(weight))
+        return branch + self.inner.branches * absorbs, factor, rest
+
+    def batched(self) -> Batched:
+        return _BatchedThermal(self)
+
+
+class _BatchedThermal(Batched):
+    """Its vertices lack the weights that `choose_branch` has taken."""
+
+    def __init__(self, model: Thermal) -> None:
+        self.model, self.inner = model, model.inner.batched()
+
+    def _kind(self, branch: Any) -> tuple[Array, Array | None]:
+        modes = self.model.inner.branches
+        return branch >= modes, branch % modes if modes > 1 else None
+
+    def encode(self, momentum: Components) -> Components:
+        return self.inner.encode(momentum)
+
+    def add(self, k: Components, q: Components) -> Components:
+        return self.inner.add(k, q)
+
+    def negate(self, q: Components) -> Components:
+        return self.inner.negate(q)
+
+    def electron(self, k: Components) -> Array:
+        return self.inner.electron(k)
+
+    def phonon(self, components: Components, branch: Array | None) -> Array:
+        absorbs, mode = self._kind(branch)
+        energy = self.inner.phonon(tuple(jnp.where(absorbs, -q, q) for q in components), mode)
+        return jnp.where(absorbs, -energy, energy)
+
+    def vertex(
+        self, k: Components, q: Components, total: Components, branch: Array | None
+    ) -> Array:
+        absorbs, mode = self._kind(branch)
+
+        def either(emitting: Components, absorbing: Components) -> Components:
+            return tuple(jnp.where(absorbs, b, a) for a, b in zip(emitting, absorbing, strict=True))
+
+        value = self.inner.vertex(
+            either(k, total), either(q, self.negate(q)), either(total, k), mode
+        )
+        reverse = matrices.adjoint(value) if self.model.orbitals > 1 else value.conj()
+        return jnp.where(absorbs, reverse, value)
+
+
+def at_temperature(model: Model, temperature: Any, dtype: Any) -> tuple[Model, Resolution]:
+    """A prepared `model` among thermal phonons, with a zone that favours its soft modes."""
+    warm = Thermal(model, (jnp if is_traced(temperature) else np).asarray(temperature, dtype))  # type: ignore[arg-type]
+    if not isinstance(model.space, BrillouinZone):
+        return warm, Resolution()
+    values = probe(warm)
+    ready, resolution = (warm, Resolution()) if model.space.sites else focused(warm, dtype)
+    if is_traced(values):
+        return ready, resolution
+    emitted = values["phonon"][:, : model.branches]
+    if emitted.min() < -1e-4 * np.abs(emitted).max():
+        raise InputError("temperature: a phonon of negative energy has no thermal occupation")
+    if resolution.failed or np.isinf(np.abs(values["vertex"])).any():
+        raise InputError(
+            "temperature: the integral over |V|² n diverges. The thermal occupation n of a phonon "
+            "whose energy vanishes is infinite, so its vertex must vanish there too"
+        )
+    return ready, resolution

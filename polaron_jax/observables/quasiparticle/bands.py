@@ -1,0 +1,46 @@
+"""One band out of a matrix, by perturbation theory in a step along p that allows degeneracy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_EQUAL = 1e-5  # of a matrix's size: eigenvalues this close are one, in float32
+
+
+class Band(NamedTuple):
+    """An energy at p, with its derivatives along one direction. Each may be a matrix."""
+
+    energy: Any
+    slope: Any
+    curvature: Any
+
+
+class State(NamedTuple):
+    vector: np.ndarray
+    partners: np.ndarray  # (orbitals, partners): the other states of the same energy
+    band: Band  # of numbers
+
+
+def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) -> State:
+    """The `index`-th from below, just past p. Energies and slopes within `noise` are equal."""
+    energies, vectors = np.linalg.eigh(matrices.energy)
+    inside = np.abs(energies - energies[index]) <= noise[0] + _EQUAL * np.abs(energies).max()
+    level, others = vectors[:, inside], vectors[:, ~inside]
+    mixing = others.conj().T @ matrices.slope
+    gaps = energies[index] - energies[~inside]
+    curvature = matrices.curvature + 2 * mixing.conj().T @ (mixing / gaps[:, None])
+
+    place = index - inside.argmax()
+    slopes, rotation = np.linalg.eigh(level.conj().T @ matrices.slope @ level)
+    tied = np.abs(slopes - slopes[place]) <= noise[1] + _EQUAL * np.abs(matrices.slope).max()
+    level = level @ rotation
+    same = level[:, tied]
+    level = level.astype(np.result_type(level, curvature))
+    level[:, tied] = same @ np.linalg.eigh(same.conj().T @ curvature @ same)[1]
+    vector = level[:, place]
+    values = (expectation(vector, matrix) for matrix in (*matrices[:2], curvature))
+    return State(vector, np.delete(level, place, 1), Band(*values))
+
+
+def expectation(vector: np.ndarray, matrices: np.ndarray) -> Any:
+    return (matrices @ vector @ vector.conj()).real

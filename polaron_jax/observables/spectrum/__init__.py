@@ -1,0 +1,1 @@
+"""The spectral function on the real axis, by the Rayleigh-Ritz method."""

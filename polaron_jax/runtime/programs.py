@@ -1,0 +1,112 @@
+"""Compiled programs that a later process loads without tracing them again.
+
+JAX's own cache is keyed by the traced program, and tracing is most of a short job. So where that
+cache is on, the library's own models also keep their executables, keyed by their source code.
+"""
+
+import hashlib
+import os
+import pickle
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from polaron_jax.models.base import Model
+from polaron_jax.results.storage import replace_atomically
+from polaron_jax.runtime.cache import processor
+
+_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_rank_promotion"
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+_MOST_LOADED = 64  # variants of one function, for a scan over users' closures
+_compilers = ThreadPoolExecutor(3)  # compiling releases the interpreter, so tracing goes on
+
+
+class Program:
+    """A jitted function, of which the first `static` arguments are static."""
+
+    def __init__(self, name: str, jitted: Any, static: int) -> None:
+        self.name, self.jitted, self.static = name, jitted, static
+        self.variants: dict[Any, tuple[Any, Future[Any]]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        if any(jax.config.values[name] for name in _DEBUGGING):
+            return self.jitted(*arguments)
+        return self.start(*arguments)[1].result()(*arguments[self.static :])
+
+    def start(self, *arguments: Any) -> tuple[Any, Future[Any]]:
+        """The shapes of its results, and its executable, which may still be compiling."""
+        leaves, structure = jax.tree.flatten(arguments[self.static :])
+        types = tuple((np.shape(x), str(jax.dtypes.result_type(x))) for x in leaves)
+        settings = tuple(jax.config.values[name] for name in _SETTINGS)
+        key = arguments[: self.static], structure, types, settings
+        if key not in self.variants:
+            if len(self.variants) == _MOST_LOADED:
+                del self.variants[next(iter(self.variants))]
+            self.variants[key] = self._obtain(arguments, _file(self.name, key, arguments))
+        return self.variants[key]
+
+    def _obtain(self, arguments: tuple[Any, ...], file: Path | None) -> tuple[Any, Future[Any]]:
+        if file:
+            with suppress(Exception):  # it is missing or damaged, and is written anew
+                structure = jax.tree.structure((arguments[self.static :], {}))
+                code, results, devices = pickle.loads(file.read_bytes())
+                used = [device for device in jax.devices() if device.id in devices]
+                loaded = serialize_executable.deserialize_and_load(
+                    code, structure, results, execution_devices=used
+                )
+                return loaded.out_info, _compilers.submit(lambda: loaded)
+        lowered = self.jitted.lower(*arguments)
+        return lowered.out_info, _compilers.submit(_compile, lowered, file)
+
+
+def _compile(lowered: Any, file: Path | None) -> Any:
+    compiled = lowered.compile()
+    if file:
+        with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            code, _, results = serialize_executable.serialize(compiled)
+            devices = [device.id for device in compiled.runtime_executable().local_devices()]
+            data = pickle.dumps((code, results, devices))
+            replace_atomically(file, lambda stream: stream.write(data))
+    return compiled
+
+
+def _file(name: str, key: Any, arguments: Any) -> Path | None:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    is_on = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
+    if not is_on or jax.process_count() > 1 or not _is_ours(arguments):
+        return None
+    devices = (
+        [device.device_kind for device in jax.devices()],
+        jax.devices()[0].client.platform_version,
+    )
+    text = repr((name, key, devices, os.environ.get("XLA_FLAGS"), _sources()))
+    return Path(folder, "polaron-jax-programs", hashlib.sha256(text.encode()).hexdigest())
+
+
+def _is_ours(tree: Any) -> bool:
+    """Nothing tells when a user's function has changed, short of tracing it."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Model | Callable))  # type: ignore[arg-type]
+    return not any(map(callable, nodes)) and all(
+        type(model).__module__.startswith("polaron_jax.")
+        and _is_ours([getattr(model, name) for name in model.parameters])
+        for model in nodes
+        if isinstance(model, Model)
+    )
+
+
+@cache
+def _sources() -> str:
+    digest = hashlib.sha256(
+        repr([processor(), *map(metadata.version, ("jax", "jaxlib", "optax"))]).encode()
+    )
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
