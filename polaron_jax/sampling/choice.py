@@ -21,6 +21,7 @@ from polaron_jax.sampling.ritz import RitzSampler
 METHODS = ("integrated", "grouped", "separate")
 _BYTES_PER_SLOT = 256  # with the copies that a step makes
 _FAIR_SIGN = 0.4
+_COHERENT_WALKERS = 32  # times 1 / sign²; with fewer, a window's total is mostly noise
 _WINDOW_SIZE = 16  # times that share a contour
 _WINDOW_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
@@ -105,7 +106,7 @@ def lattice_rule_wins(kind: str, coordinates: int, sharpness: float, is_simple: 
 
 
 def choose_population(
-    slots: int, chains: int | None = None, device: Accelerator | None = None, orbitals: int = 1
+    slots: int, chains: int | None = None, device: Accelerator | None = None, sign: float = 1
 ) -> PopulationSampler:
     """Each stream is one population, whose slots should stay in a core's cache."""
     if chains is not None:
@@ -115,7 +116,10 @@ def choose_population(
         lanes = _power_of_two(walkers / device.streams, 1, limits.CHAINS // STREAMS)
     else:
         lanes = 256 if slots <= 64 else 128
-        lanes *= 4 if orbitals > 1 else 1  # vectors need more walkers to cancel
+        lanes = max(
+            lanes,
+            _power_of_two(_COHERENT_WALKERS / sign**2, 1, _power_of_two(2**16 / slots, 1, 2**12)),
+        )
     memory = device.bytes if device else limits.CPU_BYTES
     if (
         needed := _BYTES_PER_SLOT * slots * lanes * (device.streams if device else STREAMS)

@@ -35,6 +35,7 @@ _MOST_WIDENINGS = 3  # a crowd that outgrows these is no polaron
 class Plan(NamedTuple):
     slots: int
     window: int
+    sign: float
     lengthenings: int = 0
     widenings: int = 0
 
@@ -65,10 +66,10 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
         return _refusal(problem, "the pilot's population died out or overflowed")
     crowd = max(slots_for(float(found.phonons)), int(found.most_phonons) + 2)
     slots = next((slots for slots in _SLOTS if slots >= crowd), _SLOTS[-1])
-    plan = Plan(*session.recall("plan", (slots, int(start.window))))
+    plan = Plan(*session.recall("plan", (slots, int(start.window), float(found.sign))))
     while True:
         session.note("plan", plan)
-        steps = default_steps(plan.slots, ready.dim, ready.orbitals, float(found.sign))
+        steps = default_steps(plan.slots, ready.dim, ready.orbitals, plan.sign)
         outcome = _sample(problem, session, budget.or_samples(steps), start, plan)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
@@ -117,13 +118,13 @@ def main_task(problem: Problem, start: Start) -> Task:
     return request.task(np.zeros(1, request.dtype), PURPOSE, 0, direction)._replace(start=start)
 
 
-def sampler_for(problem: Problem, slots: int) -> PopulationSampler:
+def sampler_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
     request = problem.request
-    return choose_population(slots, request.chains, request.device, request.ready.orbitals)
+    return choose_population(slots, request.chains, request.device, sign)
 
 
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
-    sampler = sampler_for(problem, plan.slots)
+    sampler = sampler_for(problem, plan.slots, plan.sign)
     return sampler, main_task(problem, start._replace(window=np.int32(plan.window)))  # type: ignore[arg-type]
 
 
@@ -167,7 +168,7 @@ def _improved(problem: Problem, plan: Plan, estimate: Estimate) -> Plan:
     """The same plan, unless its systematic errors show above the statistical ones."""
     with np.errstate(all="ignore"):
         crowded, forgetful = readout.shortcomings(
-            estimate, problem, plan.window, sampler_for(problem, plan.slots).lanes
+            estimate, problem, plan.window, sampler_for(problem, plan.slots, plan.sign).lanes
         )
     if crowded and plan.widenings < _MOST_WIDENINGS and plan.slots < limits.OPEN_LINES:
         plan = plan._replace(slots=_more_slots(plan.slots), widenings=plan.widenings + 1)

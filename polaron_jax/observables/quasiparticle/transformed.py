@@ -18,7 +18,9 @@ from polaron_jax.sampling.choice import (
     default_samples,
     default_steps,
 )
+from polaron_jax.sampling.population.evolution import has_signs
 
+_UNKNOWN_SIGN = 0.2
 _PURPOSE = 7  # of a gradient's random numbers, after those of both methods
 _MOST_GRADIENT_SAMPLES = 1 << 24  # of the series, whose value may have had a budget in seconds
 
@@ -34,7 +36,9 @@ def when_staged(
         parts, converged, used = staged.by_series(problem, samples)
         result = assemble(problem, Finding(method, parts, [], None), converged, used, samples)
         return _with_series_gradient(request, result, samples)
-    sampler = sampler_for(problem, slots_for(phonons))
+    sampler = sampler_for(
+        problem, slots_for(phonons), _UNKNOWN_SIGN if has_signs(request.ready) else 1
+    )
     samples = samples or default_steps(sampler.slots, request.ready.dim, request.ready.orbitals)
     (parts, converged, used), sign, run = staged.by_population(problem, sampler, samples)
     result = assemble(problem, Finding(method, parts, [], None, sign), converged, used, samples)
