@@ -26,3 +26,12 @@ def resume(name, length, path):
     else:
         result = pj.sigma_tau(0, PAPER, np.pi, 5.0, 6, name, length * 2**16, chains=1024, **saved)
     return float(result.mean), float(result.error)
+
+
+def format_2(name, length, path):
+    """The calls behind data/format2_*.checkpoint, which were written with `length` 1."""
+    model = pj.Holstein(1, 1, 2)
+    if name == "lattice":
+        return pj.sigma_omega(0, model, 0.0, -3.0, 12, length * 2**13, checkpoint=path)
+    options = {"chains": 1024, "checkpoint": path}
+    return pj.quasiparticle(0, model, 0.0, samples=length * 2**20, **options).energy

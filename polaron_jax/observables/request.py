@@ -84,6 +84,8 @@ class Request:
         # Inside `jit` even constants are staged out, as the sum below shows.
         constant = jax.lax.add(np.float32(0), np.float32(0))
         self.traced = is_traced((self.words, self.ready, self.momentum, self.grid, constant))
+        if not self.traced:  # off any device that the caller has put them on
+            self.ready, self.momentum = jax.device_get((self.ready, self.momentum))
         self.frozen = self.ready, self.momentum
         if self.traced:  # outside `jit` and `vmap`, this unwraps what `grad` traces
             self.frozen = jax.lax.stop_gradient(self.frozen)

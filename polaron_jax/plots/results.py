@@ -40,7 +40,7 @@ def plot_poles(
     parts = [getattr(pole, name) for pole in poles]
     mean, error = np.array([(part.mean, part.error + part.truncation) for part in parts]).T
     x, good = np.asarray(x), np.array([pole.converged for pole in poles])
-    exact, bound = good & np.isfinite(error), good & np.isinf(error)
+    exact, bound = good & np.isfinite(error), good & np.isinf(error) & (np.abs(mean) > 1)
     axes.errorbar(x[exact], mean[exact], error[exact], fmt="o", ms=4, color=colour, label=label)
     axes.plot(x[bound], mean[bound], "^", ms=4, color=colour)
     if not good.all():

@@ -41,10 +41,7 @@ def quick_jit(function: Callable[..., Any], static: int = 1) -> Any:
 
     The first `static` arguments are static.
     """
-    jitted = jax.jit(
-        function, static_argnums=tuple(range(static)), compiler_options=_options(False)
-    )
-    return Program(f"{function.__module__}.{function.__name__}", jitted, static)
+    return Program(function.__name__, function, static, compiler_options=_options(hot=False))
 
 
 class Placement:
@@ -70,12 +67,10 @@ class Placement:
             check_vma=False,
         )
         shardings = self.split, self.whole if self.distributed else self.split, self.split
-        jitted = jax.jit(
-            block,
-            out_shardings=shardings,
-            compiler_options=_options(True, sampler.gains_by_optimising),
+        options = _options(True, sampler.gains_by_optimising)
+        return Program(
+            f"block of {sampler}", block, 0, out_shardings=shardings, compiler_options=options
         )
-        return Program(f"block of {sampler}", jitted, 0)
 
     def scatter(self, tree: Any) -> Any:
         return self._put(jax.tree.map(lambda x: np.asarray(x)[self.places], tree), self.split)

@@ -7,6 +7,7 @@ cache is on, the library's own models also keep their executables, keyed by thei
 import hashlib
 import os
 import pickle
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -23,17 +24,39 @@ from polaron_jax.models.base import Model
 from polaron_jax.results.storage import replace_atomically
 from polaron_jax.runtime.cache import processor
 
-_SETTINGS = "jax_enable_x64", "jax_default_matmul_precision", "jax_numpy_rank_promotion"
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+)
 _DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 _MOST_LOADED = 64  # variants of one function, for a scan over users' closures
 _compilers = ThreadPoolExecutor(3)  # compiling releases the interpreter, so tracing goes on
+_thread = threading.local()
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _thread.hit = True
+
+
+jax.monitoring.register_event_listener(_note_hit)
 
 
 class Program:
-    """A jitted function, of which the first `static` arguments are static."""
+    """`function` under `jit` with its `options`. The first `static` arguments are static."""
 
-    def __init__(self, name: str, jitted: Any, static: int) -> None:
-        self.name, self.jitted, self.static = name, jitted, static
+    def __init__(
+        self, name: str, function: Callable[..., Any], static: int, **options: Any
+    ) -> None:
+        def renamed(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        # A new release thus misses JAX's cache too, and gets an executable that it can keep.
+        renamed.__name__ = f"{name.split()[0]}_{_sources()[:8]}"
+        self.name, self.static = name, static
+        self.jitted = jax.jit(renamed, static_argnums=tuple(range(static)), **options)
         self.variants: dict[Any, tuple[Any, Future[Any]]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
@@ -58,6 +81,8 @@ class Program:
             with suppress(Exception):  # it is missing or damaged, and is written anew
                 structure = jax.tree.structure((arguments[self.static :], {}))
                 code, results, devices = pickle.loads(file.read_bytes())
+                if b"lapack_" in code:
+                    _load_lapack()
                 used = [device for device in jax.devices() if device.id in devices]
                 loaded = serialize_executable.deserialize_and_load(
                     code, structure, results, execution_devices=used
@@ -68,14 +93,22 @@ class Program:
 
 
 def _compile(lowered: Any, file: Path | None) -> Any:
+    _thread.hit = False
     compiled = lowered.compile()
-    if file:
+    # What came out of JAX's cache can be serialised again, but its machine code is then missing.
+    if file and not _thread.hit:
         with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             code, _, results = serialize_executable.serialize(compiled)
             devices = [device.id for device in compiled.runtime_executable().local_devices()]
             data = pickle.dumps((code, results, devices))
             replace_atomically(file, lambda stream: stream.write(data))
     return compiled
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it, and an executable would crash before."""
+    jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
 
 
 def _file(name: str, key: Any, arguments: Any) -> Path | None:

@@ -44,9 +44,8 @@ def test_atomic_limit(temperature):
     frequency, (emitted, absorbed) = np.linspace(-3, 4, 141), np.indices((20, 20)).reshape(2, -1)
     weights = poisson.pmf(emitted, g * g * (n + 1)) * poisson.pmf(absorbed, g * g * n)
     exact = 0.1 / np.pi / ((frequency[:, None] + g * g - emitted + absorbed) ** 2 + 0.01) @ weights
-    result = pj.spectrum(
-        0, pj.Holstein(0, 1, g), 0, frequency, eta=0.1, temperature=temperature, **QUICK
-    )
+    options = {"temperature": temperature, "samples": 2**17} if temperature else QUICK
+    result = pj.spectrum(0, pj.Holstein(0, 1, g), 0, frequency, eta=0.1, **options)
     assert_near(result, exact, 0.03)
 
 
@@ -146,3 +145,19 @@ def test_the_command_with_its_files(cli):
     assert "lowest peak" in cli("merge a.nc b.nc --out c.nc --out c.csv")[1]
     assert pj.load("c.nc").error.sum() < 0.8 * pj.load("a.nc").error.sum()
     assert len(Path("c.csv").read_text().splitlines()) == 1 + 2 * len(rows[0]["mean"])
+
+
+def test_a_free_electron_is_a_lorentzian():
+    frequency = np.linspace(-3, 0, 7)
+    result = pj.spectrum(0, pj.Holstein(1, 1, 0), 0, frequency, eta=0.2, **QUICK)
+    assert result.converged and result.peak == pytest.approx(-2)
+    np.testing.assert_allclose(result.mean, 0.2 / np.pi / ((frequency + 2) ** 2 + 0.04), rtol=1e-5)
+
+
+def test_units_and_zero_change_nothing():
+    frequency, unit = np.linspace(-3, 2, 51), 1.6e-22
+    model = pj.Holstein(unit, unit, unit, e0=900 * unit)
+    scaled = pj.spectrum(0, model, 0, (frequency + 900) * unit, eta=0.2 * unit, **QUICK)
+    plain = pj.spectrum(0, pj.Holstein(1, 1, 1), 0, frequency, eta=0.2, **QUICK)
+    assert np.abs(scaled.mean * unit - plain.mean).sum() < 1e-3 * plain.mean.sum()
+    np.testing.assert_allclose(scaled.sigma / unit, plain.sigma, atol=0.02)

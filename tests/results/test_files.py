@@ -95,3 +95,10 @@ def test_a_scan_can_be_plotted_from_the_table(tmp_path):
         assert table["omega"].values.tolist() == [0.8, 0.8, 1.1, 1.1] and "g" not in table
     rows = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
     assert [row["omega"] for row in rows] == ["0.8", "0.8", "1.1", "1.1"]
+
+
+def test_format_2_still_opens():
+    pole, spectrum = pj.load(DATA / "format2.nc").results
+    assert pole.method == "population" and pole.phonons.mean == pytest.approx(3.003, abs=0.05)
+    assert spectrum.converged and spectrum.peak == pytest.approx(-2.469685, abs=1e-3)
+    assert spectrum.sigma.dtype == complex and spectrum.replicas.shape == (5, 16)

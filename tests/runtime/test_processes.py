@@ -1,6 +1,8 @@
 """Real processes: signals, kills, several devices and several hosts."""
 
+import json
 import random
+import shutil
 import signal
 import socket
 import time
@@ -103,3 +105,21 @@ def test_energy_resumes_after_an_interrupt(launch, finish, tmp_path):
     assert finish(process, 128 + signal.SIGINT)["results"][0]["samples"] < 2e6
     resumed, direct = (finish(launch(x))["results"][0] for x in (f"{line} {SAVING}", line))
     assert resumed["energy"] == direct["energy"] and resumed["mass"] == direct["mass"]
+
+
+def test_a_second_process_loads_the_first_ones_programs(launch, finish):
+    """The pilot calls LAPACK, which nothing in the second process has asked for."""
+    line = "polaron_jax energy --model holstein --t 1 --omega 1 --g 2 --samples 1e6 --json"
+    first = finish(launch(line))["results"][0]
+    second = launch(line, JAX_LOG_COMPILES="1")
+    out, err = second.communicate(timeout=300)
+    assert json.loads(out)["results"][0]["energy"] == first["energy"]
+    assert "jit(pilot" not in err and "jit(inv)" in err
+
+
+def test_what_comes_from_jaxs_cache_is_not_kept(launch, finish, tmp_path):
+    line, cache = f"{SIGMA} --order 2 --samples 1", {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    expected = numbers(finish(launch(line, **cache)))
+    shutil.rmtree(tmp_path / "polaron-jax-programs")
+    for _ in range(2):
+        assert numbers(finish(launch(line, **cache))) == expected

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 from reference import DATA
-from released import resume
+from released import format_2, resume
 
 # What commit 3bfc116 gave for a run twice as long.
 RESUMED = json.loads((DATA / "format1_resumed.json").read_text())
@@ -25,3 +25,13 @@ def test_a_commands_checkpoint_resumes(cli):
     flags = "--model holstein --t 1 --omega 1 --g 0.5 --order 6 --samples 1 --checkpoint c"
     status, out, _ = cli(f"energy {flags}")
     assert status == 0 and "-2.1130685(57)" in out
+
+
+@pytest.mark.parametrize("name", ["lattice", pytest.param("population", marks=pytest.mark.slow)])
+def test_format_2_resumes(name, tmp_path):
+    shutil.copy(DATA / f"format2_{name}.checkpoint", tmp_path / "c")
+    expected, error = json.loads((DATA / "format2_resumed.json").read_text())[name]
+    result = format_2(name, 2, tmp_path / "c")
+    # A population is chaotic, so other hardware's rounding makes its second half a new sample.
+    assert abs(result.mean - expected) < (0.2 if name == "lattice" else 4) * error
+    assert result.error == pytest.approx(error, rel=0.5)

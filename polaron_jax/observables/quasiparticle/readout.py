@@ -11,8 +11,7 @@ from polaron_jax.results.types import Resummed
 from polaron_jax.sampling.estimates import UNRESOLVED, Estimate
 from polaron_jax.sampling.population.estimator import by_channel
 
-_SEEN = 3.0  # standard errors, beyond which two lags differ
-_CLEAR = 4.0  # the same, for starting again; it is asked many times in a run
+_SEEN = 4.0  # standard errors, beyond which two lags differ; it is asked many times in a run
 _SLOWEST_DECAY = 0.9  # of the differences between lags
 _BLOCKED_SAFETY = 3.0  # the guide misjudges the rare crowded walkers by up to this
 _RESOLVED = 3.0  # standard errors of the band's curvature, below which the mass is only a bound
@@ -106,7 +105,7 @@ def shortcomings(
     forgetful = mean.old[-1] > _OLD_SHARE
     for name in ("rise", "weight", "curvature", "phonons"):
         tail, significance = _memory(getattr(found, name))
-        forgetful |= significance > _CLEAR and tail > getattr(error, name)[-1] / 2
+        forgetful |= significance > _SEEN and tail > getattr(error, name)[-1] / 2
     unbound = mean.old[-1] > _UNBOUND_SHARE and window >= _LONG_WINDOW
     return bool(crowded), bool(forgetful and not unbound)
 
