@@ -21,8 +21,8 @@ from polaron_jax.plots.style import BLUE, RED, new_figure
 from polaron_jax.results.rows import rows_of
 from polaron_jax.runtime.cache import keep_compilations
 
-TEMPERATURES = (0.0, 0.3, 0.6, 1.0)
-CHAIN_ETA = 0.2
+TEMPERATURES = (0.0, 0.25, 0.35, 0.5)
+CHAIN_ETA = 0.25
 
 
 def chain(args: argparse.Namespace, drawing: Any) -> dict[str, Any]:

@@ -89,3 +89,22 @@ def holstein_ring(t, omega, g, sites, p, phonons=18):
     start = np.ones(len(states))
     energy, vector = scipy.sparse.linalg.eigsh(matrix.tocsr(), 1, which="SA", v0=start)
     return energy[0], vector[0, 0] ** 2
+
+
+def scba_spectrum(row, depth=14):
+    """A row of data/spectra.json from the non-crossing diagrams alone, by iteration on a grid."""
+    k = 2 * np.pi * np.arange(128 // row["dim"] ** 2) / (128 // row["dim"] ** 2)
+    band = -2 * sum(np.cos(np.meshgrid(*[k] * row["dim"]))).ravel()
+    shifts = row["omega"] * np.arange(-depth, depth + 1)
+    z = (np.array(row["frequency"]) + 1j * row["eta"] + shifts[:, None])[..., None]
+    n = 1 / np.expm1(row["omega"] / row["temperature"]) if row["temperature"] else 0
+    sigma = np.zeros((*z.shape[:2], len(band)), complex)
+    for _ in range(60):
+        green = np.pad(1 / (z - band - sigma), ((1, 1), (0, 0), (0, 0)))
+        inner = row["g"] ** 2 * ((n + 1) * green[:-2] + n * green[2:])
+        if row["model"] == "peierls":
+            sigma = inner @ (np.sin(k[:, None]) - np.sin(k)) ** 2 / len(k)
+        else:
+            sigma = inner.mean(-1, keepdims=True)
+    at = np.abs(k - row["p"][0]).argmin() if row["model"] == "peierls" else 0
+    return -(1 / (z[depth, :, 0] + 2 * np.cos(row["p"]).sum() - sigma[depth, :, at])).imag / np.pi

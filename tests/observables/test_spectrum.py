@@ -5,6 +5,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from brute_force import scba_spectrum
 from reference import DATA, check
 from scipy.stats import poisson
 
@@ -36,6 +37,9 @@ def test_against_diagonalisation(index, options):
         model = pj.BLFSSH(1, row["omega"], row["g"], phonons="optical")
     given = {name: row[name] for name in ("p", "frequency", "eta", "temperature")}
     assert_near(pj.spectrum(0, model, **given, **options), row["values"], 0.03, row["change"])
+    scba = np.abs(scba_spectrum(row) - row["values"]).sum() / sum(row["values"])
+    print(f"SCBA's miss {scba:.3f}")
+    assert scba > 0.03
 
 
 @pytest.mark.parametrize("temperature", [0, pytest.param(0.6, marks=SLOW)])
