@@ -107,6 +107,7 @@ def test_energy_resumes_after_an_interrupt(launch, finish, tmp_path):
     assert resumed["energy"] == direct["energy"] and resumed["mass"] == direct["mass"]
 
 
+@pytest.mark.slow
 def test_a_second_process_loads_the_first_ones_programs(launch, finish):
     """The pilot calls LAPACK, which nothing in the second process has asked for."""
     line = "polaron_jax energy --model holstein --t 1 --omega 1 --g 2 --samples 1e6 --json"
