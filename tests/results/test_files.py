@@ -14,6 +14,11 @@ def run(seed=0, samples=2**16, model=PAPER, **options):
     return pj.sigma_tau(seed, model, np.pi, [5.0, 25.0], 6, samples=samples, **options)
 
 
+def statistical(result):
+    """A lattice rule's error is so small that its rounding counts."""
+    return np.sqrt(result.error**2 - result.rounding**2)
+
+
 @pytest.fixture(scope="module")
 def result():
     return run()
@@ -37,7 +42,7 @@ def test_other_tools_open_the_files(tmp_path, result):
     with h5py.File(tmp_path / "a.nc") as file:
         replicas = file["result_0/replicas"][...]
     np.testing.assert_allclose(replicas.mean(1), result.mean)
-    np.testing.assert_allclose(replicas.std(1, ddof=1) / 32**0.5, result.error, rtol=1e-3)
+    np.testing.assert_allclose(replicas.std(1, ddof=1) / 32**0.5, statistical(result), rtol=1e-3)
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [(float(row["mean"]), row["model"]) for row in rows] == [
         (m, "blfssh") for m in result.mean
@@ -79,8 +84,10 @@ def test_merge(result):
     other = run(1, 3 * 2**16)
     (merged,) = pj.merge(result, other).results
     np.testing.assert_allclose(merged.mean, (result.mean + 3 * other.mean) / 4)
-    np.testing.assert_allclose(merged.error, np.hypot(result.error, 3 * other.error) / 4, rtol=1e-3)
-    np.testing.assert_allclose(merged.replicas.std(1, ddof=1) / 8, merged.error, rtol=1e-3)
+    np.testing.assert_allclose(
+        statistical(merged), np.hypot(statistical(result), 3 * statistical(other)) / 4, rtol=1e-3
+    )
+    np.testing.assert_allclose(merged.replicas.std(1, ddof=1) / 8, statistical(merged), rtol=1e-3)
     with pytest.raises(pj.InputError, match="seed 1 is repeated"):
         pj.merge(merged, other)
     with pytest.raises(pj.InputError, match="different physics: g is 1.0 in one run and 2.0"):
