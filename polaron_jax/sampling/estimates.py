@@ -136,7 +136,8 @@ def _relative_rounding(sampler: DiagramSampler, task: Task, eps: float, xp: Any)
         distance = distance_to_continuum(task, xp)
         amplification = order * (scale + xp.abs(task.grid)) / distance / 4
     else:
-        amplification = task.grid * scale
+        # τ itself is rounded, and the zero of energy multiplies it on the way back.
+        amplification = task.grid * (scale + xp.abs(task.units.zero / task.units.unit))
     return eps / 2 * (2 * order + amplification)[:, None] + order / 2 * task.resolution.error
 
 
