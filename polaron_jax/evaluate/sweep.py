@@ -67,7 +67,7 @@ def _sweep(graph: Graph, vertex: Array, parts: int, weigh: Weigh) -> list[Array]
             return _complex_products(table, layer.link, ~layer.emits, amplitude, layer.source)
         nodes = len(amplitude) // parts
         source = np.concatenate([layer.source + part * nodes for part in range(parts)])
-        return _products(table, np.tile(layer.link, (parts, 1)), amplitude, source)
+        return products(table, np.tile(layer.link, (parts, 1)), amplitude, source)
 
     one = jnp.ones_like(table[:1])
     amplitudes = [one if parts == 1 else jnp.concatenate([one, 0 * one])]
@@ -83,7 +83,7 @@ def _sweep(graph: Graph, vertex: Array, parts: int, weigh: Weigh) -> list[Array]
     return sums
 
 
-def _products(table: Array, rows: np.ndarray, amplitude: Array, source: np.ndarray) -> Array:
+def products(table: Array, rows: np.ndarray, amplitude: Array, source: np.ndarray) -> Array:
     """Row i is the sum over j of `table[rows[i, j]] * amplitude[source[i, j]]`."""
     terms = (take(table, r) * take(amplitude, s) for r, s in zip(rows.T, source.T, strict=True))
     return reduce(jnp.add, terms)
@@ -99,7 +99,7 @@ def _complex_products(
     size, nodes = len(table) // 3, len(amplitude) // 2
     plus = rows + size * np.where(conjugate, 2, 1)
     minus = rows + size * np.where(conjugate, 1, 2)
-    return _products(
+    return products(
         table,
         np.block([[rows, minus], [rows, plus]]),
         amplitude,

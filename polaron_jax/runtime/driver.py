@@ -37,6 +37,7 @@ from polaron_jax.sampling.frequency import FrequencySampler
 
 _LOOK_SECONDS = 0.25  # between two looks at the budget and the signals
 _CLEAR_GAIN = 0.4  # in the log of an error, whose own noise is 0.13
+_TRAINED_SHARE = 0.6  # of the training, which an inherited proposal skips; at 0.85 errors grow
 _IN_FLIGHT = 4  # blocks queued ahead, so that devices never wait for Python
 
 
@@ -81,9 +82,12 @@ class Compilation(NamedTuple):
 
 
 class Run:
-    """One sampler on one task."""
+    """One sampler on one task. A `proposal` from a similar task spares most of the training."""
 
-    def __init__(self, sampler: Sampler, task: Task, session: Session, label: str) -> None:
+    def __init__(
+        self, sampler: Sampler, task: Task, session: Session, label: str, proposal: Any = None
+    ) -> None:
+        self.proposal = None if sampler.needs_doublings else proposal
         self.session, self.label, self.name = session, label, session.next_run()
         self.saved = session.checkpoint.runs.get(self.name) if session.checkpoint else None
         if self.saved:  # the device that began the run chose the number of chains
@@ -162,7 +166,10 @@ class Run:
     def _warm_up(self, tuning: Tuning, training: int) -> Tuning:
         """Learning runs on one device, so that it rounds alike however many there are."""
         rounds, task = self.sampler.warm_up_rounds(training), self.devices.replicate(self.task)
-        for index in range(rounds):
+        first = 0
+        if self.proposal is not None:  # the schedule's last part, whose steps are short
+            tuning, first = tuning._replace(proposal=self.proposal), int(rounds * _TRAINED_SHARE)
+        for index in range(first, rounds):
             if index % 4 == 0 and self._stop_requested():
                 raise Interrupted
             placed = self.devices.replicate(_frozen(tuning))

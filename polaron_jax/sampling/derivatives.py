@@ -1,4 +1,4 @@
-"""Σ at real frequencies with its derivatives by p and ω, by forward-mode differentiation."""
+"""Σ at real frequencies with its derivatives by p and ω."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.evaluate.jets import DERIVATIVES, sweep_jets
 from polaron_jax.evaluate.tables import Lines, tabulate
 from polaron_jax.models.matrices import shifted
 from polaron_jax.sampling.base import Sums, Task, Tuning
 from polaron_jax.sampling.frequency import FrequencySampler
 from polaron_jax.sampling.integrated import importance, point_sums, sizes_of
-
-DERIVATIVES = ("value", "p", "omega", "pp", "p_omega", "phonons")
 
 
 class _Settings(NamedTuple):
@@ -62,7 +61,13 @@ class DerivativeSampler(FrequencySampler):
             value = self._orders(table[0], table[1], z, log_gain) * weights
             return jnp.concatenate([value, *[jnp.zeros_like(value)] * (self.derivatives - 1)])
 
-        def with_derivatives(z: Array, log_gain: Array) -> Array:
+        def by_jets(z: Array, log_gain: Array) -> Array:
+            energy, vertex = zip(table, slope, curvature, strict=True)
+            varying = vertex if task.model.vertex_depends_on_k else vertex[:1]
+            values = -sweep_jets(self.graph, energy, varying, z, jnp.exp(log_gain)) * weights[None]
+            return values[: self.derivatives].reshape(-1, self.lanes)
+
+        def by_forward_mode(z: Array, log_gain: Array) -> Array:
             def first_order(table: Any, slope: Any, z: Array) -> Any:
                 return jax.jvp(lambda t: self._orders(t[0], t[1], z, log_gain), (table,), (slope,))
 
@@ -80,6 +85,9 @@ class DerivativeSampler(FrequencySampler):
             (value, d_p, d_pp), mixed, *by_phonons = lax.map(second_order, directions)
             rows = [value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp]
             return jnp.concatenate(rows + [each[1] - d_p for each in by_phonons])
+
+        is_plain = task.model.orbitals == 1 and not jnp.iscomplexobj(table[1])
+        with_derivatives = by_jets if is_plain else by_forward_mode
 
         def at(given: tuple[Array, Array]) -> Array:
             return lax.cond(tuning.settings.differentiate, with_derivatives, alone, *given)

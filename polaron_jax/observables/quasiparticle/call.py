@@ -11,8 +11,8 @@ from polaron_jax import limits
 from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import precision_notes
-from polaron_jax.observables.quasiparticle.choice import METHODS, find
-from polaron_jax.observables.quasiparticle.problem import conclude, in_users_units, pose
+from polaron_jax.observables.quasiparticle.choice import METHODS, anticipate, find
+from polaron_jax.observables.quasiparticle.problem import conclude, in_users_units, pose, with_bound
 from polaron_jax.observables.quasiparticle.transformed import differentiable, when_staged
 from polaron_jax.observables.request import Request
 from polaron_jax.results.types import Quasiparticle
@@ -70,9 +70,8 @@ def quasiparticle(
         raise InputError("method 'population' finds only the lowest pole; for band, use the series")
     if request.staged:
         budget.check_traceable(checkpoint)
-        result = when_staged(
-            pose(request, direction, band), budget.samples, method or "series", max_phonons
-        )
+        problem = with_bound(pose(request, direction, band))
+        result = when_staged(problem, budget.samples, method or "series", max_phonons)
         return in_users_units(result, request)
     known = request.without_tangents() if request.traced else request
     problem = pose(known, direction, band)
@@ -80,6 +79,8 @@ def quasiparticle(
     with library_session(
         checkpoint, {**identity, "method": method, "band": band}, progress
     ) as session:
+        anticipate(problem, session, method)
+        problem = with_bound(problem)
         finding = find(problem, session, budget, method)
         result = conclude(problem, finding)
         for message in result.warnings:

@@ -6,8 +6,8 @@ import numpy as np
 
 from polaron_jax.observables.extent import extent, one_phonon_states
 from polaron_jax.observables.quasiparticle.population import TRAPPED_PHONONS, by_population
-from polaron_jax.observables.quasiparticle.problem import Finding, Problem
-from polaron_jax.observables.quasiparticle.series import FINE, by_series
+from polaron_jax.observables.quasiparticle.problem import Finding, Problem, order_used
+from polaron_jax.observables.quasiparticle.series import FINE, by_series, compile_ahead, fine_enough
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Session
@@ -18,8 +18,17 @@ _MATRIX_PHONONS = 0.15  # at second order; with several orbitals the series stop
 # The largest truncations that are not worth a population's time: of the binding energy, of one,
 # of the mass and of the phonon number. They are about three times what the series then misses by.
 _ENOUGH = FINE, 0.01, 0.04, 0.03
+_GAIN_BY_ORDER = 3  # by which one more order lowers the truncation of a series that settles
 _FLAT_BAND = 0.15  # m/m*, below which the curvature's own error counts, as at an inflection
 _QUANTUM_GAIN = 0.05  # of its binding, plus two phonons: the most that a bound lies too high
+
+
+def anticipate(problem: Problem, session: Session, method: str | None) -> None:
+    """Starts to compile the series where it is sure to run: an electron on one site binds most."""
+    gap = max(problem.threshold - problem.band.energy, 0)
+    is_weak = problem.matrices is None and problem.coupling**2 < _MOST_PHONONS * gap**2
+    if problem.coupling and (method == "series" or (method is None and is_weak)):
+        compile_ahead(problem, session)
 
 
 def find(problem: Problem, session: Session, budget: Budget, method: str | None) -> Finding:
@@ -36,7 +45,7 @@ def find(problem: Problem, session: Session, budget: Budget, method: str | None)
 
     series = by_series(problem, session, budget, give_up=True)
     stopped = series.outcome and series.outcome.interrupted
-    if stopped or (session.recall("plan") is None and _is_enough(problem, series)):
+    if stopped or (session.recall("plan") is None and _is_enough(problem, series, budget)):
         return series
     population = by_population(problem, session, budget)
     if series.doubts:
@@ -62,19 +71,24 @@ def _free_electron(problem: Problem, method: str) -> Finding:
     )
 
 
-def _is_enough(problem: Problem, series: Finding) -> bool:
+def _is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
     shortfall = series.outcome.shortfall if series.outcome else None  # which no method would mend
     if any(doubt != shortfall for doubt in series.doubts) or is_contested(problem, series.parts):
         return False
-    return bool(_is_precise(problem, series.parts).all())
+    energy = series.parts[0]
+    if budget.rel_error:  # which refers to the energy alone
+        return fine_enough(problem, energy, budget)
+    # Few samples ask for a rough answer, so the orders that their noise hides count as seen.
+    hidden = (problem.request.order - order_used(energy)) // 2 if budget.samples else 0
+    return bool(_is_precise(problem, series.parts, _GAIN_BY_ORDER**hidden).all())
 
 
-def _is_precise(problem: Problem, parts: list[Resummed]) -> np.ndarray:
+def _is_precise(problem: Problem, parts: list[Resummed], slack: float = 1) -> np.ndarray:
     energy, _, mass, phonons = parts
     heavy = max(abs(mass.mean), _FLAT_BAND * mass.mean**2)
     sizes = problem.band.energy - energy.mean + 1e3 * energy.rounding, 1, heavy, phonons.mean
     truncations = np.array([part.truncation for part in parts])
-    return ~(truncations > _ENOUGH * np.abs(sizes))
+    return ~(truncations > slack * np.abs(sizes) * _ENOUGH)
 
 
 def is_contested(problem: Problem, parts: list[Resummed]) -> bool:

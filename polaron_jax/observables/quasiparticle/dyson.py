@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from polaron_jax.evaluate.jets import DERIVATIVES
 from polaron_jax.observables.pade import from_fraction, to_fraction
 from polaron_jax.observables.quasiparticle.bands import Band
 from polaron_jax.observables.quasiparticle.duals import Dual
 from polaron_jax.observables.quasiparticle.window import Window
 from polaron_jax.sampling.base import STREAMS
-from polaron_jax.sampling.derivatives import DERIVATIVES
 from polaron_jax.sampling.estimates import Estimate
 
 _NOISIEST = 0.3  # relative error of a coefficient that is still used

@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     threshold: float
     coupling: float
     scale: float
-    coherent: Coherent
+    coherent: Coherent  # None until `with_bound`
     units: Units
     kink: Any  # whether p lies at one, where the band has no curvature
     matrices: Any  # the `Band` of matrices, with several orbitals
@@ -78,10 +78,8 @@ class Finding(NamedTuple):
 def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
     vector, (model, p) = unit_vector(direction, request), request.frozen
     find_band = jax.jit(bare_band) if request.traced else quick_jit(bare_band, 0)
-    find_state: Any = jax.jit(coherent_state) if request.traced else quick_jit(coherent_state, 0)
-    if not request.traced:  # so that they compile while the rest is traced
+    if not request.traced:  # so that it compiles while the rest is traced
         quick_jit(survey_of).start(request.order // 2, model, p)
-        find_state.start(model, p)
     band = Band(*find_band(model, p, vector.astype(request.dtype)))
     kink: Any = False
     if isinstance(model, Kinked):
@@ -93,18 +91,25 @@ def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
         # A straight band may be a table, which `jit` has hidden from the search for kinks.
         kink = (missed > _KINK * (slope + curvature)) | (curvature == 0)
     survey: Any = request.survey[:3]
-    coherent = find_state(model, p)
-    if index:
-        coherent = coherent._replace(bound=np.inf)
-    numbers = band, survey, coherent, kink
-    band, survey, coherent, kink = numbers if request.traced else from_first_host(numbers)
+    numbers = band, survey, kink
+    band, survey, kink = numbers if request.traced else from_first_host(numbers)
     band, survey = (band, survey) if request.traced else widen((band, survey))
     matrices = band if model.orbitals > 1 else None
     if matrices is not None:
         band = _band_of(matrices, index, request)
     if not request.traced:
         band, survey = Band(*map(float, band)), map(float, survey)
-    return Problem(request, vector, band, *survey, coherent, request.units, kink, matrices, index)  # type: ignore[call-arg,arg-type,misc]
+    return Problem(request, vector, band, *survey, None, request.units, kink, matrices, index)  # type: ignore[call-arg,arg-type,misc]
+
+
+def with_bound(problem: Problem) -> Problem:
+    """Apart from `pose`, so that a sampler can compile meanwhile."""
+    request = problem.request
+    if request.traced:
+        state = jax.jit(coherent_state)(*request.frozen)
+    else:
+        state = from_first_host(quick_jit(coherent_state, 0)(*request.frozen))
+    return problem._replace(coherent=state._replace(bound=np.inf) if problem.index else state)
 
 
 def _band_of(matrices: Band, index: int, request: Request) -> Band:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from polaron_jax.evaluate.jets import DERIVATIVES
 from polaron_jax.models.one_phonon import OnePhonon
 from polaron_jax.observables.pade import from_fraction, to_fraction
 from polaron_jax.observables.quasiparticle.bands import Band, State, expectation, pick_state
@@ -16,7 +17,6 @@ from polaron_jax.observables.quasiparticle.dyson import Poles, solve
 from polaron_jax.observables.quasiparticle.problem import Problem
 from polaron_jax.observables.quasiparticle.window import Window
 from polaron_jax.sampling.base import STREAMS
-from polaron_jax.sampling.derivatives import DERIVATIVES
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.population.orbitals import Orbitals
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.evaluate.jets import DERIVATIVES
 from polaron_jax.observables.quasiparticle.dyson import Poles, solve
 from polaron_jax.observables.quasiparticle.problem import Finding, Problem, order_used
 from polaron_jax.observables.quasiparticle.projection import solve_projected
@@ -16,7 +17,6 @@ from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.sampling.base import DiagramSampler
 from polaron_jax.sampling.choice import default_samples
-from polaron_jax.sampling.derivatives import DERIVATIVES
 from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 4  # of its random numbers, after those of the self-energies
@@ -41,7 +41,7 @@ def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool 
     if window is None or (give_up and parts and is_hopeless(parts[0], problem.band.energy)):
         return judge(problem, [], {}, outcome)
     budget = budget.or_samples(_default_samples(problem))
-    poles, outcome = _sample(problem, session, window, budget, pilots + 1, pilot=False)
+    poles, outcome = _sample(problem, session, window, budget, pilots + 1, outcome, pilot=False)
     return judge(problem, resummed(problem, poles), outcome.estimate.failures, outcome)
 
 
@@ -50,7 +50,24 @@ def _sampler(problem: Problem) -> DiagramSampler:
     gap, coupling = problem.threshold - problem.band.energy, problem.coupling
     reach = abs(gap) + coupling
     distance = max(gap, 0) + coupling**2 / (reach * (reach + 2 * problem.scale)) ** 0.5
-    return problem.request.sampler("derivatives", NODES, distance)
+    sampler: Any = problem.request.sampler("derivatives", NODES, distance)
+    if problem.request.as_released:
+        return dataclasses.replace(sampler, derivatives=len(DERIVATIVES) - 1)
+    return sampler
+
+
+def compile_ahead(problem: Problem, session: Session) -> None:
+    grid = frequencies(problem, first_search(problem).window)
+    task = problem.request.task(grid, PURPOSE, 0, problem.direction.astype(grid.dtype))
+    with session.stage(f"series, {problem.where}"):
+        Run(_sampler(problem), task, Session(None, False), "").compile()
+
+
+def fine_enough(problem: Problem, energy: Resummed, budget: Budget) -> bool:
+    """Whether the energy's truncation is small beside its binding, or beside `rel_error`."""
+    asked = (budget.rel_error or 0) * problem.size_of(energy.mean)
+    binding = abs(problem.band.energy - energy.mean) + 1e3 * energy.rounding
+    return bool(energy.truncation <= max(FINE * binding, asked))
 
 
 def _default_samples(problem: Problem) -> int:
@@ -64,15 +81,18 @@ def first_search(problem: Problem) -> Search:
 
 
 def _locate(problem: Problem, session: Session) -> _Located:
-    search = first_search(problem)
+    search, outcome = first_search(problem), None
     for pilots in range(1, PILOTS + 1):
         budget = Budget(PILOT_SAMPLES)
-        poles, outcome = _sample(problem, session, search.window, budget, pilots, pilot=True)
+        poles, outcome = _sample(
+            problem, session, search.window, budget, pilots, outcome, pilot=True
+        )
         if outcome.interrupted:
             raise Interrupted
         search = narrow(search, poles.u[0], problem.request.order)
         if search.found or search.failed:
             break
+    assert outcome
     return _Located(search.window if search.found else None, pilots, poles, outcome)
 
 
@@ -89,9 +109,18 @@ def poles_of(problem: Problem, window: Window, estimate: Estimate) -> Poles:
 
 
 def _sample(
-    problem: Problem, session: Session, window: Window, budget: Budget, number: int, pilot: bool
+    problem: Problem,
+    session: Session,
+    window: Window,
+    budget: Budget,
+    number: int,
+    before: Outcome | None,
+    pilot: bool,
 ) -> tuple[Poles, Outcome]:
-    """One run on the window's nodes. A pilot leaves the derivatives out."""
+    """One run on the window's nodes. It goes on from the proposal of the run `before`.
+
+    A pilot leaves the derivatives out.
+    """
     request = problem.request
     direction = (0 * problem.direction if pilot else problem.direction).astype(request.dtype)
     task = request.task(frequencies(problem, window), PURPOSE, number, direction)
@@ -102,15 +131,14 @@ def _sample(
         size, error = problem.size_of(energy.mean), energy.error
         # The first points may meet `rel_error` while noise still hides orders that matter.
         is_early = run.tally.rounds * run.per_round < _default_samples(problem)
-        is_coarse = not energy.truncation <= FINE * abs(problem.band.energy - energy.mean)
+        is_coarse = not fine_enough(problem, energy, budget)
         if is_early and is_coarse and order_used(energy) < request.order:
             error = max(error, 2 * (budget.rel_error or 0) * size)
         return Precision(size, error, energy.rounding, problem.scale)
 
-    sampler: Any = _sampler(problem)
-    if session.in_format_1:
-        sampler = dataclasses.replace(sampler, derivatives=len(DERIVATIVES) - 1)
-    run = Run(sampler, task, session, f"{'pilot' if pilot else 'energy'}, {problem.where}")
+    proposal = before.tuning.proposal if before and not request.as_released else None
+    label = f"{'pilot' if pilot else 'energy'}, {problem.where}"
+    run = Run(_sampler(problem), task, session, label, proposal)
     outcome = run.finish(budget, precision if budget.rel_error else None, pilot)
     return poles_of(problem, window, outcome.estimate), outcome
 
