@@ -17,6 +17,7 @@ from polaron_jax import limits
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.models.coherent import Coherent
 from polaron_jax.models.matrices import lowest
+from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.proposals import candidates
 from polaron_jax.proposals import guide as guides
 from polaron_jax.proposals.flow import matmul
@@ -43,16 +44,18 @@ from polaron_jax.sampling.population.walkers import (
 
 WALKERS = 512
 ITERATIONS = 96
-_DAMPING, _DAMPING_BY_VARIANCE = (
-    1e-4,
-    0.2,
-)  # of the Gauss-Newton matrix, whose features are of order one
+# Of the Gauss-Newton matrix, whose features are of order one.
+_DAMPING, _DAMPING_BY_VARIANCE = 1e-4, 0.2
 # The variance alone also vanishes for a guide that grows without bound, and drives the walkers to
 # ever more lines. The mean log growth is least for a guide under which they stay as they are
 # (Donsker and Varadhan), so it is added, times this and the residuals' spread.
 _ANCHOR = 1.2
 _LONGEST_STEP = 1.0  # of all the guide's weights together
 _WORST_RESIDUAL = 1.5  # in log growth: one wild walker must not steer the fit
+# In the continuum, rare walkers with hard lines grow far faster than the rest, and make most of the
+# error. They count for more in the fit, by this times their excess squared, in standard deviations.
+# It gains up to 3 times at α = 2 to 7, and would lose 2 times on lattices, which have no such tail.
+_TAIL_WEIGHT, _FARTHEST_EXCESS = 0.7, 5
 _MOST_STEPS = 256  # of an iteration
 _PROBES = 4096
 _LIFETIMES = 3  # of a line, in a window; two windows then leave e⁻⁶ of the usual end effects
@@ -157,6 +160,14 @@ def _solve(matrix: Array, vector: Array, damping: Any) -> Array:
     return jnp.linalg.solve(matrix + damping * jnp.eye(len(vector), dtype=vector.dtype), vector)
 
 
+def _weights_in_fit(model: Model, residual: Array) -> Array:
+    if isinstance(model.space, BrillouinZone):
+        return jnp.ones_like(residual)
+    spread = residual.std() + jnp.finfo(residual.dtype).eps
+    weights = 1 + _TAIL_WEIGHT * jnp.clip(residual / spread, 0, _FARTHEST_EXCESS) ** 2
+    return weights / weights.mean()
+
+
 def _directions(setting: Setting, walkers: Walkers, u: Array) -> tuple[guides.Guide, Array]:
     """The Gauss-Newton step of the guide, and the gradient of the candidates' cross-entropy."""
     points, weight = moves.propose(setting, walkers, u)
@@ -184,8 +195,9 @@ def _directions(setting: Setting, walkers: Walkers, u: Array) -> tuple[guides.Gu
     logs = jnp.log(growth)
     residual = jnp.clip(logs - logs.mean(), -_WORST_RESIDUAL, _WORST_RESIDUAL)
     anchor = _ANCHOR * residual.std()
-    gradient = matmul(jacobian, residual) / WALKERS + anchor * drift
-    curvature = (matmul(jacobian, jacobian.T) + anchor * matmul(stir, stir.T)) / WALKERS
+    weighted = jacobian * _weights_in_fit(setting.model, residual)[None]
+    gradient = matmul(weighted, residual) / WALKERS + anchor * drift
+    curvature = (matmul(weighted, jacobian.T) + anchor * matmul(stir, stir.T)) / WALKERS
     step = _solve(curvature, gradient, _DAMPING + _DAMPING_BY_VARIANCE * residual.var())
 
     def cross_entropy(weights: Array) -> Array:
