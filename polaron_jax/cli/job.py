@@ -96,7 +96,9 @@ class Job:
         start = time.perf_counter()
         if len(calls) > 1 and jax.process_count() == 1:
             print("compiling", file=sys.stderr)
-            runs = [compile_sigma_tau(*call, self.args.chains) for call in calls]
+            runs = [
+                compile_sigma_tau(*call, self.args.chains, Budget(**self.budget)) for call in calls
+            ]
             wait([program for run in runs for program in run.programs])
         share = (time.perf_counter() - start) / len(calls) / len(self.args.tau)
         for call in calls:

@@ -42,6 +42,7 @@ from polaron_jax.sampling.base import DiagramSampler, Task
 from polaron_jax.sampling.choice import (
     Accelerator,
     accelerator_bytes,
+    chain_rule_wins,
     choose_sampler,
     lattice_rule_wins,
 )
@@ -121,18 +122,25 @@ class Request:
             return whole_order(self.order, lower_orders)
         return from_pairings(self.diagrams)
 
-    def sampler(self, kind: str, grid: Any, distance: Any = None) -> DiagramSampler:
+    def sampler(
+        self, kind: str, grid: Any, distance: Any = None, is_long: bool = False
+    ) -> DiagramSampler:
         """`distance`, if it is known, is that of the grid from the continuum, or 1 / τ."""
         graph = self.graph(lower_orders=kind in ("frequency", "derivatives"))
         orbitals = self.ready.orbitals
         real = graph.mirror_symmetric and orbitals == 1
         real = real or not has_complex_vertex(self.ready, self.momentum)
         real = real and not jnp.iscomplexobj(grid)
-        smooth = distance is not None and self._suits_a_lattice_rule(kind, graph, distance)
-        settings = self.dtype, self.chains, self.device, orbitals, smooth
+        smooth = chain_rule = False
+        if distance is not None and (sharpness := self._sharpness(distance)) is not None:
+            lines, dim = graph.lines, self.ready.dim
+            smooth = lattice_rule_wins(kind, lines * dim, sharpness, self._is_simple())
+            chain_rule = is_long and not smooth and chain_rule_wins(lines, dim, sharpness)
+        settings = self.dtype, self.chains, self.device, orbitals, smooth, chain_rule
         return choose_sampler(kind, graph, real, len(grid), *settings)
 
-    def _suits_a_lattice_rule(self, kind: str, graph: Graph, distance: float) -> bool:
+    def _sharpness(self, distance: float) -> float | None:
+        """The band's width over `distance`, or None where no lattice rule can serve."""
         model = self.ready
         if (
             self.as_released
@@ -140,13 +148,16 @@ class Request:
             or model.branches > 1
             or type(model.space) is not BrillouinZone
         ):
-            return False
+            return None
         width = None if model.space.sites else self.prepared.smooth_width()
         if width is None or distance <= 0:
-            return False
-        sharpness, coordinates = float(width / self.units.unit / distance), graph.lines * model.dim
-        is_simple = not model.vertex_depends_on_k and self.survey.bare <= self.survey.threshold
-        return lattice_rule_wins(kind, coordinates, sharpness, bool(is_simple))
+            return None
+        return float(width / self.units.unit / distance)
+
+    def _is_simple(self) -> bool:
+        return not self.ready.vertex_depends_on_k and bool(
+            self.survey.bare <= self.survey.threshold
+        )
 
     @property
     def device(self) -> Accelerator | None:

@@ -17,7 +17,7 @@ from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Compilation, Run
 from polaron_jax.runtime.session import Interrupted, Session, library_session
 from polaron_jax.sampling.base import DiagramSampler, Sampler, Task
-from polaron_jax.sampling.choice import METHODS, default_samples, training_rounds, windows
+from polaron_jax.sampling.choice import METHODS, default_samples, is_long, training_rounds, windows
 from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate
 from polaron_jax.sampling.frequency import distance_to_continuum
 from polaron_jax.sampling.traced import run_traced
@@ -55,7 +55,8 @@ def sigma_tau(
     grid = _as_times(tau)
     request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
     times, groups, padded = _group_times(request, method)
-    sampler = _time_sampler(request, method, times, padded)
+    long = is_long(budget.samples, budget.seconds)
+    sampler = _time_sampler(request, method, times, padded, long)
     budget = budget.or_samples(default_samples(sampler, max(map(len, groups)), model.orbitals))
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
@@ -72,6 +73,10 @@ def sigma_tau(
     parts: list[Part] = []
     identity = request.identity(method=method, tau=grid.ravel().tolist())
     with library_session(checkpoint, identity, progress) as session:
+        if session.resumes_next_run:  # with the points that it began with, whatever the budget
+            long = session.recall("long", False)
+            sampler = _time_sampler(request, method, times, padded, long)
+        session.note("long", long)
         try:
             for index, (group, rows) in enumerate(zip(groups, padded, strict=True)):
                 label = f"{method}, tau = {', '.join(f'{t:g}' for t in grid.ravel()[group][:3])}"
@@ -85,20 +90,21 @@ def sigma_tau(
 
 
 def compile_sigma_tau(
-    model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None
+    model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None, budget: Budget
 ) -> Compilation:
     """A dry run of `sigma_tau`, which leaves its code compiling."""
     request = Request(0, model, p, order, None, chains, _as_times(tau))
     times, _, padded = _group_times(request, method)
     task = request.task(times[padded[0]], METHODS.index(method))
-    return Run(
-        _time_sampler(request, method, times, padded), task, Session(None, False), ""
-    ).compile()
+    sampler = _time_sampler(request, method, times, padded, is_long(budget.samples, budget.seconds))
+    return Run(sampler, task, Session(None, False), "").compile()
 
 
-def _time_sampler(request: Request, method: str, times: Any, padded: np.ndarray) -> DiagramSampler:
+def _time_sampler(
+    request: Request, method: str, times: Any, padded: np.ndarray, long: bool
+) -> DiagramSampler:
     longest = None if request.staged or known(times) is None else np.max(known(times))  # type: ignore[arg-type]
-    return request.sampler(method, padded[0], longest and 1 / longest)
+    return request.sampler(method, padded[0], longest and 1 / longest, long)
 
 
 def _as_times(tau: ArrayLike) -> Any:

@@ -38,16 +38,28 @@ GENERATOR = np.array(
     ],
     np.uint32,
 )
+# By the number of lines in one dimension. From `python -m kernels.chain_lattice_search`.
+CHAIN_GENERATORS = {
+    5: (3730833409, 3778761373, 165400939, 1375753939, 1219309661),
+    6: (4186963969, 3586592679, 315932117, 749803215, 4248498213, 3460512283),
+}
 _BOLDNESS = 0.7  # of the first moment; a map that follows the weight fully makes it rougher
+_CHAIN_BOLDNESS = 0.5  # a chain's rule is made for sums of momenta, which a strong map blurs
 _STRONGEST = 0.9  # of a map, whose density then varies by a factor of 360
 
 
+def generating_vector(dimensions: int, for_chain: bool = False) -> np.ndarray:
+    """`for_chain`: every dimension but the last is the momentum of one line."""
+    if for_chain:
+        return np.array([*CHAIN_GENERATORS[dimensions - 1], GENERATOR[dimensions - 1]], np.uint32)
+    return GENERATOR[:dimensions]
+
+
 def lattice(
-    key: Array, stream: Array, first: Array, dimensions: int, lanes: int, dtype: Any
+    key: Array, stream: Array, first: Array, generator: np.ndarray, lanes: int, dtype: Any
 ) -> Array:
     """Points `first` to `first + lanes` of one randomisation, with shape (dimensions, lanes)."""
-    shift, _ = threefry(key, jnp.arange(dimensions, dtype=np.uint32), stream)
-    generator = GENERATOR[:dimensions]
+    shift, _ = threefry(key, jnp.arange(len(generator), dtype=np.uint32), stream)
     within_batch = generator[:, None] * reverse_bits(np.arange(lanes, dtype=np.uint32))[None]
     return to_uniform(within_batch + (shift + generator * reverse_bits(first))[:, None], dtype)
 
@@ -71,10 +83,10 @@ def draw(centres: Array, u: Array) -> tuple[Array, Array]:
     return stored(lambda: (point - jnp.floor(point), density))
 
 
-def fitted(centres: Array, x: Array, weight: Array, share: Array) -> Array:
+def fitted(centres: Array, x: Array, weight: Array, share: Array, for_chain: bool) -> Array:
     """`centres`, moved by `share` of the way to where the weighted points' mean direction is."""
     moments = jnp.stack(sincos_turns(x)[::-1]) * (weight / weight.sum())[None, None]
     wanted = moments.sum(-1)
     length = jnp.sqrt((wanted * wanted).sum(0, keepdims=True))
-    wanted *= jnp.minimum(_BOLDNESS, _STRONGEST / length)
+    wanted *= jnp.minimum(_CHAIN_BOLDNESS if for_chain else _BOLDNESS, _STRONGEST / length)
     return jnp.where(jnp.isfinite(wanted).all(), centres + share * (wanted - centres), centres)

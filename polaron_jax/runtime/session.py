@@ -47,7 +47,14 @@ class Session:
     def next_run(self) -> str:
         """Runs start in the same order every time, so their number names them."""
         self.runs += 1
-        return f"{self.scope}run{self.runs}"
+        return self._run_name(self.runs)
+
+    def _run_name(self, number: int) -> str:
+        return f"{self.scope}run{number}"
+
+    @property
+    def resumes_next_run(self) -> bool:
+        return self.checkpoint is not None and self._run_name(self.runs + 1) in self.checkpoint.runs
 
     @contextmanager
     def stage(self, label: str) -> Iterator[None]:

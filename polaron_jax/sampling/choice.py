@@ -10,6 +10,7 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.ritz import NODES
+from polaron_jax.proposals.lattices import CHAIN_GENERATORS
 from polaron_jax.sampling.base import STREAMS, DiagramSampler, Sampler
 from polaron_jax.sampling.derivatives import DerivativeSampler
 from polaron_jax.sampling.frequency import FrequencySampler
@@ -46,6 +47,7 @@ def choose_sampler(
     device: Accelerator | None = None,
     orbitals: int = 1,
     smooth: bool = False,
+    chain_rule: bool = False,
 ) -> DiagramSampler:
     """`kind` is a method, "frequency" or "derivatives". Without `device`, it is for the CPU."""
     parallel = device is not None
@@ -76,13 +78,10 @@ def choose_sampler(
             "GiB; use fewer chains"
         )
     if kind == "integrated":
+        smooth = smooth or chain_rule
+        nodes = _contour_nodes(graph.order, grid_size, smooth)
         return TimeSampler(
-            lanes,
-            parallel,
-            graph,
-            real,
-            _contour_nodes(graph.order, grid_size, smooth),
-            smooth=smooth,
+            lanes, parallel, graph, real, nodes, smooth=smooth, chain_rule=chain_rule
         )
     if kind in METHODS:
         return Metropolis(lanes, parallel, graph, real, kind == "separate")
@@ -103,6 +102,21 @@ def lattice_rule_wins(kind: str, coordinates: int, sharpness: float, is_simple: 
     if kind == "integrated":
         return sharpness <= (300 if coordinates <= 4 else 100 * is_simple)
     return sharpness <= (30 if coordinates <= 3 else 12)
+
+
+def is_long(samples: int | None, seconds: float | None) -> bool:
+    """Whether a budget reaches the 2²¹ points from which a chain's own rule wins."""
+    return (samples or 0) >= 2**21 or (seconds or 0) >= 4
+
+
+def chain_rule_wins(lines: int, dim: int, sharpness: float) -> bool:
+    """In a long run of `integrated`, where the general rule loses to Sobol points.
+
+    On both BLF-SSH models and Holstein's inside its continuum, at 2²¹ points, its variance was
+    1.7 to 300 times smaller within this limit, and alike at 80. At order 16 it was 4 to 9
+    times larger.
+    """
+    return dim == 1 and lines in CHAIN_GENERATORS and sharpness <= 60
 
 
 def choose_population(

@@ -26,6 +26,7 @@ class PointSampler(DiagramSampler):
     """
 
     smooth: bool = field(default=False, kw_only=True)
+    chain_rule: bool = field(default=False, kw_only=True)  # see `chain_rule_wins`
 
     @property
     def needs_doublings(self) -> bool:
@@ -60,7 +61,8 @@ class PointSampler(DiagramSampler):
         dimensions = self._coordinates(task) + 2
         first = round * self.lanes
         if self.smooth:
-            arguments = task.key, stream, first, dimensions - 1, self.lanes, task.p.dtype
+            generator = lattices.generating_vector(dimensions - 1, self.chain_rule)
+            arguments = task.key, stream, first, generator, self.lanes, task.p.dtype
             u = stored(lambda: lattices.lattice(*arguments))
             return *lattices.draw(tuning.proposal, u[:-1]), u[-1]
         u = stored(lambda: sobol(task.key, stream, first, dimensions, self.lanes, task.p.dtype))
@@ -76,7 +78,8 @@ class PointSampler(DiagramSampler):
         progress = progress.astype(x.dtype)
         if self.smooth:
             share = 1 - 0.7 * progress
-            return tuning._replace(proposal=lattices.fitted(tuning.proposal, x, weight, share))
+            centres = lattices.fitted(tuning.proposal, x, weight, share, self.chain_rule)
+            return tuning._replace(proposal=centres)
         fitted = train(log_density, tuning.proposal, tuning.optimiser, x, weight, progress)
         return tuning._replace(proposal=fitted[0], optimiser=fitted[1])
 

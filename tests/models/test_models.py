@@ -97,7 +97,8 @@ def test_scba_subset_on_a_band_is_the_band_scba(x64):
     values = [
         pj.band_scba(lambda z, x=x: x * pj.chain_propagator(1)(z), -1 + 1j, 1, 1) for x in circle
     ]
-    check(result, np.mean(np.array(values) / circle**2), 1e-3)
+    rounding = 1e-13  # of the reference, which divides by g⁴
+    check(result, np.mean(np.array(values) / circle**2), 1e-3, rounding)
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,17 @@ def test_error_bars_are_true_over_40_seeds(method):
     assert max(result.error / result.mean for result in results) < 1e-2
 
 
+@pytest.mark.slow
+def test_a_chains_rule_has_true_and_smaller_error_bars_over_40_seeds():
+    results = [pj.sigma_tau(seed, PAPER, np.pi, 25.0, 12, samples=2**21) for seed in range(40)]
+    pulls = [(result.mean - exact(PAPER, 12, tau=25)) / result.error for result in results]
+    print(f"mean {np.mean(pulls):.2f}, spread {np.std(pulls, ddof=1):.2f}")
+    assert 0.7 < np.std(pulls, ddof=1) < 1.3
+    assert abs(np.mean(pulls)) < 3.5 / 40**0.5
+    sobol = pj.sigma_tau(0, PAPER, np.pi, 25.0, 12, samples=2**21 - 1)
+    assert np.median([result.error for result in results]) < sobol.error / 2
+
+
 def test_a_lattice_rule_is_honest_down_to_rounding(x64):
     """A budget that is no power of two must not spoil the rule either."""
     result = pj.sigma_omega(0, pj.Holstein(1, 1, 1), 0, -3.0, 4, 3 * 2**16 + 1)

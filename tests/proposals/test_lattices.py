@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from kernels.chain_lattice_search import typical_integrand
 from kernels.lattice_search import search
 from polaron_jax.proposals import lattices
 
@@ -8,7 +9,9 @@ KEY = np.array([1, 2], np.uint32)
 
 
 def points(first, lanes):
-    return lattices.lattice(KEY, np.uint32(0), np.uint32(first), 3, lanes, np.float64)
+    return lattices.lattice(
+        KEY, np.uint32(0), np.uint32(first), lattices.generating_vector(3), lanes, np.float64
+    )
 
 
 def test_batches_continue_one_rule(x64):
@@ -33,3 +36,15 @@ def test_the_generator_is_as_good_as_its_search_finds():
         return np.prod(0.84 / (1.16 - 0.8 * np.cos(2 * np.pi * x)), 0).mean() - 1
 
     assert 0 < error(lattices.GENERATOR.astype(int)) < 2 * error(np.array(search()))
+
+
+@pytest.mark.parametrize("lines", lattices.CHAIN_GENERATORS)
+def test_a_chains_rule_beats_the_general_one_on_a_grouped_sum(lines):
+    """All modes of this integrand are positive, so the lower result is the nearer."""
+    integrand = typical_integrand(lines)
+
+    def result(for_chain):
+        vector = lattices.generating_vector(lines + 1, for_chain)[:lines].astype(int)
+        return integrand(np.outer(vector, np.arange(2**17)) % 2**17 / 2**17).mean(dtype=float)
+
+    assert result(True) < result(False)

@@ -27,6 +27,18 @@ def test_a_larger_budget_extends_a_checkpoint(tmp_path, result):
     )
 
 
+@pytest.mark.slow
+def test_a_run_keeps_its_kind_of_points_whatever_the_new_budget(tmp_path):
+    def at_order_10(samples, name):
+        return pj.sigma_tau(0, PAPER, np.pi, 25.0, 10, samples=samples, checkpoint=tmp_path / name)
+
+    long, short = at_order_10(2**21, "long"), at_order_10(2**14, "short")
+    np.testing.assert_equal(at_order_10(2**14, "long").replicas, long.replicas)
+    extended = at_order_10(2**21, "short")
+    assert 2 * long.error < extended.error < short.error / 5
+    assert abs(extended.mean - long.mean) < 4 * extended.error
+
+
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path):
     shutil.copy(DATA / "format1.checkpoint", tmp_path / "c")
     saved = run(samples=1, checkpoint=tmp_path / "c")
