@@ -19,6 +19,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """What a test compiles under its own `jit` passes through no `Program`."""
+    from polaron_jax.runtime.programs import Program
+
+    Program.make_room()
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

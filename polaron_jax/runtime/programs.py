@@ -4,6 +4,7 @@ JAX's own cache is keyed by the traced program, and tracing is most of a short j
 cache is on, the library's own models also keep their executables, keyed by their source code.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -14,7 +15,8 @@ from contextlib import suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakSet
 
 import jax
 import numpy as np
@@ -22,6 +24,7 @@ from jax.experimental import serialize_executable
 
 from polaron_jax.models.base import Model
 from polaron_jax.results.storage import replace_atomically
+from polaron_jax.runtime import mappings
 from polaron_jax.runtime.cache import processor
 
 _SETTINGS = (
@@ -47,6 +50,9 @@ jax.monitoring.register_event_listener(_note_hit)
 class Program:
     """`function` under `jit` with its `options`. The first `static` arguments are static."""
 
+    _all: ClassVar[WeakSet["Program"]] = WeakSet()
+    _kept_share = 0.0  # of the mappings, which the last clearing could not free
+
     def __init__(
         self, name: str, function: Callable[..., Any], static: int, **options: Any
     ) -> None:
@@ -58,6 +64,17 @@ class Program:
         self.name, self.static = name, static
         self.jitted = jax.jit(renamed, static_argnums=tuple(range(static)), **options)
         self.variants: dict[Any, tuple[Any, Future[Any]]] = {}
+        self._all.add(self)
+
+    @classmethod
+    def make_room(cls) -> None:
+        """Forgets all compiled code once it takes half of the mappings that are there for it."""
+        if mappings.share_in_use() > (1 + cls._kept_share) / 2:
+            for program in cls._all:
+                program.variants.clear()
+            jax.clear_caches()
+            gc.collect()
+            cls._kept_share = mappings.share_in_use()
 
     def __call__(self, *arguments: Any) -> Any:
         if any(jax.config.values[name] for name in _DEBUGGING):
@@ -71,6 +88,7 @@ class Program:
         settings = tuple(jax.config.values[name] for name in _SETTINGS)
         key = arguments[: self.static], structure, types, settings
         if key not in self.variants:
+            self.make_room()
             if len(self.variants) == _MOST_LOADED:
                 del self.variants[next(iter(self.variants))]
             self.variants[key] = self._obtain(arguments, _file(self.name, key, arguments))

@@ -44,10 +44,11 @@ def test_sigma_scales_with_g_is_even_in_p_and_follows_a_shift(log_g, shift, side
     "order", [6, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 12, 20))]
 )
 def test_atomic_limit_with_equal_energies(order, double, omega):
-    tau = [0.01, 1.0, 100.0]
+    """Only the contour is random here. Its replicas are skewed, so four runs are pooled."""
+    tau, model = [0.01, 1.0, 100.0], pj.Holstein(0, omega, 1)
     with jax.enable_x64(double):
-        result = pj.sigma_tau(0, pj.Holstein(0, omega, 1), 0, tau, order, samples=2**16)
-    check(result, [atomic_limit(order, t, omega) for t in tau], 1e-2)
+        runs = [pj.sigma_tau(seed, model, 0, tau, order, samples=2**16) for seed in range(4)]
+    check(pj.merge(*runs).results[0], [atomic_limit(order, t, omega) for t in tau], 1e-2)
 
 
 def test_very_long_time():
