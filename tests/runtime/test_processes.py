@@ -7,6 +7,7 @@ import signal
 import socket
 import time
 
+import numpy as np
 import pytest
 
 SIGMA = "polaron_jax sigma --model holstein --t 1 --omega 1 --g 1 --order 4 --tau 2 --json"
@@ -25,6 +26,13 @@ def wait_for_save(path, process):
     while stamp() == before and process.poll() is None:
         time.sleep(0.005)
     assert process.poll() is None, process.communicate()[1]
+
+
+def saved_runs(path):
+    if not path.exists():
+        return 0
+    with np.load(path) as archive:
+        return len(json.loads(archive["header"].tobytes())["runs"])
 
 
 def pair(launch, flags):
@@ -99,7 +107,7 @@ def test_energy_resumes_after_an_interrupt(launch, finish, tmp_path):
         "polaron_jax energy --model holstein --t 1 --omega 1 --g 0.5 --order 6 --samples 2e6 --json"
     )
     process = launch(f"{line} {SAVING}")
-    for _ in range(18):  # through the pilot runs
+    while saved_runs(tmp_path / "c") < 2:  # the first is the pilot
         wait_for_save(tmp_path / "c", process)
     process.send_signal(signal.SIGINT)
     assert finish(process, 128 + signal.SIGINT)["results"][0]["samples"] < 2e6
