@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import gc
 import os
 import sys
 
@@ -24,9 +23,7 @@ def configure(args: argparse.Namespace) -> None:
     jax.config.update("jax_enable_x64", args.precision == 64)
     if args.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    # Tracing makes many small objects and source locations, which cost seconds of set-up.
-    gc.set_threshold(200_000)
-    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # locations slow tracing down
     use_all_cores(peers.count if peers else 1)
     if peers:
         hosts.join(peers)

@@ -1,18 +1,29 @@
 """The frame of every command: its warnings, its errors and its exit status."""
 
 import argparse
+import atexit
+import gc
 import os
 import signal
 import sys
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 Command = Callable[[argparse.Namespace], None]
 
 
+@cache
+def collect_less_garbage() -> None:
+    """Importing JAX and tracing make many small objects, and searching them costs seconds."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # the last search frees only what the process is about to give up
+
+
 def run_command(command: Command, args: argparse.Namespace) -> None:
     """Bad input ends with status 2, and a file or a peer that fails with status 1."""
+    collect_less_garbage()
     import jax  # only now, so that a script can import this module before it parses its flags
 
     from polaron_jax.checks import ConvergenceWarning, InputError

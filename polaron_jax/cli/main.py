@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from polaron_jax.cli import arguments
 from polaron_jax.cli.arguments import Parser
-from polaron_jax.cli.frame import run_command
+from polaron_jax.cli.frame import collect_less_garbage, run_command
 from polaron_jax.cli.numbers import frequency, path, real
 from polaron_jax.version import __version__
 
@@ -157,5 +157,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         command.add_flags(own)
     args = parser.parse_args(argv)
+    collect_less_garbage()
     module = import_module(f"polaron_jax.cli.{_COMMANDS[args.command].module}")
     run_command(getattr(module, args.command), args)
