@@ -1,5 +1,6 @@
 """The population method against conventional Monte Carlo in C, for a polaron's energy."""
 
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -28,6 +29,8 @@ def measure(seeds: int, device: str) -> Iterator[dict[str, Any]]:
         lines = [f"polaron_jax energy --model {flags} {run} --seed {seed}" for seed in range(seeds)]
         ours = processes.cold_then_warm(lines, 1)
         results = [finished.report["results"][0] for finished in ours]
+        if failed := [seed for seed, r in enumerate(results) if r["energy"]["error"] is None]:
+            sys.exit(f"{lines[failed[0]]} found no energy")
         theirs = [
             processes.run([BASELINE, *arguments.split(), str(SECONDS), str(seed + 1)], 1).report
             for seed in range(seeds)

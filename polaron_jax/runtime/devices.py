@@ -16,14 +16,15 @@ from polaron_jax.runtime.programs import Program
 from polaron_jax.sampling.base import STREAMS, Sampler, run_block
 from polaron_jax.version import __version__
 
-_FAST_TO_RUN = {"xla_cpu_prefer_vector_width": 512}
+# With vectors of 512 bits, JAX 0.10.2 compiles arctan to zero. So XLA_FLAGS may not ask for them.
+_SAFE = {"xla_cpu_prefer_vector_width": 256}
 _FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 @cache
 def _options(hot: bool, optimised: bool = False) -> dict[str, Any]:
     """Compiler options for the CPU, if this version of XLA knows them."""
-    options: dict[str, Any] = _FAST_TO_RUN if optimised else _FAST_TO_COMPILE
+    options: dict[str, Any] = _SAFE if optimised else {**_SAFE, **_FAST_TO_COMPILE}
     if jax.default_backend() != "cpu":
         return {}
     if hot and jax.local_device_count() > 1:  # every core is busy, so splitting a kernel only waits
