@@ -132,6 +132,11 @@ class TimeSampler(PointSampler):
 
     nodes: int
 
+    def rounds_per_block(self, task: Task) -> int:
+        """At low orders a round takes a millisecond, and the host would need 5% of two cores."""
+        has_few_sums = len(task.grid) * task.model.orbitals**2 <= 16
+        return 64 if has_few_sums else super().rounds_per_block(task)
+
     def first_tuning(self, task: Task) -> Tuning:
         poles = jnp.asarray(max(self.graph.order - 1, _FEWEST_POLES), task.p.dtype)
         gap = poles / task.grid.mean()
