@@ -1,5 +1,6 @@
 import math
 
+import jax
 import numpy as np
 import pytest
 from brute_force import holstein_ring
@@ -88,8 +89,17 @@ def test_frohlich():
 
 @pytest.mark.slow
 def test_error_bars_are_true_over_40_seeds():
-    results = [pj.quasiparticle(seed, pj.Holstein(1, 1, 0.5), 0.4, 6, 2**14) for seed in range(40)]
+    def solve(seed, samples):
+        return pj.quasiparticle(seed, pj.Holstein(1, 1, 0.5), 0.4, 6, samples)
+
+    results = [solve(seed, 2**14) for seed in range(40)]
+    with jax.enable_x64(True):
+        precise = solve(40, 2**18)
     for name in ("energy", "weight", "mass"):
-        mean, error = np.array([(getattr(r, name).mean, getattr(r, name).error) for r in results]).T
-        assert 0.7 < np.std((mean - mean.mean()) / error, ddof=1) < 1.3, name
-        assert error.max() < 1e-2
+        parts = [getattr(result, name) for result in results]
+        mean, error, rounding = np.array([(x.mean, x.error, x.rounding) for x in parts]).T
+        # Rounding is much the same for every seed: it shows against 64 bits, and not as scatter.
+        statistical = np.sqrt(error**2 - rounding**2)
+        assert 0.7 < np.std((mean - mean.mean()) / statistical, ddof=1) < 1.3, name
+        assert (abs(mean - getattr(precise, name).mean) < 4 * error).all(), name
+        assert error.max() < 1e-5
