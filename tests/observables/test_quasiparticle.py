@@ -88,6 +88,16 @@ def test_frohlich():
 
 
 @pytest.mark.slow
+def test_a_default_run_stretches_until_noise_no_longer_hides_its_last_order():
+    alpha, at_rest = 0.75, np.zeros(3)
+    fixed = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest, 12)
+    assert fixed.order_used == 10
+    result = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest)
+    assert (result.method, result.order_used, result.samples) == ("series", 12, 2 * fixed.samples)
+    assert_covers(result.energy, -alpha - 0.01591962 * alpha**2 - 0.00080607 * alpha**3, 5e-4)
+
+
+@pytest.mark.slow
 def test_error_bars_are_true_over_40_seeds():
     def solve(seed, samples):
         return pj.quasiparticle(seed, pj.Holstein(1, 1, 0.5), 0.4, 6, samples)

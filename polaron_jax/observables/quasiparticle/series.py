@@ -23,6 +23,8 @@ PURPOSE = 4  # of its random numbers, after those of the self-energies
 PILOTS = 6  # two or three find a pole that exists
 PILOT_SAMPLES = 1 << 15
 FINE = 0.0015  # of the binding energy: a truncation that is not worth more time
+_STRETCH = 4  # of the default budget: enough to lift one more order out of the noise
+_BEST_GAIN = 10  # by which that order can lower the truncation; Fröhlich's gains 4 to 7
 _BLUR_SHARE = 1e5  # keeps the search twenty rounding errors away from the threshold
 
 
@@ -34,14 +36,18 @@ class _Located(NamedTuple):
 
 
 def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool = False) -> Finding:
-    """With `give_up`, there is no main run if the pilots show that it would fail."""
+    """With `give_up`, there is no main run if the pilots show that it would fail.
+
+    A default budget then stretches where that may spare the far longer run of a population.
+    """
     session.enter("series")
     window, pilots, poles, outcome = _locate(problem, session)
     parts = resummed(problem, poles)
     if window is None or (give_up and parts and is_hopeless(parts[0], problem.band.energy)):
         return judge(problem, [], {}, outcome)
-    budget = budget.or_samples(_default_samples(problem))
-    poles, outcome = _sample(problem, session, window, budget, pilots + 1, outcome, pilot=False)
+    stretch = give_up and budget == Budget() and problem.matrices is None
+    budget = budget.or_samples(_default_samples(problem) * (_STRETCH if stretch else 1))
+    poles, outcome = _sample(problem, session, window, budget, pilots + 1, outcome, stretch=stretch)
     return judge(problem, resummed(problem, poles), outcome.estimate.failures, outcome)
 
 
@@ -68,6 +74,13 @@ def fine_enough(problem: Problem, energy: Resummed, budget: Budget) -> bool:
     asked = (budget.rel_error or 0) * problem.size_of(energy.mean)
     binding = abs(problem.band.energy - energy.mean) + 1e3 * energy.rounding
     return bool(energy.truncation <= max(FINE * binding, asked))
+
+
+def _lacks_an_order(problem: Problem, energy: Resummed) -> bool:
+    """Whether an order that noise still hides may make the truncation fine."""
+    fine = FINE * abs(problem.band.energy - energy.mean)
+    is_hidden = order_used(energy) < problem.request.order
+    return is_hidden and bool(fine < energy.truncation < _BEST_GAIN * fine)
 
 
 def _default_samples(problem: Problem) -> int:
@@ -115,31 +128,43 @@ def _sample(
     budget: Budget,
     number: int,
     before: Outcome | None,
-    pilot: bool,
+    pilot: bool = False,
+    stretch: bool = False,
 ) -> tuple[Poles, Outcome]:
     """One run on the window's nodes. It goes on from the proposal of the run `before`.
 
-    A pilot leaves the derivatives out.
+    A pilot leaves the derivatives out. With `stretch`, the run goes past the default number of
+    samples only while it lacks an order.
     """
     request = problem.request
     direction = (0 * problem.direction if pilot else problem.direction).astype(request.dtype)
     task = request.task(frequencies(problem, window), PURPOSE, number, direction)
+
+    def is_early() -> bool:
+        return run.tally.rounds * run.per_round < _default_samples(problem)
+
+    def has_enough(estimate: Estimate) -> bool:
+        if is_early():
+            return False
+        parts = resummed(problem, poles_of(problem, window, estimate))
+        return not (parts and _lacks_an_order(problem, parts[0]))
 
     def precision(estimate: Estimate) -> Precision:
         parts = resummed(problem, poles_of(problem, window, estimate))
         energy = parts[0] if parts else constant(0, 0, 1)
         size, error = problem.size_of(energy.mean), energy.error
         # The first points may meet `rel_error` while noise still hides orders that matter.
-        is_early = run.tally.rounds * run.per_round < _default_samples(problem)
         is_coarse = not fine_enough(problem, energy, budget)
-        if is_early and is_coarse and order_used(energy) < request.order:
+        if is_early() and is_coarse and order_used(energy) < request.order:
             error = max(error, 2 * (budget.rel_error or 0) * size)
         return Precision(size, error, energy.rounding, problem.scale)
 
     proposal = before.tuning.proposal if before and not request.as_released else None
     label = f"{'pilot' if pilot else 'energy'}, {problem.where}"
     run = Run(_sampler(problem), task, session, label, proposal)
-    outcome = run.finish(budget, precision if budget.rel_error else None, pilot)
+    outcome = run.finish(
+        budget, precision if budget.rel_error else None, pilot, has_enough if stretch else None
+    )
     return poles_of(problem, window, outcome.estimate), outcome
 
 
