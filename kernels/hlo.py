@@ -25,6 +25,12 @@ class Instruction(NamedTuple):
     def called(self, role: str) -> str:
         return re.findall(rf"{role}=(%[\w.-]+)", self.attributes)[0]
 
+    def branches(self) -> list[str]:
+        """XLA lists them where an index chooses, and names them where a predicate does."""
+        if listed := re.search(r"branch_computations={(.*?)}", self.attributes):
+            return listed[1].split(", ")
+        return [self.called("true_computation"), self.called("false_computation")]
+
 
 class Kernel(NamedTuple):
     launches: int
@@ -90,6 +96,10 @@ def _fused_bytes(call: Instruction, fused: Computation) -> int:
     return max(total, 0)
 
 
+def _traffic(kernels: list[Kernel]) -> int:
+    return sum(kernel.launches * kernel.bytes for kernel in kernels)
+
+
 def kernels_of_a_round(text: str, updates: int) -> list[Kernel]:
     """Those inside the block's loop. An inner loop of unknown length runs `updates` times."""
     computations = _parse(text)
@@ -101,13 +111,16 @@ def kernels_of_a_round(text: str, updates: int) -> list[Kernel]:
                 trips = int(known[1]) if known else updates
                 for role in ("condition", "body"):
                     yield from walk(computations[step.called(role)], times * trips)
+            elif step.opcode == "conditional":  # the cheaper branch serves only the pilots
+                branches = (list(walk(computations[name], times)) for name in step.branches())
+                yield from max(branches, key=_traffic)
             elif step.opcode == "fusion":
                 fused = computations[step.called("calls")]
                 yield Kernel(times, _fused_bytes(step, fused), _operations(fused))
             elif step.opcode in _LAUNCHES:
                 shapes = [step.shape, *(computation[name].shape for name in step.operands)]
                 yield Kernel(times, sum(map(_bytes, shapes)), 0)
-            elif step.opcode in ("conditional", "call") or step.opcode.endswith("-start"):
+            elif step.opcode == "call" or step.opcode.endswith("-start"):
                 raise ValueError(f"the report does not know how to count {step.name}")
 
     (loop,) = (step for step in computations["ENTRY"].values() if step.opcode == "while")
