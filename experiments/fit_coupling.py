@@ -16,7 +16,7 @@ from polaron_jax.cli.experiment import PlainOutput
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import real
 from polaron_jax.plots.style import BLUE, RED, new_figure
-from polaron_jax.runtime.cache import keep_compilations
+from polaron_jax.xla.cache import keep_compilations
 
 # The default band is that of g = 1, from `polaron-jax energy`, so the fit should find g = 1.
 BAND = {0.0: -2.4697, 0.35: -2.3812, 0.7: -2.1568}

@@ -19,7 +19,7 @@ from polaron_jax.cli.report import columns
 from polaron_jax.plots.spectra import plot_curve, plot_map
 from polaron_jax.plots.style import BLUE, RED, new_figure
 from polaron_jax.results.rows import rows_of
-from polaron_jax.runtime.cache import keep_compilations
+from polaron_jax.xla.cache import keep_compilations
 
 TEMPERATURES = (0.0, 0.25, 0.35, 0.5)
 CHAIN_ETA = 0.25

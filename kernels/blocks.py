@@ -10,11 +10,17 @@ import numpy as np
 
 import polaron_jax as pj
 from polaron_jax.evaluate.graph import whole_order
-from polaron_jax.evaluate.ritz import NODES, Basis
-from polaron_jax.models.base import prepare
-from polaron_jax.models.coherent import coherent_state
-from polaron_jax.models.one_phonon import one_phonon
-from polaron_jax.models.survey import survey
+from polaron_jax.methods.metropolis.sampler import choose_metropolis
+from polaron_jax.methods.population.pilot import pilot
+from polaron_jax.methods.population.sampler import choose_population
+from polaron_jax.methods.ritz.elements import NODES, Basis
+from polaron_jax.methods.ritz.sampler import choose_ritz
+from polaron_jax.methods.series.choice import choose_points
+from polaron_jax.observables.sigma import METHODS
+from polaron_jax.probing.coherent import coherent_state
+from polaron_jax.probing.one_phonon import one_phonon
+from polaron_jax.probing.preparation import prepare
+from polaron_jax.probing.survey import survey
 from polaron_jax.sampling.base import (
     STREAMS,
     Clock,
@@ -25,14 +31,7 @@ from polaron_jax.sampling.base import (
     run_block,
     run_round,
 )
-from polaron_jax.sampling.choice import (
-    METHODS,
-    Accelerator,
-    choose_population,
-    choose_ritz,
-    choose_sampler,
-)
-from polaron_jax.sampling.population.pilot import pilot
+from polaron_jax.sampling.batches import Accelerator, Batch
 
 KINDS = (*METHODS, "frequency", "derivatives", "lattice", "population", "spectrum")
 SET_UP = (
@@ -69,20 +68,23 @@ def accelerator_block(kind: str, order: int) -> Block:
     task = _task(5 if kind == "derivatives" else 1)
     sampler: Sampler
     if kind == "population":
-        sampler = choose_population(8 * (order // 2), device=H100)
+        sampler = choose_population(8 * (order // 2), Batch(device=H100))
         task = task._replace(start=jax.eval_shape(partial(pilot, 16), *_pilot_input(task))[0])
     elif kind == "spectrum":
         sampler, nodes = (
-            choose_ritz(order // 2, 1, device=H100),
+            choose_ritz(order // 2, 1, Batch(device=H100)),
             np.ones((order // 2, NODES), np.float32),
         )
         task = task._replace(start=Basis(nodes, nodes, task.threshold, task.threshold))  # type: ignore[arg-type]
     else:
         smooth, kind = kind == "lattice", kind.replace("lattice", "integrated")
         graph = whole_order(order, kind not in METHODS)
-        sampler = choose_sampler(
-            kind, graph, True, len(task.grid), np.float32, device=H100, smooth=smooth
-        )
+        if kind in METHODS[1:]:
+            sampler = choose_metropolis(kind, graph, True, 1, Batch(device=H100))
+        else:
+            sampler = choose_points(
+                kind, graph, True, len(task.grid), 1, Batch(device=H100), smooth
+            )
     tuning, states = jax.eval_shape(partial(begin, sampler), task)
     streams, span = np.arange(STREAMS, dtype=np.uint32), np.zeros(3, np.uint32)
     arguments = task, tuning._replace(optimiser=None), states, streams, span

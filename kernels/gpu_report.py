@@ -10,8 +10,8 @@ from kernels.gpu_compile import compile_for_h100  # first, since it chooses JAX'
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
 from kernels.hlo import kernels_of_a_round
 from kernels.markdown import markdown_table, rounded
-from polaron_jax.sampling.metropolis import UPDATES_PER_ROUND, Metropolis
-from polaron_jax.sampling.population.evolution import SIGNED_STRETCH
+from polaron_jax.methods.metropolis.sampler import UPDATES_PER_ROUND, Metropolis
+from polaron_jax.methods.population.evolution import SIGNED_STRETCH
 
 # The first two are those of the compiler's target; the third is an assumption.
 BYTES_PER_SECOND = 3.35e12

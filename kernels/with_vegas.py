@@ -20,10 +20,10 @@ from jax import Array
 
 from kernels.blocks import PAPER
 from polaron_jax.evaluate.graph import whole_order
-from polaron_jax.evaluate.rows import stored
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import lines_at, tabulate
-from polaron_jax.models.base import prepare
+from polaron_jax.probing.preparation import prepare
+from polaron_jax.xla.fusion import stored
 
 BATCH, LANES = 1 << 13, 128
 ADAPTATIONS = 10

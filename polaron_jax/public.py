@@ -20,18 +20,18 @@ from polaron_jax.local.propagators import (
 )
 from polaron_jax.local.stieltjes import stieltjes_rogers, stieltjes_rogers_terms
 from polaron_jax.local.vertex import local_vertex, local_vertex_orders, ward_insertions
+from polaron_jax.methods.series.pade import pade
 from polaron_jax.models.base import Model
 from polaron_jax.models.crystal import PolarCrystal
 from polaron_jax.models.frohlich import Frohlich
 from polaron_jax.models.grids import interpolate
 from polaron_jax.models.lattice import BLFSSH, Holstein
-from polaron_jax.models.materials import read_materials
 from polaron_jax.models.user import LatticeModel
-from polaron_jax.observables.pade import pade
-from polaron_jax.observables.quasiparticle.call import quasiparticle
+from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import sigma_omega, sigma_tau
-from polaron_jax.observables.spectrum.call import spectrum
+from polaron_jax.observables.spectrum import spectrum
 from polaron_jax.plots.sheets import draw_diagrams
+from polaron_jax.readers.materials import read_materials
 from polaron_jax.results.files import Record, load, save
 from polaron_jax.results.merging import merge
 from polaron_jax.results.types import Quasiparticle, Resummed, SelfEnergy, Spectrum

@@ -21,10 +21,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def room_for_compiled_code():
-    """What a test compiles under its own `jit` passes through no `Program`."""
-    from polaron_jax.runtime.programs import Program
+    """What a test compiles under its own `jit` passes through no `CachedProgram`."""
+    from polaron_jax.xla.programs import CachedProgram
 
-    Program.make_room()
+    CachedProgram.make_room()
 
 
 @pytest.fixture

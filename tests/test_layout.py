@@ -1,6 +1,7 @@
 """Imports between the library's folders point one way."""
 
 import ast
+import re
 
 import pytest
 from reference import ROOT
@@ -9,25 +10,20 @@ LIBRARY = ROOT / "polaron_jax"
 # What each folder may import, apart from itself and the modules beside `__init__.py`.
 ALLOWED = {
     "diagrams": set(),
-    "local": {"diagrams"},
-    "models": set(),
-    "evaluate": {"diagrams", "models"},
-    "proposals": {"models", "evaluate"},
+    "xla": set(),
     "results": set(),
+    "local": {"diagrams"},
+    "models": {"xla"},
+    "readers": {"models"},
+    "probing": {"xla", "models"},
+    "evaluate": {"diagrams", "xla", "models", "probing"},
     "plots": {"diagrams", "results"},
-    "sampling": {"models", "evaluate", "proposals", "results"},
-    "runtime": {"models", "results", "sampling"},
-    "observables": {
-        "diagrams",
-        "models",
-        "evaluate",
-        "proposals",
-        "results",
-        "sampling",
-        "runtime",
-    },
-    "cli": {"diagrams", "models", "results", "plots", "sampling", "runtime", "observables"},
 }
+ALLOWED["sampling"] = {"xla", "models", "probing", "evaluate", "results"}
+ALLOWED["runtime"] = ALLOWED["sampling"] | {"diagrams", "sampling"}
+ALLOWED["methods"] = ALLOWED["runtime"] | {"runtime"}
+ALLOWED["observables"] = ALLOWED["methods"] | {"methods"}
+ALLOWED["cli"] = ALLOWED["observables"] - {"methods"} | {"readers", "plots", "observables"}
 
 
 def imported_folders(paths):
@@ -55,3 +51,10 @@ def test_the_shared_modules_import_no_folder():
     assert not imported_folders(
         p for p in LIBRARY.glob("*.py") if p.stem not in ("__main__", "public")
     )
+
+
+@pytest.mark.parametrize("method", [p.parent.name for p in LIBRARY.glob("methods/*/__init__.py")])
+def test_no_method_imports_another(method):
+    text = "".join(path.read_text() for path in (LIBRARY / "methods" / method).glob("*.py"))
+    folders = {name for name in re.findall(r"polaron_jax\.methods\.(\w+)", text)}
+    assert {name for name in folders if (LIBRARY / "methods" / name).is_dir()} <= {method}

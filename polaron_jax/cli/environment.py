@@ -9,8 +9,8 @@ import jax
 
 from polaron_jax.checks import InputError
 from polaron_jax.cli import hosts
-from polaron_jax.runtime.cache import keep_compilations
 from polaron_jax.sampling.base import STREAMS
+from polaron_jax.xla.cache import keep_compilations
 
 _NO_GPU = (
     'JAX finds no GPU. For an NVIDIA GPU, install the CUDA build: pip install ".[cuda]" in the '

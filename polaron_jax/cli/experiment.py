@@ -10,7 +10,7 @@ from typing import Any
 
 from polaron_jax.cli.job import Output
 from polaron_jax.results.rows import plain
-from polaron_jax.results.storage import check_writable, replace_atomically
+from polaron_jax.storage import check_writable, replace_atomically
 
 
 def _folder(args: argparse.Namespace) -> Path:

@@ -27,7 +27,7 @@ def run_command(command: Command, args: argparse.Namespace) -> None:
     import jax  # only now, so that a script can import this module before it parses its flags
 
     from polaron_jax.checks import ConvergenceWarning, InputError
-    from polaron_jax.runtime.cache import DAMAGED_ENTRY, remove_damaged_entries
+    from polaron_jax.xla.cache import DAMAGED_ENTRY, remove_damaged_entries
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message).startswith(DAMAGED_ENTRY):

@@ -19,11 +19,11 @@ from polaron_jax.models.base import Model
 from polaron_jax.observables.sigma import compile_sigma_tau, sigma_tau
 from polaron_jax.results.files import Record, as_record, save
 from polaron_jax.results.rows import Result, plain
-from polaron_jax.results.storage import check_writable
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.checkpoint import Checkpoint
 from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.session import Interrupted, Session, activate
+from polaron_jax.storage import check_writable
 
 # Flags that may change between a run and its resumption.
 _FREE_FLAGS = {

@@ -12,7 +12,7 @@ import numpy as np
 import polaron_jax as pj
 from polaron_jax.checks import InputError
 from polaron_jax.cli.job import Job, Output
-from polaron_jax.models.materials import read_table
+from polaron_jax.readers.materials import read_table
 from polaron_jax.results import netcdf
 from polaron_jax.runtime.session import Interrupted
 

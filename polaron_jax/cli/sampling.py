@@ -9,7 +9,7 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
 from polaron_jax.cli.job import Job, Output
 from polaron_jax.cli.models import model_from, momentum_from, path_from, temperature_from
-from polaron_jax.observables.spectrum.call import default_grid
+from polaron_jax.observables.spectrum import default_grid
 
 
 def sigma(args: argparse.Namespace) -> None:

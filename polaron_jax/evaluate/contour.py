@@ -21,8 +21,8 @@ from polaron_jax.evaluate import orbitals
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.rows import minima
 from polaron_jax.evaluate.sweep import sweep_resolvent
-from polaron_jax.fusion import stored
-from polaron_jax.models.trigonometry import sincos_turns
+from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.trigonometry import sincos_turns
 
 # The bell is √poles / τ wide, and a logistic distribution of this scale just covers it.
 _NODE_SPREAD = 0.7

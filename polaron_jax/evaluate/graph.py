@@ -46,6 +46,11 @@ class Graph:
         return len(self.layers)
 
     @property
+    def table_rows(self) -> int:
+        """Roughly the numbers that a sample's tables of energies and vertices hold."""
+        return len(self.links) + 6 * 2**self.lines
+
+    @property
     def lines(self) -> int:
         return self.order // 2
 

@@ -16,7 +16,8 @@ from polaron_jax.evaluate import orbitals
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import make_lines, tabulate
-from polaron_jax.models.base import Model, prepare
+from polaron_jax.models.base import Model
+from polaron_jax.probing.preparation import prepare
 
 
 def grouped_sum(

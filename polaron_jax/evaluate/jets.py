@@ -14,7 +14,7 @@ from jax import Array
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.sweep import products
-from polaron_jax.fusion import stored
+from polaron_jax.xla.fusion import stored
 
 DERIVATIVES = ("value", "p", "omega", "pp", "p_omega", "phonons")
 _POWERS = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (2, 0, 0), (1, 1, 0), (0, 0, 1)])

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.evaluate.graph import Graph, Layer
-from polaron_jax.fusion import stored
-from polaron_jax.models import matrices
+from polaron_jax.xla import matrices
+from polaron_jax.xla.fusion import stored
 
 
 def take_rows(table: Array, rows: np.ndarray) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from polaron_jax.fusion import stored
+from polaron_jax.xla.fusion import stored
 
 
 def take(table: Array, rows: np.ndarray | Array) -> Array:

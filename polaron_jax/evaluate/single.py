@@ -10,8 +10,8 @@ from jax import Array
 
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.tables import Lines
-from polaron_jax.fusion import stored
 from polaron_jax.models.base import Model
+from polaron_jax.xla.fusion import stored
 
 
 def single_diagram(

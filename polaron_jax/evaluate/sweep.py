@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from polaron_jax.evaluate.graph import Graph, Layer
 from polaron_jax.evaluate.rows import take
-from polaron_jax.fusion import stored
+from polaron_jax.xla.fusion import stored
 
 Weigh = Callable[[int, Layer, Callable[[], Array]], Array]
 

@@ -9,10 +9,10 @@ from jax import Array
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.rows import take
-from polaron_jax.fusion import stored
 from polaron_jax.models.base import Batched, Model, from_cube
-from polaron_jax.models.matrices import shifted
 from polaron_jax.models.spaces import Components
+from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.matrices import shifted
 
 
 class Lines(NamedTuple):

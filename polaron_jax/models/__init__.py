@@ -1,1 +1,1 @@
-"""The physics: dispersions, vertices, momentum spaces, and what probing a model tells."""
+"""The physics: what a model is, the built-in ones, and users' own."""

@@ -10,7 +10,7 @@ from jax import Array
 
 from polaron_jax.checks import InputError, check_finite
 from polaron_jax.models.spaces import BrillouinZone, Components, Continuum, FocusedZone
-from polaron_jax.models.unrolling import over_batch
+from polaron_jax.xla.unrolling import over_batch
 
 
 class Model(ABC):
@@ -28,6 +28,7 @@ class Model(ABC):
     dim: int
     branches: int = 1  # with more, `phonon` and `vertex` return one entry for each
     orbitals: int = 1  # with more, `electron` and `vertex` return matrices
+    is_probed: ClassVar[bool] = False  # whether its values are searched for mistakes
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -158,20 +159,6 @@ def _select(values: Array, branch: Array | None) -> Array:
     if branch is None:
         return values
     return jax.lax.select_n(jnp.broadcast_to(branch, values.shape[1:]), *values)
-
-
-def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
-    """Check a model and an external momentum, and bring both to `dtype`."""
-    if not isinstance(model, Model):
-        raise InputError(f"model must be a Model, such as Holstein or LatticeModel, not {model!r}")
-    check_finite("p", p)
-    momentum = jnp.atleast_1d(jnp.asarray(p, dtype))
-    if momentum.shape != (model.dim,):
-        raise InputError(
-            f"p must be one momentum with {model.dim} component(s), as the model has "
-            f"dim = {model.dim}, not of shape {momentum.shape}"
-        )
-    return model.prepared(dtype), momentum
 
 
 def coordinates_per_line(model: Model) -> int:

@@ -13,7 +13,7 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer, check_positive, is_traced
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import BrillouinZone, Components
-from polaron_jax.models.trigonometry import sin_pi, sincos_turns
+from polaron_jax.xla.trigonometry import sin_pi, sincos_turns
 
 
 def check_lattice(dim: Any, sites: Any) -> None:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from polaron_jax.models import matrices
 from polaron_jax.models.base import Batched
 from polaron_jax.models.spaces import Components
 from polaron_jax.models.wrapped import Wrapped
+from polaron_jax.xla import matrices
 
 _SOME_MOMENTA = np.sqrt(
     [[0.5, 2.0, 3.0], [5.0, 7.0, 11.0]]

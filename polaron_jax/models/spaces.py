@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from polaron_jax.models.trigonometry import sincos_turns
+from polaron_jax.xla.trigonometry import sincos_turns
 
 Components = tuple[Array, ...]
 

@@ -11,13 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.checks import InputError, is_traced
-from polaron_jax.models import matrices
-from polaron_jax.models.base import Batched, Model
-from polaron_jax.models.peaks import Resolution, focused
-from polaron_jax.models.probes import probe
-from polaron_jax.models.spaces import BrillouinZone, Components
+from polaron_jax.models.base import Batched
+from polaron_jax.models.spaces import Components
 from polaron_jax.models.wrapped import Wrapped
+from polaron_jax.xla import matrices
 
 _COLDEST = 80  # ω / T, beyond which n is zero in float32
 
@@ -107,23 +104,3 @@ class _BatchedThermal(Batched):
         )
         reverse = matrices.adjoint(value) if self.model.orbitals > 1 else value.conj()
         return jnp.where(absorbs, reverse, value)
-
-
-def at_temperature(model: Model, temperature: Any, dtype: Any) -> tuple[Model, Resolution]:
-    """A prepared `model` among thermal phonons, with a zone that favours its soft modes."""
-    warm = Thermal(model, (jnp if is_traced(temperature) else np).asarray(temperature, dtype))  # type: ignore[arg-type]
-    if not isinstance(model.space, BrillouinZone):
-        return warm, Resolution()
-    values = probe(warm)
-    ready, resolution = (warm, Resolution()) if model.space.sites else focused(warm, dtype)
-    if is_traced(values):
-        return ready, resolution
-    emitted = values["phonon"][:, : model.branches]
-    if emitted.min() < -1e-4 * np.abs(emitted).max():
-        raise InputError("temperature: a phonon of negative energy has no thermal occupation")
-    if resolution.failed or np.isinf(np.abs(values["vertex"])).any():
-        raise InputError(
-            "temperature: the integral over |V|² n diverges. The thermal occupation n of a phonon "
-            "whose energy vanishes is infinite, so its vertex must vanish there too"
-        )
-    return ready, resolution

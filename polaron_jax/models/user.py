@@ -5,24 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
 from polaron_jax.models.base import Model
+from polaron_jax.models.identity import ARGUMENTS, fingerprint, signature
 from polaron_jax.models.lattice import check_lattice
-from polaron_jax.models.probes import (
-    ARGUMENTS,
-    likely_mistakes,
-    periodic_width,
-    probe,
-    refuse_bad_values,
-    signature,
-)
-from polaron_jax.models.programs import Program, index_past_the_end
 from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.models.traced import TracedFunction, index_past_the_end
 
 
 class LatticeModel(Model):
@@ -38,6 +30,7 @@ class LatticeModel(Model):
     """
 
     parameters = ("functions",)
+    is_probed = True
 
     def __init__(
         self,
@@ -68,22 +61,16 @@ class LatticeModel(Model):
     @property
     def vertex_depends_on_k(self) -> bool:
         program = self.functions["vertex"].func
-        return not isinstance(program, Program) or program.reads(-2)
+        return not isinstance(program, TracedFunction) or program.reads(-2)
 
     def may_be_rough(self, function: str) -> bool:
         program = self.functions[function].func
-        return not isinstance(program, Program) or not program.is_analytic
+        return not isinstance(program, TracedFunction) or not program.is_analytic
 
     @property
     def may_have_peaks(self) -> bool:
         program = self.functions["vertex"].func
-        return self.sites is None and (not isinstance(program, Program) or program.reads(-1))
-
-    def smooth_width(self) -> Any:
-        return None if any(map(self.may_be_rough, ARGUMENTS)) else periodic_width(self)
-
-    def mistakes(self) -> list[str]:
-        return likely_mistakes(self)
+        return self.sites is None and (not isinstance(program, TracedFunction) or program.reads(-1))
 
     def electron(self, k: Array) -> Array:
         return self._call("electron", k)
@@ -117,7 +104,6 @@ class LatticeModel(Model):
         """Turns what the functions close over into leaves, so that gradients can be steered."""
         model = jax.tree.map(lambda leaf: leaf, self)
         model.functions = {name: self._trace(name, dtype) for name in ARGUMENTS}
-        refuse_bad_values(model)
         return model
 
     def _trace(self, name: str, dtype: Any) -> Partial:
@@ -143,17 +129,15 @@ class LatticeModel(Model):
                 f"{signature(name)} reads index {found[0]} of an axis of size {found[1]}. "
                 f"With dim = {self.dim}, a momentum has {self.dim} component(s); is dim right?"
             )
-        program = Program(self.functions[name].func, str(closed.jaxpr), closed.jaxpr)
+        program = TracedFunction(self.functions[name].func, str(closed.jaxpr), closed.jaxpr)
         return Partial(program, list(closed.consts), leaves)
 
     def describe(self) -> dict[str, Any]:
-        # Functions cannot be stored, so a few of their values stand for them.
-        values = np.concatenate([np.ravel(value[:8]) for value in probe(self).values()])
         return {
             "model": "lattice",
             "dim": self.dim,
             "sites": self.sites,
             "branches": self.branches,
             **({"orbitals": self.orbitals} if self.orbitals > 1 else {}),
-            "fingerprint": np.concatenate([values.real, values.imag]).tolist(),
+            "fingerprint": fingerprint(self),
         }

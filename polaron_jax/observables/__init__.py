@@ -1,1 +1,1 @@
-"""Self-energies, their resummation, and quasiparticles."""
+"""One file for each question: check the request, choose a method, return the result."""

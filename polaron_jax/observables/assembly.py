@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from polaron_jax.checks import ConvergenceWarning
-from polaron_jax.observables.request import Request
 from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Sampler
 from polaron_jax.sampling.estimates import IN_CONTINUUM, NOT_FINITE, OUT_OF_RANGE, Estimate
 

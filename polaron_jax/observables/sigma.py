@@ -9,19 +9,22 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from polaron_jax.checks import InputError, check_positive, known
+from polaron_jax.methods.metropolis.sampler import choose_metropolis
+from polaron_jax.methods.series.choice import is_long, sampler_for, windows
+from polaron_jax.methods.series.frequency import distance_to_continuum
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
-from polaron_jax.observables.request import Request, as_grid
 from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Compilation, Run
+from polaron_jax.runtime.request import Request, as_grid
 from polaron_jax.runtime.session import Interrupted, Session, library_session
-from polaron_jax.sampling.base import DiagramSampler, Sampler, Task
-from polaron_jax.sampling.choice import METHODS, default_samples, is_long, training_rounds, windows
+from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.diagrams import DiagramSampler
 from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate
-from polaron_jax.sampling.frequency import distance_to_continuum
 from polaron_jax.sampling.traced import run_traced
 
+METHODS = "integrated", "grouped", "separate"
 _FREQUENCY = len(METHODS)  # the purpose of its random numbers, after those of the methods
 
 
@@ -57,7 +60,7 @@ def sigma_tau(
     times, groups, padded = _group_times(request, method)
     long = is_long(budget.samples, budget.seconds)
     sampler = _time_sampler(request, method, times, padded, long)
-    budget = budget.or_samples(default_samples(sampler, max(map(len, groups)), model.orbitals))
+    budget = budget.or_samples(sampler.default_samples(max(map(len, groups)), model.orbitals))
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
@@ -104,7 +107,11 @@ def _time_sampler(
     request: Request, method: str, times: Any, padded: np.ndarray, long: bool
 ) -> DiagramSampler:
     longest = None if request.staged or known(times) is None else np.max(known(times))  # type: ignore[arg-type]
-    return request.sampler(method, padded[0], longest and 1 / longest, long)
+    if method == "integrated":
+        return sampler_for(request, method, padded[0], longest and 1 / longest, long)
+    graph = request.graph()
+    real = request.is_real(graph)
+    return choose_metropolis(method, graph, real, request.ready.orbitals, request.batch)
 
 
 def _as_times(tau: ArrayLike) -> Any:
@@ -161,10 +168,10 @@ def sigma_omega(
     frequencies = request.units.inward(grid.ravel()).astype(dtype)
     task = request.task(frequencies, _FREQUENCY)
     distances = known(distance_to_continuum(task, jnp if request.traced else np))
-    sampler = request.sampler(
-        "frequency", frequencies, None if distances is None else distances.min()
+    sampler = sampler_for(
+        request, "frequency", frequencies, None if distances is None else distances.min()
     )
-    budget = budget.or_samples(default_samples(sampler, len(frequencies), model.orbitals))
+    budget = budget.or_samples(sampler.default_samples(len(frequencies), model.orbitals))
     inside = _inside_continuum(task, request.is_warm)
     fields = {"method": "integrated", "frequency": grid}
     rows = np.arange(len(frequencies))
@@ -209,4 +216,4 @@ def _traced(sampler: Sampler, task: Task, budget: Budget, checkpoint: Any) -> Es
     if budget.samples > 2**30:
         raise InputError(f"samples is past the limit of {2**30:,} under jit, vmap or grad")
     rounds = -(-budget.samples // sampler.samples_per_round)
-    return run_traced(sampler, task, training_rounds(sampler, budget.samples), rounds)
+    return run_traced(sampler, task, sampler.training_rounds(budget.samples), rounds)

@@ -13,7 +13,7 @@ from polaron_jax.checks import InputError, as_path
 from polaron_jax.diagrams import markup
 from polaron_jax.diagrams.diagram import Diagram
 from polaron_jax.diagrams.layout import Picture, path_picture
-from polaron_jax.results.storage import replace_atomically
+from polaron_jax.storage import replace_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

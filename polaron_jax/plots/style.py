@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from polaron_jax.checks import InputError, as_path
-from polaron_jax.results.storage import check_writable, replace_atomically
+from polaron_jax.storage import check_writable, replace_atomically
 
 FORMATS = (".png", ".svg", ".pdf")
 COLOURS = {"grouped": "#1f5fa8", "separate": "#c8442c", "integrated": "#2a8a4a"}

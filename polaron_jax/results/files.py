@@ -14,7 +14,7 @@ import numpy as np
 
 from polaron_jax.checks import InputError, as_path
 from polaron_jax.results.rows import Result, flat_rows, parameter_columns, plain
-from polaron_jax.results.storage import check_writable, replace_atomically
+from polaron_jax.storage import check_writable, replace_atomically
 from polaron_jax.version import __version__
 
 

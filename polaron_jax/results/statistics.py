@@ -28,3 +28,13 @@ def with_error(mean: Any, error: Any) -> str:
     mean, error = mean / 10.0**power, error / 10.0**power
     decimals = max(0, 1 - math.floor(math.log10(error)))
     return f"{mean:.{decimals}f}({error * 10**decimals:.0f})" + (f"e{power:+03d}" if power else "")
+
+
+def leave_one_out(mean: Any, replicas: Any) -> Any:
+    """The jackknife's samples: the mean without each of the replicas on the first axis."""
+    return (len(replicas) * mean - replicas) / (len(replicas) - 1)
+
+
+def pseudo_values(mean: Any, left_out: Any) -> Any:
+    """Replicas of a function of the data, from its values at the mean and at each sample above."""
+    return mean - (len(left_out) - 1) * (left_out - left_out.mean(0, keepdims=True))

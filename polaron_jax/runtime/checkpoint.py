@@ -14,8 +14,9 @@ import numpy as np
 
 from polaron_jax.checks import InputError, as_path
 from polaron_jax.results.merging import differences
-from polaron_jax.results.storage import check_writable, replace_atomically
+from polaron_jax.runtime.formats import as_written_in
 from polaron_jax.runtime.tally import Tally
+from polaron_jax.storage import check_writable, replace_atomically
 
 FORMAT = 2
 _MAGIC = "polaron-jax checkpoint"
@@ -54,10 +55,8 @@ class Checkpoint:
             raise self._refusal("is not a polaron-jax checkpoint")
         if version > FORMAT:
             raise self._refusal(f"has format {version}, which needs a newer polaron-jax")
-        there, here = header["request"], self.request
-        if version == 1:
-            here = self.request = _as_in_format_1(here, there)
-        if found := differences(there, here):
+        self.request = as_written_in(version, self.request, header["request"])
+        if found := differences(header["request"], self.request):
             raise self._refusal(f"belongs to a different run: {'; '.join(found)}")
         self.format, self.runs, self.notes = version, header["runs"], header.get("notes", {})
 
@@ -113,14 +112,6 @@ def format_of(path: str | os.PathLike[str]) -> int | None:
             return json.loads(archive["header"].tobytes())["format"]
     except Exception:  # zipfile and NumPy raise many kinds on damaged input
         return None
-
-
-def _as_in_format_1(request: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 knew only the series, whose order was 12 by default, and none of the later flags."""
-    request = {name: value for name, value in request.items() if name in saved or value}
-    if request.get("method") == "series":
-        del request["method"]
-    return {**request, "order": 12} if request.get("order", 0) is None else request
 
 
 def _member(run: str, path: Any) -> str:

@@ -1,8 +1,7 @@
 """Placing streams on devices and hosts, and compiling the functions that run there."""
 
 import json
-from collections.abc import Callable
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -12,37 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from polaron_jax.checks import InputError
 from polaron_jax.results.merging import differences
-from polaron_jax.runtime.programs import Program
 from polaron_jax.sampling.base import STREAMS, Sampler, run_block
 from polaron_jax.version import __version__
-
-# With vectors of 512 bits, JAX 0.10.2 compiles arctan to zero. So XLA_FLAGS may not ask for them.
-_SAFE = {"xla_cpu_prefer_vector_width": 256}
-_FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-
-
-@cache
-def _options(hot: bool, optimised: bool = False) -> dict[str, Any]:
-    """Compiler options for the CPU, if this version of XLA knows them."""
-    options: dict[str, Any] = _SAFE if optimised else {**_SAFE, **_FAST_TO_COMPILE}
-    if jax.default_backend() != "cpu":
-        return {}
-    if hot and jax.local_device_count() > 1:  # every core is busy, so splitting a kernel only waits
-        options = {**options, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-@cache
-def quick_jit(function: Callable[..., Any], static: int = 1) -> Any:
-    """`jit` for set-up code, which runs for less time than it compiles.
-
-    The first `static` arguments are static.
-    """
-    return Program(function.__name__, function, static, compiler_options=_options(hot=False))
+from polaron_jax.xla.options import compiler_options
+from polaron_jax.xla.programs import CachedProgram
 
 
 class Placement:
@@ -68,8 +40,8 @@ class Placement:
             check_vma=False,
         )
         shardings = self.split, self.whole if self.distributed else self.split, self.split
-        options = _options(True, sampler.gains_by_optimising)
-        return Program(
+        options = compiler_options(True, sampler.gains_by_optimising)
+        return CachedProgram(
             f"block of {sampler}", block, 0, out_shardings=shardings, compiler_options=options
         )
 

@@ -1,7 +1,6 @@
 """The host's loop around the compiled blocks: warm-up, budget, progress and checkpoints."""
 
 import dataclasses
-import math
 import time
 import warnings
 from collections import deque
@@ -12,28 +11,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from polaron_jax.checks import InputError
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement, quick_jit
+from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement
 from polaron_jax.runtime.progress import Progress
 from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.runtime.tally import Tally, widen
-from polaron_jax.sampling import estimates
 from polaron_jax.sampling.base import (
     EPOCH,
     STREAMS,
     WARM_UP_EPOCH,
-    DiagramSampler,
     Sampler,
-    Sums,
     Task,
     Tuning,
     begin,
     learn,
 )
-from polaron_jax.sampling.choice import training_rounds
-from polaron_jax.sampling.estimates import Estimate, Totals
-from polaron_jax.sampling.frequency import FrequencySampler
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
+from polaron_jax.xla.options import quick_jit
 
 _LOOK_SECONDS = 0.25  # between two looks at the budget and the signals
 _CLEAR_GAIN = 0.4  # in the log of an error, whose own noise is 0.13
@@ -108,9 +102,8 @@ class Run:
         start = time.perf_counter()
         with Progress(self.session.subject + self.label, self.session.progress) as self.progress:
             # Where warm-up is cheap it ignores the budget, so an extended run equals a long one.
-            costly = isinstance(self.sampler, DiagramSampler) and self.sampler.graph.order > 12
-            brief = pilot or costly or self.task.model.orbitals > 1
-            self._set_up(training_rounds(self.sampler, budget.samples if brief else None))
+            brief = pilot or self.sampler.is_costly(self.task)
+            self._set_up(self.sampler.training_rounds(budget.samples if brief else None))
             setup_seconds = time.perf_counter() - start
             earlier = self.tally.seconds
             shortfall, interrupted = self._sample(budget, precision, abandon)
@@ -195,7 +188,7 @@ class Run:
         while True:
             self._advance(task, tuning, rounds)
             estimate = self._best_estimate()
-            _refuse_failures(estimate, self.task, not isinstance(self.sampler, FrequencySampler))
+            self.sampler.refuse(estimate, self.task)
             reached = precision(estimate) if precision else None
             fraction, shortfall = self._fraction_done(budget, reached)
             if abandon and tally.rounds.bit_count() == 1 and abandon(estimate):
@@ -253,7 +246,7 @@ class Run:
         eps = float(np.finfo(self.task.p.dtype).eps)
         task, tuning = widen((self.task._replace(model=None, start=None), self.tally.tuning))  # type: ignore[arg-type]
         with np.errstate(all="ignore"):  # the estimate's own checks report what went wrong
-            return estimates.estimate(self.sampler, task, tuning, totals, early, eps, np)
+            return self.sampler.estimate(task, tuning, totals, early, eps, np)
 
     def _fraction_done(self, budget: Budget, reached: Precision | None) -> tuple[float, str | None]:
         if budget.samples is not None:
@@ -286,29 +279,3 @@ def _one_round(sums: Sums, index: int) -> Sums:
 
 def _frozen(tuning: Tuning) -> Tuning:
     return tuning._replace(optimiser=None)
-
-
-def _refuse_failures(estimate: Estimate, task: Task, in_time: bool) -> None:
-    """Failures that no amount of sampling would mend."""
-    failed = {name: where for name, where in estimate.failures.items() if where.any()}
-    if estimates.IN_CONTINUUM in failed:
-        raise InputError(f"omega: {estimates.IN_CONTINUUM}; add an imaginary part")
-    if estimates.NOT_FINITE in failed:
-        raise InputError(
-            f"{estimates.NOT_FINITE}: check that the model's electron, phonon and vertex are "
-            "finite for all momenta, or use 64-bit precision or method 'integrated'"
-        )
-    if estimates.OUT_OF_RANGE in failed:
-        row, channel = np.argwhere(failed[estimates.OUT_OF_RANGE])[0]
-        log_size, at = estimate.log_size[row, channel], task.grid[row]
-        at = at / task.units.unit if in_time else task.units.outward(at)
-        advice = "Rescale the coupling: order n is proportional to its n-th power"
-        if in_time:
-            advice += (
-                f". In imaginary time, adding c = {log_size / at:.4g} to the electron's energy "
-                "(e0 or mu) also brings it near one: a shift c multiplies it by exp(-c tau)"
-            )
-        raise InputError(
-            f"at {at:g}, {estimates.OUT_OF_RANGE}: it is about "
-            f"1e{log_size / math.log(10):+.0f}. {advice}"
-        )

@@ -11,6 +11,7 @@ from typing import Any
 
 from polaron_jax.runtime.checkpoint import Checkpoint, format_of
 from polaron_jax.runtime.devices import require_agreement
+from polaron_jax.runtime.formats import Features, features_of
 from polaron_jax.runtime.progress import Progress
 
 CHECKPOINT_SECONDS = 5.0
@@ -35,13 +36,12 @@ class Session:
     subject: str = ""  # precedes the label of its progress
 
     @property
-    def in_format_1(self) -> bool:
-        """Whether it resumes a checkpoint of format 1, whose runs must go on as they began."""
-        return self.checkpoint is not None and self.checkpoint.format == 1
+    def features(self) -> Features:
+        return features_of(self.checkpoint.format if self.checkpoint else None)
 
     def enter(self, stage: str) -> None:
         """Counts the runs of a stage by themselves, since a new budget may skip another stage."""
-        if not self.in_format_1:
+        if self.features.several_methods:
             self.scope, self.runs = f"call{self.calls}-{stage}-", 0
 
     def next_run(self) -> str:
@@ -75,11 +75,11 @@ class Session:
 _active: ContextVar[Session | None] = ContextVar("session", default=None)
 
 
-def resumes_format_1(checkpoint: str | os.PathLike[str] | None) -> bool:
-    """`Session.in_format_1`, for what must be settled before the session starts."""
+def features_for(checkpoint: str | os.PathLike[str] | None) -> Features:
+    """`Session.features`, for what must be settled before the session starts."""
     if (outer := _active.get()) is not None:
-        return outer.in_format_1
-    return checkpoint is not None and format_of(checkpoint) == 1
+        return outer.features
+    return features_of(None if checkpoint is None else format_of(checkpoint))
 
 
 @contextmanager

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from polaron_jax.sampling.base import Sums, Tuning
-from polaron_jax.sampling.estimates import Totals
+from polaron_jax.sampling.base import Tuning
+from polaron_jax.sampling.estimates import Sums, Totals
 
 _SNAPSHOT_BYTES = 1 << 18
 

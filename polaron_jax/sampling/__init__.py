@@ -1,1 +1,1 @@
-"""Pure samplers: each is an `init` and a `step`."""
+"""What methods share: the sampler's interface, point sets, flows and their training."""

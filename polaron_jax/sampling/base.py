@@ -12,22 +12,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from polaron_jax.evaluate.graph import Graph
-from polaron_jax.models.base import Model, coordinates_per_line
-from polaron_jax.models.peaks import Resolution
-from polaron_jax.models.units import Units
-from polaron_jax.proposals.training import start_training
+from polaron_jax.checks import InputError
+from polaron_jax.models.base import Model
+from polaron_jax.probing.peaks import Resolution
+from polaron_jax.probing.units import Units
 from polaron_jax.randomness import fold_in
+from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.training import start_training
 
 STREAMS = 32
 EPOCH = 1 << 16  # rounds that share one key, which keeps every counter inside 32 bits
-# Logarithms that stand for a size which left float32's range, about e^±88, and so is unknown.
-_UNDERFLOW, _OVERFLOW = -30, 40
-_LARGEST_LOG_GAIN = 25  # its square must stay in that range too
-
-Sums = dict[str, Any]
 
 
 class Task(NamedTuple):
@@ -41,7 +38,7 @@ class Task(NamedTuple):
     coupling: Array  # a typical vertex
     energy_scale: Array  # of the numbers that are added into an energy, for rounding errors
     direction: Array | None = None  # of the derivatives with respect to p
-    start: Any = None  # what a population's pilot has found, or a spectrum's basis
+    start: Any = None  # what the method has found out beforehand
     units: Units = Units()  # of all the energies above
     resolution: Resolution = Resolution()
 
@@ -70,6 +67,8 @@ class Sampler(ABC):
     lanes: int
     parallel: bool  # whether a device runs its streams all at once
     gains_by_optimising: ClassVar[bool] = True  # or else it is compiled for the least waiting
+    no_gradient: ClassVar[str] = ""  # why it cannot be differentiated, if it cannot
+    remembers_warm_up: ClassVar[bool] = False  # whether its sums reach back into it
 
     @property
     def samples_per_round(self) -> int:
@@ -92,13 +91,29 @@ class Sampler(ABC):
         """What the host keeps of the streams' sums."""
         return sums
 
-    @abstractmethod
-    def first_tuning(self, task: Task) -> Tuning:
-        """Uniform proposals, before warm-up."""
+    def training_rounds(self, samples: int | None) -> int:
+        """Of the warm-up; fewer for a run of `samples` so short that training would dominate."""
+        return 0
 
-    @abstractmethod
+    def is_costly(self, task: Task) -> bool:
+        """Whether training takes so long that a short budget should shorten it."""
+        return False
+
+    def refuse(self, estimate: Estimate, task: Task) -> None:
+        """Raise for a failure that no amount of sampling would mend."""
+        if np.any(estimate.failures.get(NOT_FINITE, False)):
+            raise InputError(
+                f"{NOT_FINITE}: check that the model's electron, phonon and vertex are "
+                "finite for all momenta, or use 64-bit precision or method 'integrated'"
+            )
+
+    def first_tuning(self, task: Task) -> Tuning:
+        """Before warm-up. A sampler that learns nothing needs only what it is handed."""
+        return Tuning((), None, jnp.zeros(()), ())
+
     def init(self, task: Task) -> Any:
         """One stream's state."""
+        return ()
 
     @abstractmethod
     def step(
@@ -107,41 +122,20 @@ class Sampler(ABC):
         """One round of one stream: its new state, its sums, and the points to learn from."""
 
     @abstractmethod
+    def estimate(
+        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+    ) -> Estimate:
+        """`early` are the totals at some point in the first half of the run, if there was one."""
+
     def warm_up_rounds(self, training: int) -> int:
         """The length of a warm-up that has `training` rounds of training."""
+        return training
 
-    @abstractmethod
     def adapt(
         self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
     ) -> Tuning:
         """Learn from one round of warm-up, given the means of its sums and all its draws."""
-
-
-@dataclass(frozen=True)
-class DiagramSampler(Sampler):
-    """A sampler of the diagrams in one graph."""
-
-    graph: Graph
-    real: bool  # whether the integral is known to be real
-
-    @abstractmethod
-    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
-        """The log of the factor left out of the sums (grid, channels); `xp` is NumPy or JAX."""
-
-    def log_unit(self, task: Task, xp: Any) -> Any:
-        """The log of the factor that takes a result to the user's units; here of a Σ(τ)."""
-        unit, zero, _ = task.units
-        return 2 * xp.log(unit) - zero / unit * task.grid[:, None]
-
-    def _coordinates(self, task: Task) -> int:
-        return self.graph.lines * coordinates_per_line(task.model)
-
-    def _regain(self, log_gain: Array, magnitude: Array) -> Array:
-        """The gain that brings `magnitude` to one, or a stride back from under- or overflow."""
-        finite = jnp.where(magnitude > 0, jnp.log(magnitude), _UNDERFLOW)
-        excess = jnp.where(jnp.isfinite(magnitude), finite, _OVERFLOW)
-        corrected = log_gain - excess / (self.graph.order - 1)
-        return jnp.clip(corrected, -_LARGEST_LOG_GAIN, _LARGEST_LOG_GAIN)
+        return tuning
 
 
 def untrained(proposal: Any, log_gain: Array, settings: Any) -> Tuning:

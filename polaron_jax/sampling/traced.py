@@ -12,7 +12,6 @@ from polaron_jax.sampling.base import (
     STREAMS,
     WARM_UP_EPOCH,
     Clock,
-    DiagramSampler,
     Sampler,
     Task,
     Tuning,
@@ -20,32 +19,27 @@ from polaron_jax.sampling.base import (
     learn,
     run_round,
 )
-from polaron_jax.sampling.estimates import Estimate, Totals, estimate
-from polaron_jax.sampling.metropolis import Metropolis
+from polaron_jax.sampling.estimates import Estimate, Totals
 
 
-@jax.custom_jvp
-def _without_gradient(task: Task) -> Task:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_gradient(reason: str, task: Task) -> Task:
     return task
 
 
 @_without_gradient.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "the Metropolis methods 'grouped' and 'separate' cannot be differentiated, since their "
-        "decisions to accept have no derivative; use method='integrated'"
-    )
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise TypeError(reason)
 
 
 def run_whole(sampler: Sampler, task: Task, training: int, rounds: Any) -> tuple[Estimate, Tuning]:
     """With a traced number of `rounds`, only forward-mode derivatives work."""
-    if isinstance(sampler, Metropolis):
-        task = _without_gradient(task)
+    if sampler.no_gradient:
+        task = _without_gradient(sampler.no_gradient, task)
     streams = jnp.arange(STREAMS, dtype=jnp.uint32)
     # The integral does not depend on the proposal, so its gradient must not either.
     fixed = lax.stop_gradient(task)
-    # A population's sums reach back into its warm-up, and so must their tangents.
-    warming = fixed if isinstance(sampler, DiagramSampler) else task
+    warming = task if sampler.remembers_warm_up else fixed
 
     def warm_up(carry: Any, index: Array) -> Any:
         tuning, states = carry
@@ -72,7 +66,7 @@ def run_whole(sampler: Sampler, task: Task, training: int, rounds: Any) -> tuple
     _, total, _, early = lax.fori_loop(0, rounds, sample, (states, zero, zero, zero))
     first_half = Totals(rounds // 2, early) if isinstance(rounds, int) and rounds > 1 else None
     eps = float(jnp.finfo(task.p.dtype).eps)
-    return estimate(sampler, task, tuning, Totals(rounds, total), first_half, eps, jnp), tuning
+    return sampler.estimate(task, tuning, Totals(rounds, total), first_half, eps, jnp), tuning
 
 
 @partial(jax.jit, static_argnums=(0, 2, 3))

@@ -7,7 +7,8 @@ import pytest
 
 import polaron_jax as pj
 from polaron_jax.cli.hosts import find_peers
-from polaron_jax.sampling.choice import Accelerator, choose_population
+from polaron_jax.methods.population.sampler import choose_population
+from polaron_jax.sampling.batches import Accelerator, Batch
 
 SIGMA = "polaron_jax sigma --model holstein --t 1 --omega 1 --order 2 --tau 2 --samples 1 --json"
 SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3", "SLURM_LOCALID": "1"}
@@ -36,7 +37,7 @@ def test_launchers_are_read():
 
 
 def test_the_batch_follows_the_number_of_devices():
-    one, eight = (choose_population(16, device=Accelerator(60 << 30, n)) for n in (1, 8))
+    one, eight = (choose_population(16, Batch(device=Accelerator(60 << 30, n))) for n in (1, 8))
     assert eight.lanes == 8 * one.lanes
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from polaron_jax.runtime.devices import _options
+from polaron_jax.xla.options import compiler_options
 
 FUNCTIONS = (
     *("sin", "cos", "tan", "arcsin", "arccos", "arctan"),
@@ -21,7 +21,7 @@ def test_our_compiler_options_keep_elementary_functions_right(x64, optimised, dt
         return {name: 2 * getattr(jnp, name)(x) for name in FUNCTIONS}
 
     x = np.linspace(0.05, 0.95, 1024, dtype=dtype)
-    found = jax.jit(evaluate, compiler_options=_options(True, optimised))(x)
+    found = jax.jit(evaluate, compiler_options=compiler_options(True, optimised))(x)
     for name in FUNCTIONS:
         expected = 2 * getattr(np, name)(x)
         np.testing.assert_allclose(found[name], expected, 200 * np.finfo(dtype).eps, err_msg=name)

@@ -126,14 +126,14 @@ def test_programs_export_for_cuda_without_host_callbacks(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["integrated", "grouped", "separate"])
 def test_the_accelerators_code_is_right_on_the_cpu(method, monkeypatch):
-    monkeypatch.setattr("polaron_jax.observables.request.accelerator_bytes", lambda: 1 << 30)
+    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 1 << 30)
     result = pj.sigma_tau(0, PAPER, np.pi, 25.0, 6, method, 2**19, chains=2048)
     check(result, exact(PAPER, 6, tau=25), 1e-2)
 
 
 @pytest.mark.slow
 def test_the_accelerators_energies_and_spectra_are_right_on_the_cpu(monkeypatch):
-    monkeypatch.setattr("polaron_jax.observables.request.accelerator_bytes", lambda: 1 << 30)
+    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 1 << 30)
     model, short = pj.Holstein(1, 1, 1), {"chains": 4096, "samples": 2**17}
     for method in ("series", "population"):
         assert_covers(pj.quasiparticle(0, model, 0, method=method, **short).energy, -2.469685, 2e-3)

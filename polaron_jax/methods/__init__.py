@@ -1,0 +1,1 @@
+"""One folder for each method, from its proposals to its read-out."""

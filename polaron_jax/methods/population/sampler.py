@@ -1,0 +1,175 @@
+"""The population as a sampler. Each stream is a population, and a round is a *window* of steps.
+
+A finite population is biased, since it is scaled back to its size again and again. So each
+window's sums are weighted by the growth that was taken away over the last few windows, as
+Umrigar, Nightingale and Runge did (1993). What bias is left dies out with this *lag*, as do the
+end effects of the sums along the ancestry. Comparing the lags shows how much that is.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from polaron_jax.methods.population import estimator
+from polaron_jax.methods.population.ancestry import Jet, Probe, unit_jet
+from polaron_jax.methods.population.estimator import LAGS
+from polaron_jax.methods.population.evolution import (
+    Population,
+    ages,
+    evolve,
+    first_history,
+    select,
+    sizes,
+)
+from polaron_jax.methods.population.guide import Scales
+from polaron_jax.methods.population.orbitals import Orbitals, observed, outline
+from polaron_jax.methods.population.walkers import Dynamics
+from polaron_jax.randomness import fold_in
+from polaron_jax.results.statistics import standard_error
+from polaron_jax.sampling.base import Sampler, Task, Tuning
+from polaron_jax.sampling.batches import Batch, power_of_two
+from polaron_jax.sampling.estimates import UNRESOLVED, Estimate, Sums, Totals
+from polaron_jax.xla.matrices import lowest
+
+_BURN_IN = LAGS + 1  # windows
+# Half of the streams run this far above E_T and half below, in units of its depth under the bare
+# states. Results are interpolated between them, so an error of E_T leaves no bias.
+_OFFSET = 0.003
+_FEWEST_EFFECTIVE_WINDOWS = 12  # a single round of even weights has 32
+_BYTES_PER_SLOT = 256  # with the copies that a step makes
+_FAIR_SIGN = 0.4  # below which a default run is made longer
+_COHERENT_WALKERS = 32  # times 1 / sign²; with fewer, a window's total is mostly noise
+
+
+class Trial(NamedTuple):
+    energy: Array  # E_T
+    offset: Array
+    velocity: Array
+    scales: Scales
+    orbitals: Orbitals | None
+
+
+@dataclass(frozen=True)
+class PopulationSampler(Sampler):
+    slots: int
+
+    remembers_warm_up = True
+
+    def round_samples(self, task: Task) -> Any:
+        return self.samples_per_round * (1.0 * task.start.window)
+
+    def first_tuning(self, task: Task) -> Tuning:
+        start = task.start
+        offset = _OFFSET * (_ceiling(task) - start.energy)
+        settings = Trial(start.energy, offset, start.velocity, start.scales, start.orbitals)
+        return Tuning((start.guide, start.candidates), None, jnp.zeros_like(offset), settings)
+
+    def init(self, task: Task) -> Population:
+        found = task.start.walkers
+        walkers = select(found, jnp.arange(self.lanes) * len(found.count) // self.lanes)
+        slots = walkers.slots[:, jnp.arange(self.slots) % walkers.slots.shape[1]]
+        probe = Probe(task.model, task.p, task.p, task.start.velocity, task.start.orbitals)
+        history = first_history(probe, LAGS, self.lanes)
+        return Population(walkers._replace(slots=slots), history, jnp.zeros(LAGS, task.p.dtype))
+
+    def warm_up_rounds(self, training: int) -> int:
+        return _BURN_IN
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Population, stream: Array, round: Array
+    ) -> tuple[Population, Sums, Any]:
+        (guide, candidates), settings = lax.stop_gradient((tuning.proposal, tuning.settings))
+        energy = settings.energy + jnp.where(stream % 2 == 0, -settings.offset, settings.offset)
+        model, p = lax.stop_gradient((task.model, task.p))
+        dynamics = Dynamics(
+            outline(model, settings.orbitals), p, energy, guide, settings.scales, candidates
+        )
+        assert task.direction is not None
+        probe = Probe(task.model, task.p, task.direction, settings.velocity, settings.orbitals)
+
+        before = _renew_lags(state, settings.orbitals)
+        key = fold_in(task.key, round, stream)
+        after, report = evolve(dynamics, probe, before, key, task.start.window)
+        is_old = ages(dynamics, after.walkers).max(0) > LAGS * task.start.window
+        sums = {
+            "before": _total(before, settings.orbitals),
+            "value": _total(after, settings.orbitals),
+            "square": jnp.exp(2 * after.log_scale[-1]),
+            "size": jnp.exp(after.log_scale[-1]),
+            "blocked": report.blocked * task.start.window,
+            "sign": report.sign,
+            "old": is_old.mean(dtype=energy.dtype),
+        }
+        return after, sums, ()
+
+    def estimate(
+        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+    ) -> Estimate:
+        sums = totals.sums
+        replicas = estimator.replicas(tuning.settings.offset, sums, totals.rounds, xp)
+        mean = replicas.mean(0)
+        effective = sums["size"].sum() ** 2 / sums["square"].sum()
+        failures = {
+            UNRESOLVED: xp.broadcast_to(task.resolution.failed, mean.shape),
+            "the population died out or overflowed": ~xp.isfinite(mean),
+            "a few windows carry most of the weight; use more chains or samples": xp.broadcast_to(
+                effective < _FEWEST_EFFECTIVE_WINDOWS, mean.shape
+            ),
+        }
+        return Estimate(mean, standard_error(replicas, 0, xp), replicas, failures)
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        """Newton's steps towards no growth and no drift, averaged over the windows."""
+        lag = jnp.minimum(round, 1)
+        after, before = Jet(*sums["value"][:, lag]), Jet(*sums["before"][:, lag])
+        time = (after.time / after.value - before.time / before.value).real
+        drift = (after.slope / after.value - before.slope / before.value).real
+        growth = jnp.log(jnp.abs(after.value / before.value))
+        settings, share = tuning.settings, 1 / jnp.maximum(round, 1).astype(time.dtype)
+        depth = _ceiling(task) - settings.energy
+        rise = jnp.clip(jnp.nan_to_num(-growth / time), -depth / 4, depth / 4)
+        settings = settings._replace(
+            energy=settings.energy + share * rise,
+            velocity=settings.velocity - share * jnp.nan_to_num(drift / time),
+        )
+        return tuning._replace(settings=settings)
+
+
+def choose_population(slots: int, batch: Batch, sign: float = 1) -> PopulationSampler:
+    """Each stream is one population, whose slots should stay in a core's cache."""
+    most = power_of_two(2**16 / slots, 1, 2**12)
+    on_cpu = max(256 if slots <= 64 else 128, power_of_two(_COHERENT_WALKERS / sign**2, 1, most))
+    lanes = batch.lanes(_BYTES_PER_SLOT * slots, on_cpu, 2**17, f"with {slots} open lines each")
+    return PopulationSampler(lanes, batch.parallel, slots)
+
+
+def default_steps(slots: int, dim: int, orbitals: int = 1, sign: float = 1) -> int:
+    """Walkers' steps that take one core about half a minute, or longer where signs cancel."""
+    more = min(max(_FAIR_SIGN / sign, 1) ** 2, orbitals**3)
+    return int(2**32 / (8 + slots) / (1 + dim) / orbitals**3 * more)
+
+
+def _ceiling(task: Task) -> Array:
+    return jnp.minimum(lowest(task.model.electron(task.p), task.model.orbitals), task.threshold)
+
+
+def _renew_lags(population: Population, orbitals: Orbitals | None) -> Population:
+    """The oldest lag is dropped, and a new one starts with a positive total."""
+    walkers, jets, log_scale = population
+    value = lax.stop_gradient(jets.value[:1])
+    total = observed(orbitals, walkers.count, value).sum()
+    phase = jnp.where(total == 0, 1, total / jnp.abs(total))
+    newest = unit_jet(value / phase / sizes(value[0]).mean())
+    jets = jax.tree.map(lambda new, old: jnp.concatenate([new, old[:-1]]), newest, jets)
+    return Population(walkers, jets, jnp.roll(log_scale, 1).at[0].set(0))
+
+
+def _total(population: Population, orbitals: Orbitals | None) -> Array:
+    """Shape (entries of a jet, lags)."""
+    seen = observed(orbitals, population.walkers.count, jnp.stack(population.jets))
+    return seen.mean(-1) * jnp.exp(population.log_scale)[None]

@@ -1,0 +1,99 @@
+"""The population under a caller's `jit`, `vmap` or `grad`."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.methods.gradient import Physics, with_gradient
+from polaron_jax.methods.population import pole
+from polaron_jax.methods.population.estimator import by_channel
+from polaron_jax.methods.population.evolution import has_signs
+from polaron_jax.methods.population.orbitals import Orbitals
+from polaron_jax.methods.population.pilot import pilot
+from polaron_jax.methods.population.pole import for_population
+from polaron_jax.methods.population.sampler import default_steps
+from polaron_jax.methods.problem import Finding, Problem, assemble
+from polaron_jax.methods.staging import Verdict, no_verdict, on_host, run_staged, verdict_of
+from polaron_jax.models.base import has_complex_vertex
+from polaron_jax.probing.one_phonon import one_phonon
+from polaron_jax.results.types import Quasiparticle
+from polaron_jax.runtime.request import Request
+from polaron_jax.sampling.base import Sampler, Task
+from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.sampling.traced import run_whole
+
+_UNKNOWN_SIGN = 0.2  # assumed for the number of walkers, where no pilot can be asked first
+
+_pilot = jax.jit(pilot, static_argnums=0)
+
+
+def when_staged(problem: Problem, samples: int | None, max_phonons: float) -> Quasiparticle:
+    request, model = problem.request, problem.request.ready
+    assumed = _UNKNOWN_SIGN if has_signs(model) else 1
+    sampler = pole.population_for(problem, pole.slots_for(max_phonons), assumed)
+    samples = samples or default_steps(sampler.slots, model.dim, model.orbitals)
+    (parts, converged, used), sign, run = _run_all(problem, sampler, samples)
+    finding = Finding("population", parts, [], None, sign)
+    return _with_gradient(
+        request, assemble(problem, finding, converged, used, samples), sampler, run
+    )
+
+
+def differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:
+    sampler, task = finding.run
+    return _with_gradient(request, result, sampler, (task, _rounds(sampler, task, result.samples)))
+
+
+def _with_gradient(
+    request: Request, result: Quasiparticle, sampler: Any, run: Any
+) -> Quasiparticle:
+    physics = request.ready, request.momentum
+    return with_gradient(result, physics, partial(_stand_in, sampler), run, forward=True)
+
+
+def _run_all(
+    problem: Problem, sampler: Any, samples: int
+) -> tuple[Verdict, Array, tuple[Task, Array]]:
+    """With a fixed number of slots. Also returns the sign, and the main run's task and rounds."""
+
+    orbitals, (model, p) = None, problem.request.frozen
+    if problem.matrices is not None:
+        square = np.eye(model.orbitals) * (1j if has_complex_vertex(model, p) else 1.0)
+        like = Orbitals(square[0], square, 0.0, False)
+        orbitals = on_host(for_population, like, problem, one_phonon(model, p))
+
+    def from_start(trapped: Array) -> Any:
+        return _pilot(
+            sampler.slots, *lax.stop_gradient(pole.pilot_input(problem, trapped, orbitals))
+        )
+
+    both = lax.map(from_start, jnp.array([False, True]))
+    lower = jnp.argmin(jnp.nan_to_num(both[1].energy, nan=np.inf))
+    start, found = jax.tree.map(lambda x: x[lower], both)
+    other = jax.tree.map(lambda x: x[1 - lower], both[1])
+    task = lax.stop_gradient(pole.main_task(problem, start))
+    rounds = _rounds(sampler, task, samples)
+    estimate, tuning = run_staged(sampler, task, 0, rounds)
+
+    def conclude(problem: Problem, estimate: Estimate, energy: Any, *pilots: Any) -> Any:
+        finding = pole.judge(problem, estimate, energy, sampler, list(pilots))
+        return verdict_of(finding), finding.sign
+
+    arguments = estimate, tuning.settings.energy, found, other
+    verdict, sign = on_host(conclude, (no_verdict(problem), 0.0), problem, *arguments)
+    return verdict, sign, (task, rounds)
+
+
+def _rounds(sampler: Sampler, task: Task, samples: int) -> Array:
+    return jnp.ceil(float(samples) / sampler.round_samples(task)).astype(jnp.int32)
+
+
+@partial(jax.jit, static_argnums=0)
+def _stand_in(sampler: Sampler, physics: Physics, fixed: tuple[Task, Array]) -> Array:
+    (model, p), (task, rounds) = physics, fixed
+    estimate, _ = run_whole(sampler, task._replace(model=model, p=p), 0, rounds)
+    return by_channel(estimate.mean).response[-1]

@@ -1,0 +1,224 @@
+"""What every method of finding the quasiparticle starts from, and what it hands back."""
+
+import dataclasses
+import math
+import time
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from polaron_jax.checks import InputError, check_finite
+from polaron_jax.methods.bands import Band, pick_state
+from polaron_jax.models.base import Model
+from polaron_jax.probing.coherent import Coherent, coherent_state
+from polaron_jax.probing.kinks import MASS_ERROR, Kinked
+from polaron_jax.probing.survey import survey as survey_of
+from polaron_jax.probing.units import Units
+from polaron_jax.results.types import Quasiparticle, Resummed
+from polaron_jax.runtime.devices import from_first_host
+from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.tally import widen
+from polaron_jax.xla.options import quick_jit
+
+ENERGY_TOLERANCE = 0.01  # of the binding energy: the largest uncertainty of a converged result
+_KINK = 0.01  # of the band's slope and curvature; finite differences are good to 10⁻⁴
+
+
+class Problem(NamedTuple):
+    request: Request
+    direction: np.ndarray  # along which the mass is taken
+    band: Band
+    threshold: float
+    coupling: float
+    scale: float
+    coherent: Coherent  # None until `with_bound`
+    units: Units
+    kink: Any  # whether p lies at one, where the band has no curvature
+    matrices: Any  # the `Band` of matrices, with several orbitals
+    index: int  # type: ignore[assignment]  # of the band
+
+    @property
+    def rounding(self) -> float:
+        """Of an energy."""
+        return float(np.finfo(self.request.dtype).eps) * (self.scale + self.units.blur)
+
+    def size_of(self, energy: Any) -> Any:
+        """Counted from the user's zero, which is what `rel_error` refers to."""
+        return abs(energy + self.units.zero / self.units.unit)
+
+    def against_bound(self, energy: Resummed) -> list[str]:
+        """A doubt, if the energy lies above the variational bound."""
+        bound = float(self.coherent.bound)
+        if not energy.mean - 4 * energy.error - energy.truncation > bound:
+            return []
+        return [
+            f"a coherent state of {float(self.coherent.phonons):.3g} phonons has the lower energy "
+            f"{self.units.outward(bound):.6g}, so this is not the ground state"
+        ]
+
+    @property
+    def where(self) -> str:
+        return self.request.where
+
+
+class Finding(NamedTuple):
+    """A method's answer."""
+
+    method: str
+    parts: list[Resummed]  # the energy, the weight, the mass and the phonon number
+    doubts: list[str]  # why it has not converged
+    outcome: Outcome | None  # of its main run
+    sign: Any = math.nan
+    run: Any = None  # what its gradient repeats
+
+
+def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
+    vector, (model, p) = unit_vector(direction, request), request.frozen
+    find_band = jax.jit(bare_band) if request.traced else quick_jit(bare_band, 0)
+    if not request.traced:  # so that it compiles while the rest is traced
+        quick_jit(survey_of).start(request.order // 2, model, p)
+    band = Band(*find_band(model, p, vector.astype(request.dtype)))
+    kink: Any = False
+    if isinstance(model, Kinked):
+        smeared, band = (
+            band.curvature,
+            Band(*find_band(model.inner, p, vector.astype(request.dtype))),
+        )
+        missed, slope, curvature = (jnp.abs(x).max() for x in (smeared - band.curvature, *band[1:]))
+        # A straight band may be a table, which `jit` has hidden from the search for kinks.
+        kink = (missed > _KINK * (slope + curvature)) | (curvature == 0)
+    survey: Any = request.survey[:3]
+    numbers = band, survey, kink
+    band, survey, kink = numbers if request.traced else from_first_host(numbers)
+    band, survey = (band, survey) if request.traced else widen((band, survey))
+    matrices = band if model.orbitals > 1 else None
+    if matrices is not None:
+        band = _band_of(matrices, index, request)
+    if not request.traced:
+        band, survey = Band(*map(float, band)), map(float, survey)
+    return Problem(request, vector, band, *survey, None, request.units, kink, matrices, index)  # type: ignore[call-arg,arg-type,misc]
+
+
+def with_bound(problem: Problem) -> Problem:
+    """Apart from `pose`, so that a sampler can compile meanwhile."""
+    request = problem.request
+    if request.traced:
+        state = jax.jit(coherent_state)(*request.frozen)
+    else:
+        state = from_first_host(quick_jit(coherent_state, 0)(*request.frozen))
+    return problem._replace(coherent=state._replace(bound=np.inf) if problem.index else state)
+
+
+def _band_of(matrices: Band, index: int, request: Request) -> Band:
+    def picked(matrices: Band) -> Band:
+        return pick_state(widen(matrices), index).band
+
+    if not request.traced:
+        return picked(matrices)
+    shapes = Band(*[jax.ShapeDtypeStruct((), request.dtype)] * 3)
+    return jax.pure_callback(
+        lambda x: jax.tree.map(request.dtype.type, picked(x)),
+        shapes,
+        matrices,
+        vmap_method="sequential",
+    )
+
+
+def unit_vector(direction: ArrayLike | None, request: Request) -> Any:
+    xp: Any = jnp if request.traced else np
+    p = xp.asarray(jax.lax.stop_gradient(request.momentum), float)
+    if direction is None:
+        vector = xp.where(p.any(), p, np.eye(len(p))[0])
+    else:
+        numbers = check_finite("direction", direction)
+        vector = xp.ravel(xp.asarray(jax.lax.stop_gradient(direction), float))
+        if vector.shape != p.shape or (numbers is not None and not numbers.any()):
+            raise InputError(f"direction must be a non-zero vector with {len(p)} component(s)")
+    return vector / xp.linalg.norm(vector)
+
+
+def bare_band(model: Model, p: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
+    def with_slope(p: jax.Array) -> Any:
+        return jax.jvp(model.electron, (p,), (direction,))
+
+    (energy, slope), (_, curvature) = jax.jvp(with_slope, (p,), (direction,))
+    return energy, slope, curvature
+
+
+def order_used(energy: Resummed) -> int:
+    return 2 * int(np.flatnonzero(np.isfinite(energy.by_order)).max(initial=-1) + 1)
+
+
+def assemble(
+    problem: Problem, finding: Finding, converged: Any, used: Any, samples: Any
+) -> Quasiparticle:
+    request = problem.request
+    energy, weight, mass, phonons = finding.parts
+    if isinstance(request.ready, Kinked):
+        mean = mass.mean * (jnp if request.traced else np).where(problem.kink, np.nan, 1.0)
+        truncation = mass.truncation + MASS_ERROR * abs(mean - 1)
+        mass = dataclasses.replace(mass, mean=mean, truncation=truncation)
+    return Quasiparticle(
+        energy,
+        weight,
+        mass,
+        converged,
+        p=request.momentum,
+        direction=problem.direction,
+        bare_energy=problem.band.energy,
+        threshold=problem.threshold,
+        order=request.order,
+        orders=tuple(range(2, request.order + 1, 2)),
+        order_used=used,
+        samples=samples,
+        phonons=phonons,
+        method=finding.method,
+        bound=problem.coherent.bound,
+        sign=finding.sign,
+        band=problem.index,
+        bare_curvature=problem.band.curvature,
+    )
+
+
+def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
+    """With all that only the host knows: the warnings, the times and the origin."""
+    request, outcome = problem.request, finding.outcome
+    energy, _, mass, _ = finding.parts
+    messages = [
+        f"the quasiparticle at {problem.where} has not converged: {doubt}"
+        for doubt in finding.doubts
+    ]
+    if not finding.doubts and (problem.kink or not np.isfinite(mass.mean)):
+        shape = "has a kink there, or is straight" if problem.kink else "is flat"
+        messages.append(f"the mass at {problem.where} is undefined, since the band {shape}")
+    elapsed = time.perf_counter() - request.started
+    samples = outcome.samples if outcome else 0
+    return dataclasses.replace(
+        assemble(problem, finding, not finding.doubts, order_used(energy), samples),
+        p=np.ravel(np.asarray(request.p, float)),
+        bound=float(problem.coherent.bound),
+        sampling_seconds=outcome.sampling_seconds if outcome else 0.0,
+        setup_seconds=elapsed - (outcome.fresh_seconds if outcome else 0),
+        warnings=tuple(messages),
+        origin=request.origin(),
+    )
+
+
+def in_users_units(result: Quasiparticle, request: Request) -> Quasiparticle:
+    units, energy = request.units, result.energy
+    levels = {
+        name: units.outward(getattr(energy, name)) for name in ("mean", "by_order", "replicas")
+    }
+    spreads = {name: units.unit * x for name, x in vars(energy).items() if name not in levels}
+    if request.traced:  # adding the zero rounds, and here not in double precision
+        lost = float(np.finfo(request.dtype).eps) * abs(units.zero)
+        spreads.update({name: jnp.hypot(spreads[name], lost) for name in ("error", "rounding")})
+    others = {
+        name: units.outward(getattr(result, name)) for name in ("bare_energy", "threshold", "bound")
+    }
+    others["bare_curvature"] = units.unit * result.bare_curvature
+    return dataclasses.replace(result, energy=Resummed(**levels, **spreads), **others)

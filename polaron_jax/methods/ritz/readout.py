@@ -1,0 +1,108 @@
+"""From the solved Ritz problem to a `Spectrum`, and how far to trust it."""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+from polaron_jax.methods.ritz.solve import Solution, solve, spectral
+from polaron_jax.probing.one_phonon import OnePhonon
+from polaron_jax.results.statistics import pseudo_values, standard_error
+from polaron_jax.results.types import Spectrum
+from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.request import Request
+from polaron_jax.sampling.base import Task, vertex_unit
+from polaron_jax.sampling.estimates import UNRESOLVED, Estimate
+
+_TOLERANCE = 0.1  # of the summed uncertainty over the summed A; the miss is about half of that
+
+_VISIBLE_WEIGHT, _VISIBLE_HEIGHT = 2e-3, 0.3  # of the lowest peak, without and with a temperature
+
+
+def solved(task: Task, states: OnePhonon, z: np.ndarray, estimate: Estimate) -> Solution:
+    coupling = float(vertex_unit(jax.device_get(task), np))
+    return solve(estimate, states.bare, z, coupling, float(np.finfo(task.p.dtype).eps))
+
+
+def relative_rounding(task: Task, z: np.ndarray) -> float:
+    """Relative: of a peak's position, against its width."""
+    return float(4 * np.finfo(task.p.dtype).eps * (task.energy_scale + task.units.blur) / z[0].imag)
+
+
+def spectral_values(states: OnePhonon, z: np.ndarray, solution: Solution) -> tuple[np.ndarray, ...]:
+    mean = spectral(states.bare, z, solution.sigma)
+    replicas = pseudo_values(mean, spectral(states.bare, z, solution.left_out))
+    return mean, replicas, standard_error(replicas, 0)
+
+
+def _lowest_peak(states: OnePhonon, solution: Solution, eta: float, is_warm: bool) -> float:
+    poles, count = solution.poles, len(states.bare)
+    matrix = np.block([[states.bare, poles.vertex.conj().T], [poles.vertex, np.diag(poles.energy)]])
+    energies, vectors = np.linalg.eigh(matrix)
+    weights = (np.abs(vectors[:count]) ** 2).sum(0)
+    if not is_warm:
+        return energies[np.argmax(weights > _VISIBLE_WEIGHT)]
+    x = np.linspace(energies[0] - eta, energies[weights > weights.max() / 100][-1] + eta, 2048)
+    heights = 1 / ((x[:, None] - energies) ** 2 + eta**2) @ weights
+    return x[np.argmax((np.diff(heights) < 0) & (heights[:-1] > _VISIBLE_HEIGHT * heights.max()))]
+
+
+def _doubt(outcome: Outcome, shares: dict[str, float], order: int) -> str | None:
+    if outcome.estimate.failures[UNRESOLVED]:
+        return UNRESOLVED
+    if sum(shares.values()) <= _TOLERANCE:
+        return outcome.shortfall
+    advice = {
+        "samples": "use more samples, or a larger eta",
+        "order": f"the coupling is too strong for order {order}; raise the order, or eta",
+        "basis": "eta is too small for the basis; use a larger eta, or a narrower range",
+    }
+    cause = max(shares, key=shares.__getitem__)
+    return f"it is uncertain by {sum(shares.values()):.0%}: {advice[cause]}"
+
+
+def as_spectrum(
+    request: Request, task: Task, states: OnePhonon, z: np.ndarray, outcome: Outcome, eta: float
+) -> Spectrum:
+    solution, units, order = (
+        solved(task, states, z, outcome.estimate),
+        request.units,
+        2 * len(task.start.real),
+    )
+    mean, replicas, error = spectral_values(states, z, solution)
+    rounding = mean * (relative_rounding(task, z) + request.prepared.resolution.error)
+    parts = {"samples": error, "order": solution.by_order, "basis": solution.by_basis}
+    doubt = _doubt(outcome, {name: x.sum() / mean.sum() for name, x in parts.items()}, order)
+    messages = [f"the spectrum at {request.where} has not converged: {doubt}"] if doubt else []
+    shape = request.grid.shape
+    matrix = states.bare.shape if len(states.bare) > 1 else ()
+
+    def density(values: np.ndarray) -> Any:
+        return (values.reshape(shape + values.shape[1:]) / units.unit)[()]
+
+    def energy(values: np.ndarray) -> Any:
+        return (values.reshape(shape + matrix) * units.unit)[()]
+
+    return Spectrum(
+        mean=density(mean),
+        error=density(np.hypot(error, rounding)),
+        truncation=density(solution.by_order + solution.by_basis),
+        rounding=density(rounding),
+        replicas=density(replicas.T),
+        sigma=energy(solution.sigma),
+        sigma_error=energy(standard_error(pseudo_values(solution.sigma, solution.left_out), 0)),
+        converged=not doubt,
+        frequency=request.grid[()],
+        eta=eta,
+        temperature=float(request.temperature),
+        p=np.ravel(np.asarray(request.p, float)),
+        bare_energies=units.outward(np.linalg.eigvalsh(states.bare)),
+        peak=float(units.outward(_lowest_peak(states, solution, z[0].imag, request.is_warm))),
+        samples=outcome.samples,
+        sampling_seconds=outcome.sampling_seconds,
+        setup_seconds=time.perf_counter() - request.started - outcome.fresh_seconds,
+        order=order,
+        warnings=(*messages, *request.notes),
+        origin=request.origin(),
+    )

@@ -1,0 +1,1 @@
+"""Order by order: times are integrated exactly, momenta are sampled, and orders resummed."""

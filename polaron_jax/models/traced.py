@@ -1,0 +1,83 @@
+"""A user's function once it is traced, and what its operations tell."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+# Operations that keep a function analytic, short of a division by zero.
+_SMOOTH = {
+    *("add", "add_any", "sub", "mul", "div", "neg", "integer_pow", "square", "sin", "cos", "exp"),
+    *("tanh", "complex", "real", "imag", "conj", "reduce_sum", "reduce_prod", "dot_general"),
+    *("slice", "squeeze", "reshape", "transpose", "broadcast_in_dim", "concatenate", "stack"),
+    *("unstack", "split", "pad", "iota", "convert_element_type", "copy", "jit"),
+}
+
+
+@dataclass(frozen=True)
+class TracedFunction:
+    """Its text is compared too, since a global that the function reads may change."""
+
+    function: Callable[..., Any]
+    text: str
+    jaxpr: Any = field(compare=False)
+
+    def reads(self, argument: int) -> bool:
+        used = [variable for equation in self.jaxpr.eqns for variable in equation.invars]
+        return any(v is self.jaxpr.invars[argument] for v in (*used, *self.jaxpr.outvars))
+
+    @property
+    def is_analytic(self) -> bool:
+        return all(equation.primitive.name in _SMOOTH for equation in _equations(self.jaxpr))
+
+    def __call__(self, constants: list[Array], leaves: list[Array], *momenta: Array) -> Array:
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, *momenta)[0]
+
+
+def _inner_programs(equation: Any) -> list[Any]:
+    values = jax.tree.leaves(list(equation.params.values()))
+    return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in _inner_programs(equation):
+            yield from _equations(inner)
+
+
+def index_past_the_end(jaxpr: Any, constants: Any = ()) -> tuple[int, int] | None:
+    """A fixed index that JAX would silently clamp, and the size of its axis."""
+    if not any(e.primitive.name in ("dynamic_slice", "gather") for e in _equations(jaxpr)):
+        return None
+    pairs = zip(jaxpr.constvars, constants, strict=False)
+    known = {name: x for name, x in pairs if not isinstance(x, jax.core.Tracer)}
+    for equation in jaxpr.eqns:
+        given = [x.val if isinstance(x, Literal) else known.get(x) for x in equation.invars]
+        for index, size in _fixed_indices(equation, given):
+            if np.any(outside := (index < 0) | (index >= size)):
+                first = int(index[outside].ravel()[0])
+                return first - size * (first < 0), size  # JAX has wrapped a negative one
+        if inners := _inner_programs(equation):
+            if found := next(filter(None, map(index_past_the_end, inners)), None):
+                return found
+        elif all(x is not None for x in given) and equation.outvars[0].aval.dtype.kind in "bi":
+            with jax.ensure_compile_time_eval():
+                results = equation.primitive.bind(*given, **equation.params)
+            known.update(zip(equation.outvars, jax.tree.leaves(results), strict=True))
+    return None
+
+
+def _fixed_indices(equation: Any, given: list[Any]) -> Iterator[tuple[np.ndarray, int]]:
+    name = equation.primitive.name
+    if name == "dynamic_slice":
+        for start, size in zip(given[1:], equation.invars[0].aval.shape, strict=False):
+            if start is not None:
+                yield np.asarray(start), size
+    elif name == "gather" and given[1] is not None and "PROMISE" in str(equation.params["mode"]):
+        for column, axis in enumerate(equation.params["dimension_numbers"].start_index_map):
+            yield np.asarray(given[1])[..., column], equation.invars[0].aval.shape[axis]

@@ -1,1 +1,0 @@
-"""The polaron's energy, weight and mass at one momentum."""

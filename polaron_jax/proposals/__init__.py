@@ -1,1 +1,0 @@
-"""Where to sample: point sets, learned densities, and their training."""

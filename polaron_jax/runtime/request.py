@@ -1,0 +1,239 @@
+"""The checked input that every observable starts from."""
+
+import copy
+import hashlib
+import json
+import math
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import (
+    InputError,
+    check_finite,
+    check_integer,
+    check_order,
+    check_positive,
+    is_traced,
+    warn_of_model,
+)
+from polaron_jax.diagrams.tensor import check_pairings
+from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
+from polaron_jax.models.base import Model, has_complex_vertex
+from polaron_jax.models.user import LatticeModel
+from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
+from polaron_jax.probing.preparation import Prepared, adapt, mistakes, prepare
+from polaron_jax.probing.survey import Survey, survey
+from polaron_jax.probing.units import Units
+from polaron_jax.randomness import threefry
+from polaron_jax.results.types import Origin
+from polaron_jax.runtime.devices import from_first_host
+from polaron_jax.runtime.formats import CURRENT
+from polaron_jax.runtime.session import features_for
+from polaron_jax.runtime.tally import widen
+from polaron_jax.sampling.base import Task
+from polaron_jax.sampling.batches import Accelerator, Batch, accelerator_bytes
+from polaron_jax.xla.options import quick_jit
+
+_traced_survey = jax.jit(survey, static_argnums=0)
+
+
+@dataclass
+class Request:
+    key: Any
+    model: Model
+    p: Any
+    order: int
+    diagrams: Any = None
+    chains: int | None = None
+    grid: Any = None
+    checkpoint: Any = None
+    for_mass: bool = False
+    temperature: Any = 0
+
+    def __post_init__(self) -> None:
+        self.started = time.perf_counter()
+        self.order = check_order(self.order, limits.SAMPLED_ORDER)
+        self.dtype = np.dtype(jnp.result_type(float))
+        checked, self.momentum = prepare(self.model, self.p, self.dtype)
+        self.p = self.p if np.size(self.p) == self.model.dim else np.zeros(self.model.dim)
+        check_positive("temperature", self.temperature, or_zero=True)
+        if np.ndim(self.temperature):
+            raise InputError("temperature must be one number")
+        self.is_warm = is_traced(self.temperature) or bool(self.temperature > 0)
+        self.notes = mistakes(checked)
+        for note in self.notes:
+            warn_of_model(note)
+        self.features = CURRENT if self.is_warm else features_for(self.checkpoint)
+        self.prepared = Prepared(checked, checked)
+        if self.features.adapts_model:
+            temperature = self.temperature if self.is_warm else None
+            self.prepared = adapt(self.model, checked, self.dtype, temperature, self.for_mass)
+        self.words = _key_words(self.key)
+        if self.diagrams is not None:
+            self.diagrams = check_pairings(self.diagrams, self.order)
+        if not self.traced:  # off any device that the caller has put them on
+            model, self.momentum = jax.device_get((self.ready, self.momentum))
+            self.prepared = self.prepared._replace(model=model)
+        self.staged  # noqa: B018  (settled here, outside any trace of our own)
+
+    @property
+    def ready(self) -> Model:
+        """The model as the kernels take it."""
+        return self.prepared.model
+
+    @property
+    def units(self) -> Units:
+        return self.prepared.units
+
+    @cached_property
+    def traced(self) -> bool:
+        """Whether the call is under `jit`, `vmap` or `grad`."""
+        return _is_traced_here((self.words, self.ready, self.momentum, self.grid))
+
+    @cached_property
+    def staged(self) -> bool:
+        """Whether it is under `jit` or `vmap`, which hide the numbers themselves."""
+        return _is_traced_here((self.words, self.frozen))
+
+    @cached_property
+    def frozen(self) -> tuple[Model, Any]:
+        """The model and p without tangents: plain numbers, unless the call is staged."""
+        physics = self.ready, self.momentum
+        return jax.lax.stop_gradient(physics) if self.traced else physics
+
+    def without_tangents(self) -> "Request":
+        """Under `grad` alone, the same request in plain numbers."""
+        plain = copy.copy(self)
+        # A function may close over tangents, which only its checked model has as leaves.
+        model = self.prepared.checked if isinstance(self.model, LatticeModel) else self.model
+        plain.model, plain.traced = jax.lax.stop_gradient(model), False
+        plain.prepared = self.prepared._replace(model=self.frozen[0])
+        plain.p = plain.momentum = self.frozen[1]
+        return plain
+
+    @property
+    def where(self) -> str:
+        return "p = " + ", ".join(f"{component:g}" for component in np.ravel(self.p))
+
+    def graph(self, lower_orders: bool = False) -> Graph:
+        if self.diagrams is None:
+            return whole_order(self.order, lower_orders)
+        return from_pairings(self.diagrams)
+
+    def is_real(self, graph: Graph) -> bool:
+        """Whether the sum of the graph's diagrams is known to be real."""
+        is_mirrored = graph.mirror_symmetric and self.ready.orbitals == 1
+        return is_mirrored or not has_complex_vertex(self.ready, self.momentum)
+
+    @property
+    def batch(self) -> Batch:
+        """A traced call runs on one device, and shares it with the rest of a caller's batch."""
+        memory, device = accelerator_bytes(), None
+        if memory and self.traced:
+            device = Accelerator(memory // _batch_size((self.words, self.frozen, self.grid)), 1)
+        elif memory:
+            device = Accelerator(memory, jax.device_count())
+        return Batch(self.chains, device, self.dtype.itemsize)
+
+    @cached_property
+    def survey(self) -> Survey:
+        if self.traced:
+            return _traced_survey(self.order // 2, *self.frozen)
+        return jax.device_get(quick_jit(survey)(self.order // 2, *self.frozen))
+
+    @cached_property
+    def one_phonon(self) -> OnePhonon:
+        return widen(from_first_host(quick_jit(one_phonon, 0)(*self.frozen)))
+
+    def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
+        """Tasks of different `purpose` or `part` have independent random numbers."""
+        xp = jnp if self.traced else np
+        words = xp.asarray(self.words)[:, None]
+        key = xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
+        return Task(
+            key,
+            self.ready,
+            self.momentum,
+            grid,
+            *self.survey[:3],
+            direction,
+            None,
+            self.units,
+            self.prepared.resolution,
+        )
+
+    def origin(self) -> Origin:
+        physics = self.model.describe()
+        if self.is_warm:
+            physics["temperature"] = float(self.temperature)
+        if self.diagrams is not None:
+            digest = hashlib.sha256(np.unique(self.diagrams, axis=0).tobytes()).hexdigest()
+            physics["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"
+        high, low = (int(word) for word in np.asarray(self.words))
+        text = json.dumps(physics, default=int)
+        return Origin(text, (high << 32 | low,), jax.default_backend(), 8 * self.dtype.itemsize)
+
+    def identity(self, **more: Any) -> dict[str, Any]:
+        """All that a checkpoint must agree on."""
+        origin = self.origin()
+        return {
+            **origin.parameters,
+            "p": np.ravel(np.asarray(self.p, float)).tolist(),
+            "order": self.order,
+            "seed": origin.seeds[0],
+            "precision": origin.precision,
+            "chains": self.chains,
+            **more,
+        }
+
+
+def _is_traced_here(tree: Any) -> bool:
+    """Inside `jit` even constants are staged out, which a sum of two shows."""
+    return is_traced((tree, jax.lax.add(np.float32(0), np.float32(0))))
+
+
+def _batch_size(tree: Any) -> int:
+    """Of the `vmap`s around this call. A `jit` between them and us hides theirs."""
+    sizes = {}
+    for leaf in jax.tree.leaves(tree):
+        while isinstance(leaf, jax.core.Tracer):
+            tracer: Any = leaf
+            leaf = getattr(tracer, "val", getattr(tracer, "primal", None))
+            if isinstance(axis := getattr(tracer, "batch_dim", None), int):
+                sizes[id(tracer._trace)] = tracer.val.shape[axis]
+    return math.prod(sizes.values())
+
+
+def _key_words(key: Any) -> Any:
+    if isinstance(key, Integral):
+        return np.array(divmod(check_integer("seed", key, 0, 2**63 - 1), 2**32), np.uint32)
+    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise InputError(f"key must be one key, not {key.shape}; batch with jax.vmap")
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
+        return key
+    raise InputError(f"key must be a JAX random key or an integer seed, not {key!r}")
+
+
+def as_grid(name: str, value: Any, *, real: bool) -> Any:
+    """Times or frequencies as an array: of NumPy doubles, unless they are traced."""
+    numbers = check_finite(name, value, real=real)
+    grid = jnp.asarray(value) if is_traced(value) or numbers is None else numbers
+    if not 1 <= grid.size <= limits.GRID_POINTS:
+        raise InputError(
+            f"{name} has {grid.size} values; it needs at least one, and the limit is "
+            f"{limits.GRID_POINTS}"
+        )
+    if is_traced(grid):
+        return grid.astype(jnp.result_type(grid, float))
+    return grid.astype(np.result_type(grid, float))

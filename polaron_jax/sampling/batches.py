@@ -1,0 +1,65 @@
+"""How many samples a stream holds at once."""
+
+import math
+from typing import NamedTuple
+
+import jax
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError, check_integer
+from polaron_jax.sampling.base import STREAMS
+
+
+class Accelerator(NamedTuple):
+    bytes: int  # of each device
+    count: int = 1  # type: ignore[assignment]
+
+    @property
+    def streams(self) -> int:
+        """That one device runs at once."""
+        return -(-STREAMS // self.count)
+
+
+def accelerator_bytes() -> int | None:
+    """The memory of the default device, or None on the CPU."""
+    device = jax.local_devices()[0]
+    if device.platform == "cpu":
+        return None
+    return int((device.memory_stats() or {}).get("bytes_limit", 8 << 30))
+
+
+def power_of_two(size: float, lowest: int, highest: int) -> int:
+    return min(max(2 ** math.floor(math.log2(size)), lowest), highest)
+
+
+class Batch(NamedTuple):
+    """What decides a sampler's lanes."""
+
+    chains: int | None = None  # the user's choice, for all streams together
+    device: Accelerator | None = None  # None on the CPU
+    itemsize: int = 4
+    samples: int | None = None  # the budget, where it is a number of them
+
+    @property
+    def parallel(self) -> bool:
+        return self.device is not None
+
+    def lanes(self, bytes_each: float, on_cpu: int, filling: int, what: str) -> int:
+        """`filling` lanes in all keep an accelerator busy. `what` says why they are large."""
+        at_once = self.device.streams if self.device else min(jax.local_device_count(), STREAMS)
+        memory = self.device.bytes if self.device else limits.CPU_BYTES
+        lanes = on_cpu
+        if self.chains is not None:
+            check_integer("chains", self.chains, STREAMS, limits.CHAINS)
+            if self.chains & self.chains - 1:
+                raise InputError(f"chains must be a power of two, not {self.chains}")
+            lanes = self.chains // STREAMS
+        elif self.device:
+            most = min(memory / 8 / bytes_each, filling) / at_once
+            lanes = power_of_two(most, 1, limits.CHAINS // STREAMS)
+        if (needed := lanes * bytes_each * at_once) > memory:
+            raise InputError(
+                f"chains = {lanes * STREAMS} {what} need about {needed / 2**30:.0f} GiB, past the "
+                f"limit of {memory / 2**30:.0f} GiB; use fewer chains"
+            )
+        return lanes

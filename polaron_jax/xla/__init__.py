@@ -1,0 +1,1 @@
+"""Living with the compiler: fusion, unrolling, small matrices, options and the program cache."""

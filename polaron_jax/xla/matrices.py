@@ -1,0 +1,66 @@
+"""Small matrices in the orbitals, of shape (rows, columns, *batch), spelt out so that they fuse.
+
+No eigenvector is ever taken, so degenerate bands need no care, in values or in gradients.
+"""
+
+from functools import partial, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from polaron_jax.xla.fusion import stored
+
+
+def product(a: Array, b: Array) -> Array:
+    return reduce(jnp.add, (a[:, j, None] * b[None, j] for j in range(len(b))))
+
+
+def stored_product(a: Array, b: Array) -> Array:
+    """For a chain of products, whose inner ones XLA would compute again for every entry."""
+    return stored(lambda: product(a, b))
+
+
+def adjoint(a: Array) -> Array:
+    return a.swapaxes(0, 1).conj()
+
+
+def trace(a: Array) -> Array:
+    return reduce(jnp.add, (a[i, i] for i in range(len(a))))
+
+
+def size(a: Array) -> Array:
+    """The root mean square of the singular values."""
+    squares = (a * a.conj()).real.reshape(-1, *a.shape[2:])
+    return jnp.sqrt(reduce(jnp.add, squares) / len(a))
+
+
+def identity(like: Array) -> np.ndarray:
+    return np.eye(len(like), dtype=like.dtype).reshape(like.shape[:2] + (1,) * (like.ndim - 2))
+
+
+def shifted(energy: Array, shift: Any, orbitals: int) -> Array:
+    """`energy` plus `shift` in every orbital; with one orbital, `energy` is no matrix."""
+    return energy + shift if orbitals == 1 else energy + identity(energy) * shift
+
+
+def inverse(a: Array) -> Array:
+    """By Gauss and Jordan without pivots, for a matrix with a definite real or imaginary part."""
+
+    def eliminate(a: Array, j: int) -> Array:
+        is_j = (np.arange(len(a)) == j).reshape((-1,) + (1,) * (a.ndim - 2))
+        row = jnp.where(is_j, 1, a[j]) * (a[j, j].conj() / (a[j, j] * a[j, j].conj()).real)[None]
+        others = jnp.where(is_j[None], 0, a) - a[:, j, None] * row[None]
+        return jnp.where(is_j[:, None], row[None], others)
+
+    for j in range(len(a)):
+        a = stored(partial(eliminate, a, j))
+    return a
+
+
+def lowest(energy: Array, orbitals: int) -> Array:
+    """The lowest eigenvalue. It is for set-up, and has no gradient at a degeneracy."""
+    if orbitals == 1:
+        return energy
+    return jnp.linalg.eigvalsh(jnp.moveaxis(energy, (0, 1), (-2, -1)))[..., 0]

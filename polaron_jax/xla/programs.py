@@ -1,0 +1,162 @@
+"""Compiled programs that a later process loads without tracing them again.
+
+JAX's own cache is keyed by the traced program, and tracing is most of a short job. So where that
+cache is on, the library's own models also keep their executables, keyed by their source code.
+"""
+
+import gc
+import hashlib
+import os
+import pickle
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, ClassVar
+from weakref import WeakSet
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from polaron_jax.storage import replace_atomically
+from polaron_jax.xla import mappings
+from polaron_jax.xla.cache import processor
+
+_SETTINGS = (
+    "jax_enable_x64",
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+)
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
+_MOST_LOADED = 64  # variants of one function, for a scan over users' closures
+_compilers = ThreadPoolExecutor(3)  # compiling releases the interpreter, so tracing goes on
+_thread = threading.local()
+
+
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _thread.hit = True
+
+
+jax.monitoring.register_event_listener(_note_hit)
+
+
+class CachedProgram:
+    """`function` under `jit` with its `options`. The first `static` arguments are static."""
+
+    _all: ClassVar[WeakSet["CachedProgram"]] = WeakSet()
+    _kept_share = 0.0  # of the mappings, which the last clearing could not free
+
+    def __init__(
+        self, name: str, function: Callable[..., Any], static: int, **options: Any
+    ) -> None:
+        def renamed(*arguments: Any) -> Any:
+            return function(*arguments)
+
+        # A new release thus misses JAX's cache too, and gets an executable that it can keep.
+        renamed.__name__ = f"{name.split()[0]}_{_sources()[:8]}"
+        self.name, self.static = name, static
+        self.jitted = jax.jit(renamed, static_argnums=tuple(range(static)), **options)
+        self.variants: dict[Any, tuple[Any, Future[Any]]] = {}
+        self._all.add(self)
+
+    @classmethod
+    def make_room(cls) -> None:
+        """Forgets all compiled code once it takes half of the mappings that are there for it."""
+        if mappings.share_in_use() > (1 + cls._kept_share) / 2:
+            for program in cls._all:
+                program.variants.clear()
+            jax.clear_caches()
+            gc.collect()
+            cls._kept_share = mappings.share_in_use()
+
+    def __call__(self, *arguments: Any) -> Any:
+        if any(jax.config.values[name] for name in _DEBUGGING):
+            return self.jitted(*arguments)
+        return self.start(*arguments)[1].result()(*arguments[self.static :])
+
+    def start(self, *arguments: Any) -> tuple[Any, Future[Any]]:
+        """The shapes of its results, and its executable, which may still be compiling."""
+        leaves, structure = jax.tree.flatten(arguments[self.static :])
+        types = tuple((np.shape(x), str(jax.dtypes.result_type(x))) for x in leaves)
+        settings = tuple(jax.config.values[name] for name in _SETTINGS)
+        key = arguments[: self.static], structure, types, settings
+        if key not in self.variants:
+            self.make_room()
+            if len(self.variants) == _MOST_LOADED:
+                del self.variants[next(iter(self.variants))]
+            self.variants[key] = self._obtain(arguments, _file(self.name, key, arguments))
+        return self.variants[key]
+
+    def _obtain(self, arguments: tuple[Any, ...], file: Path | None) -> tuple[Any, Future[Any]]:
+        if file:
+            with suppress(Exception):  # it is missing or damaged, and is written anew
+                structure = jax.tree.structure((arguments[self.static :], {}))
+                code, results, devices = pickle.loads(file.read_bytes())
+                if b"lapack_" in code:
+                    _load_lapack()
+                used = [device for device in jax.devices() if device.id in devices]
+                loaded = serialize_executable.deserialize_and_load(
+                    code, structure, results, execution_devices=used
+                )
+                return loaded.out_info, _compilers.submit(lambda: loaded)
+        lowered = self.jitted.lower(*arguments)
+        return lowered.out_info, _compilers.submit(_compile, lowered, file)
+
+
+def _compile(lowered: Any, file: Path | None) -> Any:
+    _thread.hit = False
+    compiled = lowered.compile()
+    # What came out of JAX's cache can be serialised again, but its machine code is then missing.
+    if file and not _thread.hit:
+        with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            code, _, results = serialize_executable.serialize(compiled)
+            devices = [device.id for device in compiled.runtime_executable().local_devices()]
+            data = pickle.dumps((code, results, devices))
+            replace_atomically(file, lambda stream: stream.write(data))
+    return compiled
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX finds LAPACK when it first lowers a call to it, and an executable would crash before."""
+    jax.jit(jax.numpy.linalg.inv).lower(np.eye(2, dtype=np.float32))
+
+
+def _file(name: str, key: Any, arguments: Any) -> Path | None:
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    is_on = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
+    if not is_on or jax.process_count() > 1 or not _is_ours(arguments):
+        return None
+    devices = (
+        [device.device_kind for device in jax.devices()],
+        jax.devices()[0].client.platform_version,
+    )
+    text = repr((name, key, devices, os.environ.get("XLA_FLAGS"), _sources()))
+    return Path(folder, "polaron-jax-programs", hashlib.sha256(text.encode()).hexdigest())
+
+
+def _is_ours(tree: Any) -> bool:
+    """Nothing tells when a user's function or class has changed, short of tracing it."""
+    if callable(tree):
+        return False
+    children = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)
+    if not children or children[0] is tree:
+        return True
+    package = type(tree).__module__.partition(".")[0]
+    return package in ("polaron_jax", "builtins", "optax") and all(map(_is_ours, children))
+
+
+@cache
+def _sources() -> str:
+    digest = hashlib.sha256(
+        repr([processor(), *map(metadata.version, ("jax", "jaxlib", "optax"))]).encode()
+    )
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
