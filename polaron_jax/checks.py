@@ -80,3 +80,13 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
     numbers = check_finite(name, value)
     if numbers is not None and (numbers < 0 if or_zero else numbers <= 0).any():
         raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {numbers}")
+
+
+def widen(tree: Any) -> Any:
+    """Floating-point leaves in double precision."""
+
+    def leaf(value: Any) -> np.ndarray:
+        array = np.asarray(value)
+        return array.astype(np.result_type(array, float)) if array.dtype.kind in "fc" else array
+
+    return jax.tree.map(leaf, tree)

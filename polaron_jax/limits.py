@@ -21,3 +21,5 @@ HARMONICS = 1 << 14  # of an interpolated function
 ORBITALS = 8
 SPECTRUM_ORDER = 24
 TABLE_BYTES = 1 << 20  # of a file of materials
+
+VERTEX_ENTRIES = 1 << 27  # of a vertex in real space: cells times terms times branches

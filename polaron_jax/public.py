@@ -27,6 +27,7 @@ from polaron_jax.models.frohlich import Frohlich
 from polaron_jax.models.grids import interpolate
 from polaron_jax.models.lattice import BLFSSH, Holstein
 from polaron_jax.models.user import LatticeModel
+from polaron_jax.observables.adiabatic import adiabatic
 from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import sigma_omega, sigma_tau
 from polaron_jax.observables.spectrum import spectrum
@@ -34,10 +35,11 @@ from polaron_jax.plots.sheets import draw_diagrams
 from polaron_jax.readers.materials import read_materials
 from polaron_jax.results.files import Record, load, save
 from polaron_jax.results.merging import merge
-from polaron_jax.results.types import Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.types import Adiabatic, Quasiparticle, Resummed, SelfEnergy, Spectrum
 from polaron_jax.version import __version__
 
 __all__ = [
+    "Adiabatic",
     "BLFSSH",
     "ConvergenceWarning",
     "Diagram",
@@ -54,6 +56,7 @@ __all__ = [
     "SelfEnergy",
     "Spectrum",
     "__version__",
+    "adiabatic",
     "atomic_propagator",
     "band_scba",
     "bethe_dmft",

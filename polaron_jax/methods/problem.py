@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from polaron_jax.checks import InputError, check_finite
+from polaron_jax.checks import InputError, check_finite, widen
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.models.base import Model
 from polaron_jax.probing.coherent import Coherent, coherent_state
@@ -21,7 +21,6 @@ from polaron_jax.results.types import Quasiparticle, Resummed
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
-from polaron_jax.runtime.tally import widen
 from polaron_jax.xla.options import quick_jit
 
 ENERGY_TOLERANCE = 0.01  # of the binding energy: the largest uncertainty of a converged result

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polaron_jax.checks import widen
 from polaron_jax.methods.problem import Finding, Problem, order_used
 from polaron_jax.results.types import Resummed, constant
-from polaron_jax.runtime.tally import widen
 from polaron_jax.sampling.traced import run_whole
 
 Verdict = tuple[list[Resummed], Any, Any]  # the parts, whether they converged, and the order used

@@ -199,3 +199,29 @@ class Spectrum:
             f"Spectrum({np.size(self.mean)} frequencies, uncertain by {uncertainty:.1%}, "
             f"lowest peak at {self.peak:.5g})"
         )
+
+
+@dataclass(frozen=True, repr=False)
+class Adiabatic:
+    """The polaron with classical ions. Arrays are on the last lattice, with it in the middle."""
+
+    energy: float
+    eigenvalue: float  # the electron's level in the well
+    phonons: float
+    truncation: float  # of the energy, from the lattice's size and the vertex's stencil
+    localised: bool
+    converged: bool
+    density: np.ndarray  # (*sites, orbitals), which adds up to one
+    displacement: np.ndarray  # (*sites, branches); in a crystal (*sites, atoms, 3), in Å
+    lattice: np.ndarray  # (dim, dim): the steps from one site to the next
+    sizes: tuple[int, ...]  # the sites on the first axis of each lattice that held the polaron
+    energies: tuple[float, ...]  # on those lattices
+    seconds: float
+    warnings: tuple[str, ...]
+    parameters: dict[str, Any]
+
+    def __repr__(self) -> str:
+        if not self.converged:
+            return f"Adiabatic(not converged: {'; '.join(self.warnings)})"
+        state = f"phonons = {self.phonons:.4g}" if self.localised else "not localised"
+        return f"Adiabatic(E = {self.energy:.7g} ± {self.truncation:.1g}, {state})"

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from polaron_jax.checks import widen
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement
 from polaron_jax.runtime.progress import Progress
 from polaron_jax.runtime.session import Interrupted, Session
-from polaron_jax.runtime.tally import Tally, widen
+from polaron_jax.runtime.tally import Tally
 from polaron_jax.sampling.base import (
     EPOCH,
     STREAMS,

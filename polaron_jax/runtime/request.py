@@ -23,6 +23,7 @@ from polaron_jax.checks import (
     check_positive,
     is_traced,
     warn_of_model,
+    widen,
 )
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
@@ -37,7 +38,6 @@ from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.formats import CURRENT
 from polaron_jax.runtime.session import features_for
-from polaron_jax.runtime.tally import widen
 from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.batches import Accelerator, Batch, accelerator_bytes
 from polaron_jax.xla.options import quick_jit
@@ -152,6 +152,13 @@ class Request:
     @cached_property
     def one_phonon(self) -> OnePhonon:
         return widen(from_first_host(quick_jit(one_phonon, 0)(*self.frozen)))
+
+    @cached_property
+    def lattices(self) -> Any:
+        """The model in real space."""
+        from polaron_jax.probing.adiabatic import lattices_of  # SciPy is slow to import
+
+        return lattices_of(self.frozen[0], lambda: self.one_phonon)
 
     def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
         """Tasks of different `purpose` or `part` have independent random numbers."""

@@ -3,23 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import numpy as np
-
 from polaron_jax.sampling.base import Tuning
 from polaron_jax.sampling.estimates import Sums, Totals
 
 _SNAPSHOT_BYTES = 1 << 18
-
-
-def widen(tree: Any) -> Any:
-    """Floating-point leaves in double precision."""
-
-    def leaf(value: Any) -> np.ndarray:
-        array = np.asarray(value)
-        return array.astype(np.result_type(array, float)) if array.dtype.kind in "fc" else array
-
-    return jax.tree.map(leaf, tree)
 
 
 @dataclass

@@ -1,0 +1,145 @@
+"""The adiabatic polaron of a whole model: on its own lattice, or on larger and larger ones."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from polaron_jax.models.base import Model
+from polaron_jax.models.spaces import Continuum
+from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.localisation import State, minima, packet, relax
+from polaron_jax.probing.one_phonon import OnePhonon
+from polaron_jax.probing.supercell import Supercell, momenta_of
+
+_LADDERS = {
+    1: (16, 32, 64, 128, 256, 512, 1024, 2048),
+    2: (8, 12, 16, 24, 32, 48, 64, 96),
+    3: (4, 6, 8, 12, 16, 24, 32),
+}
+_CONTINUUM_LADDER = (16, 24, 32, 48)
+_PEKAR_RADIUS = 1.88  # times 1 / α: the width of the best Gaussian density, in polaron lengths
+_POINTS_IN_RADIUS = 1.6
+# Of the energy in the phonons: where the ladder may stop without and with a long-range vertex.
+_ENOUGH, _ENOUGH_EXTRAPOLATED = 1e-6, 5e-4
+_TOLERANCE = 0.01  # of the same, for a converged result
+
+
+class Limit(NamedTuple):
+    energy: float
+    eigenvalue: float
+    phonons: float
+    truncation: float
+    state: State  # on the last lattice
+    cell: Supercell
+    rungs: dict[int, float]  # the polaron's energy, by the cells on the first axis
+    localised: bool
+    doubt: str | None = None
+
+
+def lattices_of(model: Model, one_phonon: Callable[[], OnePhonon]) -> Lattices:
+    """A continuum gets a grid that resolves Pekar's polaron."""
+    if not isinstance(model.space, Continuum):
+        return Lattices(model)
+    states = one_phonon()
+    (electron, strength), phonon = states.levels(), states.phonon[:, None]
+    alpha = (strength / (electron + phonon) / phonon).sum() or 1.0
+    units = np.ones(3) if model.space.units is None else np.asarray(model.space.units, float)
+    return Lattices(model, _PEKAR_RADIUS / _POINTS_IN_RADIUS / alpha / units)
+
+
+def solve_adiabatic(lattices: Lattices) -> Limit:
+    origin = np.zeros(lattices.model.dim)
+    if lattices.own:
+        cell = lattices.supercell(lattices.own, origin)
+        state = minima(lattices, cell)[0]
+        return _judged(_of(state, cell, {cell.shape[0]: state.energy}))
+    ladder = _LADDERS[len(origin)] if lattices.spacing is None else _CONTINUUM_LADDER
+    ladder = [size for size in ladder if size ** len(origin) <= lattices.largest()] or ladder[:1]
+    found, branch, shifts = None, {}, []
+    for size in ladder:
+        cell = lattices.supercell((size,) * len(origin), origin)
+        found = minima(lattices, cell, found)
+        shifts.append(cell.second_order())
+        # A dipole's images raise a polaron, so it is followed even while a wave lies lower.
+        state = next((state for state in found if state.localised), None)
+        if state is None:
+            branch = {}
+            continue
+        branch[size] = state
+        limit, enough = _extrapolated(branch, cell)
+        if (
+            limit.truncation < enough * state.elastic
+            and limit.energy < found[0].energy + limit.truncation
+        ):
+            break
+    bottom = _band_bottom(lattices, cell)
+    if branch and limit.energy < bottom:
+        return _judged(limit._replace(truncation=limit.truncation + _grid_error(lattices, limit)))
+    # A polaron too wide for the last lattice binds by less than that lattice's size still matters.
+    wave = relax(cell, packet(cell, np.inf))
+    unseen = wave.elastic + np.ptp(shifts[-2:])
+    rungs = {size: state.energy for size, state in branch.items()}
+    return Limit(
+        bottom, bottom, 0.0, unseen, wave._replace(field=0 * wave.field), cell, rungs, False
+    )
+
+
+def _of(state: State, cell: Supercell, rungs: dict[int, float]) -> Limit:
+    return Limit(
+        state.energy, state.eigenvalue, state.phonons, 0.0, state, cell, rungs, state.localised
+    )
+
+
+def _extrapolated(branch: dict[int, State], cell: Supercell) -> tuple[Limit, float]:
+    """The last value, or Makov and Payne's a + b/L + c/L³ if that has settled better."""
+    sizes, states = np.array(list(branch), float), list(branch.values())
+    values = np.array([(state.energy, state.eigenvalue, state.phonons) for state in states])
+    last = _of(states[-1], cell, dict(zip(branch, values[:, 0].tolist(), strict=True)))
+    if len(sizes) == 1:
+        return last._replace(truncation=states[-1].elastic), 0
+
+    def fit(end: int) -> np.ndarray:
+        used = slice(max(end - 3, 0), end)
+        powers = np.array([0, 1, 3])[: len(sizes[used])]
+        return np.linalg.solve(sizes[used, None] ** -powers, values[used])[0]
+
+    # What the last step would still leave, were the energy to converge as slowly as 1 / L.
+    plain = abs(values[-1, 0] - values[-2, 0]) / (sizes[-1] / sizes[-2] - 1)
+    change = abs(fit(len(sizes))[0] - fit(len(sizes) - 1)[0])
+    if len(sizes) == 2 or plain <= change:
+        return last._replace(truncation=plain), _ENOUGH
+    return Limit(*fit(len(sizes)), change, *last[4:]), _ENOUGH_EXTRAPOLATED
+
+
+def _band_bottom(lattices: Lattices, cell: Supercell) -> float:
+    start = momenta_of(cell.shape)[cell.levels[:, 0].argmin()]
+    simplex = start + np.pi / cell.shape[0] * np.eye(len(start) + 1, len(start), -1)
+
+    def lowest(k: np.ndarray) -> float:
+        return np.linalg.eigvalsh(lattices.band(k[None])[0])[0]
+
+    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf}
+    return float(minimize(lowest, start, method="Nelder-Mead", options=options).fun)
+
+
+def _grid_error(lattices: Lattices, limit: Limit) -> float:
+    """In a continuum, the kinetic energy at the grid's edge bounds what lies beyond."""
+    if lattices.spacing is None:
+        return 0.0
+    cell = limit.cell
+    weights = np.abs(cell.to_momenta(limit.state.wave.reshape(cell.cells, -1))) ** 2 / cell.cells
+    outer = np.abs(momenta_of(cell.shape)).max(1) > 0.75 * np.pi
+    return float(weights.sum(1)[outer] @ cell.levels[outer, 0])
+
+
+def _judged(limit: Limit) -> Limit:
+    elastic = limit.state.elastic
+    truncation = limit.truncation + elastic * (2 * limit.cell.accuracy**0.5 + _ENOUGH)
+    doubt = None
+    if not limit.state.settled:
+        doubt = "the descent has not settled"
+    elif truncation > _TOLERANCE * elastic:
+        doubt = f"{limit.cell.shape[0]} cells on an axis are too few for this polaron"
+    return limit._replace(truncation=truncation, doubt=doubt)

@@ -1,0 +1,132 @@
+"""From a model's three functions to a `Supercell` of any size."""
+
+import math
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError, widen
+from polaron_jax.models.base import Model
+from polaron_jax.models.identity import probe_momenta, values_at
+from polaron_jax.models.stencils import Terms, from_harmonics
+from polaron_jax.probing.supercell import Supercell, cells_of, momenta_of
+
+_BATCH = 4096
+# For each dimension, the points on an axis of k that are tried for the vertex's harmonics.
+_HARMONIC_GRIDS = {1: (3, 5, 9, 17, 33, 65), 2: (3, 5, 7, 11, 17), 3: (3, 5, 7, 9)}
+_EXACT = 1e-11  # of Σ|V|²: what float32's rounding leaves
+_ROUGHEST = 1e-4  # of Σ|V|², which the harmonics may miss
+_TRIALS = 32  # pairs of k and q at which the harmonics are tested
+
+
+class Lattices:
+    """A prepared model's supercells. A continuum is put on a grid with the given `spacing`."""
+
+    def __init__(self, model: Model, spacing: np.ndarray | None = None) -> None:
+        self.model, self.spacing = model, spacing
+        self.own = sites_of(model)
+        self.steps = np.diag(np.ones(model.dim) if spacing is None else spacing)
+        self.offsets, self.accuracy = np.zeros((1, model.dim), int), 0.0
+        if spacing is None:
+            self._check_periodic_band()
+        if model.vertex_depends_on_k:
+            self.offsets, self.accuracy = self._needed_harmonics()
+
+    def _values(self, name: str, k: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """In batches of one size, so that they are compiled once."""
+        k, q = np.broadcast_arrays(k, q)
+        shape, model = k.shape[:-1], self.model
+        scale = 1 if self.spacing is None else self.spacing
+        count = math.prod(shape)
+        padded = (np.resize(x / scale, (-(-count // _BATCH), _BATCH, model.dim)) for x in (k, q))
+        found = np.concatenate([values_at(model, *x)[name] for x in zip(*padded, strict=True)])
+        own = (model.branches,) * (name != "electron") + (model.orbitals,) * 2 * (name != "phonon")
+        return widen(found[:count].reshape(shape + own))
+
+    def band(self, k: np.ndarray) -> np.ndarray:
+        return self._values("electron", k, k)
+
+    def _trial_momenta(self) -> np.ndarray:
+        return probe_momenta(self.model, _TRIALS)
+
+    def _check_periodic_band(self) -> None:
+        k = self._trial_momenta()[0]
+        here = self.band(k)
+        moved = self.band(k + 2 * np.pi * np.eye(self.model.dim)[:, None])
+        if np.abs(moved - here).max() > 1e-4 * np.abs(here).max():
+            raise InputError(
+                "electron(k) is not periodic in 2π, so it has no form in real space. If its phases "
+                "hold the orbitals' positions, take those out of electron and vertex"
+            )
+
+    def _harmonics(self, offsets: np.ndarray, q: np.ndarray) -> np.ndarray:
+        """Shape (q, δ, a, b, branches)."""
+        k = 2 * np.pi * offsets / (2 * offsets.max() + 1)
+        values = self._values("vertex", k[None], q[:, None])
+        values[~np.isfinite(values).all((1, 2, 3, 4)) & ~q.any(1)] = 0  # a Coulomb singularity
+        waves = np.exp(-1j * offsets @ k.T) / len(k)
+        return np.moveaxis(
+            (waves @ values.reshape(len(q), len(k), -1)).reshape(values.shape), 2, -1
+        )
+
+    def _needed_harmonics(self) -> tuple[np.ndarray, float]:
+        k, q = self._trial_momenta()
+        exact = np.moveaxis(self._values("vertex", k, q), 1, -1)
+        for size in _HARMONIC_GRIDS[self.model.dim]:
+            offsets = cells_of((size,) * self.model.dim)
+            series = np.einsum(
+                "qd,qd...->q...", np.exp(1j * k @ offsets.T), self._harmonics(offsets, q)
+            )
+            missed = np.sum(np.abs(series - exact) ** 2) / (np.sum(np.abs(exact) ** 2) or 1)
+            if missed < _EXACT:
+                return offsets, 0.0
+        if not missed < _ROUGHEST:
+            raise InputError(
+                f"vertex(k, q) has no short form in real space: {size} harmonics in k on each axis "
+                f"miss {missed:.1g} of |V|². It must be smooth and periodic in k"
+            )
+        return offsets, float(missed)
+
+    def largest(self) -> int:
+        """The most cells whose vertex can be tabulated."""
+        model = self.model
+        return limits.VERTEX_ENTRIES // (len(self.offsets) * model.branches * model.orbitals**2)
+
+    def _modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
+        q = momenta_of(shape)
+        terms, coupling = from_harmonics(self.offsets, self._harmonics(self.offsets, q), q)
+        volume = 1 if self.spacing is None else self.spacing.prod()
+        return self._values("phonon", q, q), terms, coupling / volume**0.5
+
+    def supercell(self, shape: tuple[int, ...], p: np.ndarray) -> Supercell:
+        if math.prod(shape) > self.largest():
+            raise InputError(
+                f"sites: {math.prod(shape):,} cells are past the limit of {self.largest():,} for "
+                "this model's vertex in real space"
+            )
+        phonon, terms, coupling = self._modes(shape)
+        if not (np.isfinite(coupling).all() and np.isfinite(phonon).all()):
+            raise InputError("the vertex or the phonon is not finite at a momentum of the lattice")
+        soft = phonon <= 1e-6 * phonon.max()
+        if soft[1:].any() or self.own:  # on an infinite lattice, q = 0 alone has no weight
+            driven = np.abs(coupling.mT[soft]).max(initial=0) > 1e-5 * np.abs(coupling).max()
+            if driven:
+                raise InputError(
+                    "phonon: a mode without energy has a vertex, so the polaron sinks without end"
+                )
+        coupling.mT[soft] = 0
+        phonon = np.where(soft, phonon.max() or 1, phonon)
+        band = self.band(p + momenta_of(shape))
+        return Supercell(shape, p, band, phonon, terms, coupling, self.accuracy).pruned(_EXACT)
+
+    def displacement(self, cell: Supercell, field: np.ndarray) -> np.ndarray:
+        """⟨b + b†⟩ (cells, branches), with the phase of each branch's b that makes it real."""
+        local = cell.to_cells(field)
+        volume = 1 if self.spacing is None else self.spacing.prod()
+        return (local * np.exp(-0.5j * np.angle((local**2).sum(0)))).real / volume**0.5
+
+
+def sites_of(model: Model) -> tuple[int, ...] | None:
+    """The cells on each axis of a finite lattice."""
+    sites = getattr(model.space, "sites", None)
+    return None if sites is None else tuple(np.broadcast_to(sites, model.dim).tolist())

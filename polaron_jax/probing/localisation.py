@@ -1,0 +1,151 @@
+"""The adiabatic polaron on one lattice: an electron in the well of classical ions.
+
+The energy E[ψ] = ⟨h⟩ - Σ_qν |⟨V_qν⟩|² / ω_qν is that of Landau and Pekar (Zh. Eksp. Teor. Fiz. 18,
+419, 1948), and its minimum solves the polaron equations of Sio, Verdi, Poncé and Giustino
+(Phys. Rev. B 99, 235139, 2019).
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.supercell import Supercell, cells_of, index_of, momenta_of
+
+_STEPS = 400
+_SETTLED = 1e-7  # of the energy in the phonons: what one more step may gain
+_UNSETTLED = 1e-4  # of the same: what the remaining slope may be worth in a converged state
+_EVEN = 0.3  # of the cells: a state that fills more is a wave, and no polaron
+_NARROW = 0.4  # in cells, the radius of a start on one site or bond
+_SEARCH_SITES = {1: 16, 2: 8, 3: 4}  # on which every start is tried
+_CARRIED = 3  # different minima that go on from there to a larger lattice
+
+
+class State(NamedTuple):
+    energy: float
+    elastic: float  # the energy in the phonons
+    phonons: float
+    wave: np.ndarray  # (*shape, orbitals)
+    field: np.ndarray  # (q, branches)
+    settled: bool
+
+    @property
+    def eigenvalue(self) -> float:
+        return self.energy - self.elastic
+
+    @property
+    def localised(self) -> bool:
+        density = (np.abs(self.wave) ** 2).sum(-1)
+        return bool(1 / (density**2).sum() < max(_EVEN, 1.9 / density.size) * density.size)
+
+
+def as_numbers(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values).ravel().view(float)
+
+
+def relax(cell: Supercell, start: np.ndarray) -> State:
+    """The minimum that lies nearest to `start`."""
+    start = (start.real if cell.is_real else start + 0j).reshape(cell.cells, cell.orbitals, 1)
+    floor, phonon = cell.levels.min(), cell.phonon[..., None]
+
+    def measure(wave: np.ndarray) -> tuple[State, np.ndarray]:
+        field = -2 * cell.force(wave, wave) / phonon
+        occupation = np.abs(field) ** 2 / (4 * cell.cells)
+        applied = cell.kinetic(wave) - floor * wave + cell.scattered(cell.potential(field), wave)
+        level, elastic = np.vdot(wave, applied).real, float((phonon * occupation).sum())
+        arrays = wave.reshape(*cell.shape, -1), field[..., 0]
+        return State(
+            level + elastic, elastic, occupation.sum(), *arrays, True
+        ), applied - level * wave
+
+    # Steps are shortened where the band is high, so that a wide polaron needs no more of them.
+    unit = max(measure(start / np.linalg.norm(start))[0].elastic, 1e-6 * cell.phonon.max())
+    stiffness = np.sqrt(1 + (cell.levels[:, :1, None] - floor) / (2 * unit))
+
+    def filtered(values: np.ndarray, factor: np.ndarray) -> np.ndarray:
+        result = cell.to_cells(cell.to_momenta(values) * factor)
+        return result.real if cell.is_real else result
+
+    def wave_of(numbers: np.ndarray) -> np.ndarray:
+        return filtered(numbers.view(start.dtype).reshape(start.shape), 1 / stiffness)
+
+    def with_slope(numbers: np.ndarray) -> tuple[float, np.ndarray]:
+        wave = wave_of(numbers)
+        norm = np.linalg.norm(wave)
+        state, residual = measure(wave / norm)
+        return state.energy / unit, as_numbers(filtered(residual, 2 / (norm * unit * stiffness)))
+
+    first = as_numbers(filtered(start / np.linalg.norm(start), stiffness))
+    options = {"maxiter": _STEPS, "ftol": _SETTLED / 10, "gtol": 0}
+    found = minimize(with_slope, first, jac=True, method="L-BFGS-B", options=options)
+    wave = wave_of(found.x)
+    state = measure(wave / np.linalg.norm(wave))[0]
+    slope = np.linalg.norm(found.jac) * np.linalg.norm(wave)
+    return state._replace(energy=state.energy + floor, settled=slope**2 < _UNSETTLED)
+
+
+def orientations(orbitals: int) -> np.ndarray:
+    """Each orbital, and each sum and difference of two; of three, all the axes of a cube."""
+    most = 3 if orbitals == 3 else 2
+    signs = [s for s in itertools.product((0, 1, -1), repeat=orbitals) if s > (0,) * orbitals]
+    vectors = np.array(
+        sorted((s for s in signs if np.count_nonzero(s) <= most), key=np.count_nonzero)
+    )
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def packet(cell: Supercell, radius: float, centre: Any = 0, orbital: Any = None) -> np.ndarray:
+    """A Gaussian at the bottom of the band, by default in the orbital that is lowest there."""
+    at, cells = cell.levels[:, 0].argmin(), cells_of(cell.shape)
+    if orbital is None:
+        orbital = np.linalg.eigh(cell.band[at])[1][:, 0]
+        orbital = orbital / orbital[np.abs(orbital).argmax()]
+    exponent = -((cells - centre) ** 2).sum(1) / (2 * radius**2)
+    envelope = np.exp(exponent + 1j * cells @ momenta_of(cell.shape)[at])
+    wave = envelope[:, None] * orbital
+    # A little disorder lets the state leave a saddle point, on which symmetry would keep it.
+    noise = np.random.default_rng(0).normal(size=wave.shape) * np.abs(envelope)[:, None]
+    return wave + 0.03 * noise * np.isfinite(radius)
+
+
+def narrow_starts(cell: Supercell) -> list[np.ndarray]:
+    """On a site in each orientation, and on the bonds in the band's lowest orbital."""
+    bonds = [np.array(b) / 2 for b in np.ndindex((2,) * len(cell.shape)) if any(b)]
+    starts = [packet(cell, _NARROW, 0, orbital) for orbital in orientations(cell.orbitals)]
+    return starts + [packet(cell, _NARROW, bond) for bond in bonds]
+
+
+def embedded(wave: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Values (*smaller shape, ...) around the origin of a larger lattice."""
+    own = wave.shape[: len(shape)]
+    larger = np.zeros((math.prod(shape), *wave.shape[len(shape) :]), wave.dtype)
+    larger[index_of(cells_of(own), shape)] = wave.reshape(-1, *larger.shape[1:])
+    return larger
+
+
+def centred(wave: np.ndarray) -> np.ndarray:
+    """With its densest cell at the origin."""
+    density = (np.abs(wave) ** 2).sum(-1)
+    peak = np.unravel_index(density.argmax(), density.shape)
+    return np.roll(wave, np.negative(peak), tuple(range(density.ndim)))
+
+
+def minima(lattices: Lattices, cell: Supercell, earlier: list[State] | None = None) -> list[State]:
+    """The different minima, lowest first. `earlier` are those of a smaller lattice."""
+    search = tuple(min(size, _SEARCH_SITES[len(cell.shape)]) for size in cell.shape)
+    if earlier is None and search != cell.shape:
+        earlier = minima(lattices, lattices.supercell(search, cell.p))
+    if earlier is None:
+        starts = narrow_starts(cell)
+    else:
+        kept = [state for state in earlier if state.localised][:_CARRIED]
+        starts = [embedded(centred(state.wave), cell.shape) for state in kept]
+    starts += [packet(cell, radius) for radius in (max(cell.shape) / 8, np.inf)]
+    found: list[State] = []
+    for state in sorted((relax(cell, start) for start in starts), key=lambda state: state.energy):
+        if not found or state.energy - found[-1].energy > _UNSETTLED * state.elastic:
+            found.append(state)
+    return found

@@ -1,0 +1,171 @@
+"""A model on a periodic lattice, in NumPy, as operators that cost about the number of cells.
+
+Arrays run over the cells or their momenta first, and over a batch of states last: a wave function
+is (cells, orbitals, states). The phonons' field y = 2⟨b†⟩ is (cells, branches, states). The total
+momentum p is a twist of the boundaries, so every wave function is periodic.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft, sparse
+
+from polaron_jax.models.stencils import Terms, strongest
+
+_ROUNDING = 1e-5  # of a matrix's largest entry: less may be float32's noise
+
+
+def cells_of(shape: tuple[int, ...]) -> np.ndarray:
+    """Shape (cells, dim), in the order of the arrays, with the origin in the middle."""
+    middle = np.array(shape) // 2
+    return (np.indices(shape).reshape(len(shape), -1).T + middle) % shape - middle
+
+
+def momenta_of(shape: tuple[int, ...]) -> np.ndarray:
+    return 2 * np.pi * cells_of(shape) / shape
+
+
+def index_of(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), shape, mode="wrap")
+
+
+@dataclass(frozen=True)
+class Supercell:
+    shape: tuple[int, ...]
+    p: np.ndarray
+    band: np.ndarray  # (k, orbitals, orbitals), at p + k
+    phonon: np.ndarray  # (q, branches), all positive; a mode that is left out has no coupling
+    terms: Terms
+    coupling: np.ndarray  # G (q, terms, branches)
+    accuracy: float = 0.0  # the share of Σ|V|² that the terms miss
+
+    @property
+    def cells(self) -> int:
+        return len(self.band)
+
+    @property
+    def orbitals(self) -> int:
+        return self.band.shape[-1]
+
+    @cached_property
+    def levels(self) -> np.ndarray:
+        return np.linalg.eigvalsh(self.band)
+
+    @cached_property
+    def factors(self) -> np.ndarray:
+        """Each term's z, with the twist."""
+        return _real_if_close(self.terms.factor * np.exp(1j * self.terms.offset @ self.p))
+
+    @cached_property
+    def is_real(self) -> bool:
+        return np.isrealobj(self.factors) and np.isrealobj(self.hopping(self.band))
+
+    @cached_property
+    def strength(self) -> np.ndarray:
+        """Each mode's Σ|V|² (q, branches), for a mean orbital."""
+        weights = 2 / self.orbitals * np.abs(self.terms.factor)
+        return np.array([weights @ np.abs(each) ** 2 for each in self.coupling])
+
+    def hopping(self, band: np.ndarray) -> np.ndarray:
+        """The amplitudes (δ, a, b) of c†(R, a) c(R + δ, b)."""
+        amplitudes = self.to_momenta(band - np.trace(band.mean(0)) / self.orbitals * self._one)
+        amplitudes[0] = band.sum(0)
+        return _real_if_close(amplitudes / self.cells)
+
+    @property
+    def _one(self) -> np.ndarray:
+        return np.eye(self.orbitals)
+
+    def to_momenta(self, values: np.ndarray) -> np.ndarray:
+        return self._transformed(fft.fftn, values)
+
+    def to_cells(self, values: np.ndarray) -> np.ndarray:
+        return self._transformed(fft.ifftn, values)
+
+    def _transformed(self, transform: Any, values: np.ndarray) -> np.ndarray:
+        grid = values.reshape(*self.shape, *values.shape[1:])
+        return transform(grid, axes=range(len(self.shape))).reshape(values.shape)
+
+    @cached_property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places (cells, terms) of each operator's c† and c in a flattened wave function."""
+        cells = cells_of(self.shape)
+        offsets, which = np.unique(self.terms.offset, axis=0, return_inverse=True)
+        reached = index_of(cells[:, None] + offsets, self.shape)[:, which.ravel()]
+        here = np.arange(self.cells)[:, None]
+        return here * self.orbitals + self.terms.row, reached * self.orbitals + self.terms.column
+
+    @cached_property
+    def _adders(self) -> list[Any]:
+        size = self.ends[0].size
+        shape = self.cells * self.orbitals, size
+        parts = ((np.ones(size, np.float32), end.ravel(), np.arange(size + 1)) for end in self.ends)
+        return [sparse.csc_array(each, shape) for each in parts]
+
+    def _at_ends(self, wave: np.ndarray) -> list[np.ndarray]:
+        flat = wave.reshape(-1, wave.shape[-1])
+        return [flat.take(end, 0) for end in self.ends]
+
+    def kinetic(self, wave: np.ndarray) -> np.ndarray:
+        moved = self.to_cells(self.band @ self.to_momenta(wave))
+        return moved if np.iscomplexobj(wave) else moved.real
+
+    def potential(self, field: np.ndarray) -> np.ndarray:
+        """What multiplies each O_t(R), from the field's Fourier transform."""
+        return self.to_cells(self.coupling @ field.astype(self.coupling.dtype)).real
+
+    def scattered(self, potential: np.ndarray, wave: np.ndarray) -> np.ndarray:
+        """Σ potential_t(R) O_t(R), applied to `wave`."""
+        (left, right), amplitude = self._at_ends(wave), self.factors[:, None] * potential
+        parts = zip(self._adders, (amplitude * right, amplitude.conj() * left), strict=True)
+        return sum(add @ x.reshape(-1, wave.shape[-1]) for add, x in parts).reshape(wave.shape)
+
+    def force(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
+        """The Fourier transform of the derivative of Re⟨bra|coupling|ket⟩ by the field."""
+        (left, right), factors = self._at_ends(ket), self.factors[:, None]
+        if bra is ket:
+            density = 2 * (factors * left.conj() * right).real
+        else:
+            near, far = self._at_ends(bra)
+            density = (factors * (near.conj() * right + left.conj() * far)).real
+        density = self.to_momenta(density.astype(self.coupling.real.dtype))
+        return (self.coupling.mT @ density.conj()).conj().astype(complex)
+
+    def second_order(self) -> float:
+        """The shift of the lowest level, averaged over the states that share it."""
+        levels, states = np.linalg.eigh(self.band)
+        at, cells = levels[:, 0].argmin(), cells_of(self.shape)
+        spread = np.ptp(levels) + self.phonon.max()
+        edge = states[at][:, levels[at] < levels[at, 0] + 10 * _ROUNDING * spread]
+        q, after = momenta_of(self.shape), index_of(cells + cells[at], self.shape)
+        amplitudes = self.factors * np.exp(1j * self.terms.offset @ q[at])
+        vertex = np.zeros((self.cells, self.phonon.shape[1], *self.band.shape[1:]), complex)
+        for t, (offset, a, b, _) in enumerate(zip(*self.terms, strict=True)):
+            back = amplitudes[t].conj() * np.exp(-1j * q @ offset)
+            vertex[:, :, a, b] += self.coupling[:, t] * amplitudes[t]
+            vertex[:, :, b, a] += self.coupling[:, t] * back[:, None]
+        squares = np.abs(states[after].conj().mT[:, None] @ vertex @ edge) ** 2
+        gaps = levels[after][:, None] + self.phonon[..., None] - levels[at, 0]
+        return -float((squares.mean(-1) / gaps).sum() / self.cells)
+
+    def pruned(self, lost: float) -> "Supercell":
+        """Without the weakest terms, which together hold at most the share `lost` of Σ|V|²/ω."""
+        squares = sum(
+            np.abs(g) ** 2 @ (1 / w) for g, w in zip(self.coupling, self.phonon, strict=True)
+        )
+        weights = squares * np.abs(self.terms.factor)
+        kept = strongest(weights, lost)
+        missed = max(1 - weights[kept].sum() / weights.sum(), 0) if weights.any() else 0
+        return replace(
+            self,
+            terms=self.terms.chosen(kept),
+            coupling=self.coupling[:, kept],
+            accuracy=self.accuracy + missed,
+        )
+
+
+def _real_if_close(values: np.ndarray) -> np.ndarray:
+    is_real = np.abs(values.imag).max() <= _ROUNDING * np.abs(values).max()
+    return values.real if is_real else values
