@@ -23,3 +23,6 @@ SPECTRUM_ORDER = 24
 TABLE_BYTES = 1 << 20  # of a file of materials
 
 VERTEX_ENTRIES = 1 << 27  # of a vertex in real space: cells times terms times branches
+
+FIELD_CELLS = 1 << 13
+FIELD_GRADIENTS = 64  # numbers, each of which takes two replays

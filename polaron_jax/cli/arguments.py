@@ -110,8 +110,8 @@ def add_pole_flags(parser: Parser) -> None:
 def add_method_flags(parser: Parser) -> None:
     parser.add_argument(
         "--method",
-        choices=("series", "population"),
-        help="resummed orders, or all orders at once (default: whichever works)",
+        choices=("series", "population", "field"),
+        help="resummed orders; all orders; all orders and bands (default: whichever works)",
     )
     parser.add_argument("--order", type=int, help="use the series, up to this order (default 12)")
 

@@ -144,7 +144,7 @@ def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
         note = (
             "NO POLE" if any("no pole was" in text for text in pole.warnings) else "NOT CONVERGED"
         )
-        order = "all" if pole.method == "population" else str(pole.order_used or "-")
+        order = "all" if pole.method != "series" else str(pole.order_used or "-")
         lines.append([*cells, pole.method, order, "" if pole.converged else note])
     return columns(lines)
 

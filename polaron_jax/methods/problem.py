@@ -45,6 +45,21 @@ class Problem(NamedTuple):
         """Of an energy."""
         return float(np.finfo(self.request.dtype).eps) * (self.scale + self.units.blur)
 
+    @property
+    def step(self) -> Any:
+        """The direction, in the coordinates of the kernels."""
+        return self.direction
+
+    @property
+    def is_split(self) -> bool:
+        """Whether several bands meet at p and part again, so that their masses would mix."""
+        if self.matrices is None:
+            return False
+        state = pick_state(self.matrices, self.index)
+        other = pick_state(self.matrices, self.index + state.partners.shape[1]).band
+        changes = np.subtract(other, state.band)[1:]
+        return bool(np.abs(changes).max() > _KINK * np.abs(state.band[1:]).sum())
+
     def size_of(self, energy: Any) -> Any:
         """Counted from the user's zero, which is what `rel_error` refers to."""
         return abs(energy + self.units.zero / self.units.unit)

@@ -7,7 +7,6 @@ import numpy as np
 
 from polaron_jax.checks import ConvergenceWarning, InputError
 from polaron_jax.models.base import Model
-from polaron_jax.probing.adiabatic import solve_adiabatic
 from polaron_jax.results.types import Adiabatic
 from polaron_jax.runtime.request import Request
 
@@ -24,7 +23,7 @@ def adiabatic(model: Model) -> Adiabatic:
     if request.traced:
         raise InputError("adiabatic cannot run under jit, vmap or grad")
     lattices, units = request.lattices, request.units
-    limit = solve_adiabatic(lattices)
+    limit = request.adiabatic
     messages = [] if limit.localised else [_NOT_LOCALISED]
     if limit.doubt:
         messages.append(f"the adiabatic polaron has not converged: {limit.doubt}")

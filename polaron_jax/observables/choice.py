@@ -1,23 +1,24 @@
 """Which method answers, when the user names none: the series where it is enough."""
 
 import dataclasses
+from collections.abc import Iterator
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from polaron_jax.methods.population import staged as staged_population
-from polaron_jax.methods.population.pole import TRAPPED_PHONONS, by_population
+from polaron_jax.methods.population.pole import TRAPPED_PHONONS
 from polaron_jax.methods.problem import Finding, Problem, order_used
-from polaron_jax.methods.series import staged as staged_series
 from polaron_jax.methods.series.pole import FINE, by_series, compile_ahead, fine_enough
 from polaron_jax.probing.extent import extent
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Session
 
-# Each has `when_staged`, for `jit` and `vmap`, and `differentiable`, for `grad`.
-METHODS: dict[str, Any] = {"series": staged_series, "population": staged_population}
+METHODS = "series", "population", "field"  # folders of `methods`
+
 _MOST_PHONONS = 2.5  # the series settles up to about one
+_SIGNED_PHONONS = 0.5  # at second order; beyond, a population with signs loses them
 _MATRIX_PHONONS = 0.15  # at second order; with several orbitals the series stops at order 8
 # The largest truncations that are not worth a population's time: of the binding energy, of one,
 # of the mass and of the phonon number. They are about three times what the series then misses by.
@@ -35,37 +36,98 @@ def anticipate(problem: Problem, session: Session, method: str | None) -> None:
         compile_ahead(problem, session)
 
 
+def method_module(method: str, name: str) -> Any:
+    """A method's `pole` has `by_<method>`. Its `staged` has `when_staged`, for `jit` and `vmap`,
+    and `differentiable`, for `grad`. They are imported when needed, since some take long."""
+    return import_module(f"polaron_jax.methods.{method}.{name}")
+
+
 def find(problem: Problem, session: Session, budget: Budget, method: str | None) -> Finding:
+    """The rules of docs/methods.md, in their order."""
+
+    def by(method: str) -> Finding:
+        return getattr(method_module(method, "pole"), f"by_{method}")(problem, session, budget)
+
     if problem.coupling == 0:
         return _free_electron(problem, method or "series")
-    if method == "series" or problem.index or not session.features.several_methods:
-        return by_series(problem, session, budget)
-    state = problem.coherent
-    strong = state.bound < problem.band.energy and state.phonons >= _MOST_PHONONS
-    if problem.matrices is not None and method is None:
-        strong = strong or extent(problem.request.one_phonon).phonons > _MATRIX_PHONONS
-    if method == "population" or strong:
-        return by_population(problem, session, budget)
-
-    series = by_series(problem, session, budget, give_up=True)
-    stopped = series.outcome and series.outcome.interrupted
-    if stopped or (session.recall("plan") is None and _is_enough(problem, series, budget)):
-        return series
-    population = by_population(problem, session, budget)
-    if series.doubts:
-        has_nothing = np.isnan(population.parts[0].mean) and population.outcome is None
-        return (
-            series._replace(doubts=series.doubts + population.doubts) if has_nothing else population
-        )
-    if population.doubts and not is_contested(problem, series.parts):
-        if _is_precise(problem, series.parts)[0]:
+    if problem.index or not session.features.several_methods:
+        return by("series")
+    if method:
+        return by(method)
+    series = None
+    if not _is_strong(problem):
+        series = by_series(problem, session, budget, give_up=True)
+        went_on = session.recall("plan") or session.recall("field")
+        if _was_stopped(series) or (not went_on and _is_enough(problem, series, budget)):
             return series
-        doubt = (
-            f"the series leaves a large truncation, and in the population {population.doubts[0]}"
-        )
-        return series._replace(doubts=[doubt])
-    parts = list(map(_with_orders, population.parts, series.parts))
-    return population._replace(parts=parts)
+    tried = []
+    for method in _all_orders(problem, session):
+        tried.append(by(method))
+        if _was_stopped(tried[-1]) or not _is_lost(tried[-1]):
+            break
+    best = min(tried[::-1], key=lambda finding: (finding.outcome is None, bool(finding.doubts)))
+    return _better(problem, series, best) if series else best
+
+
+def _was_stopped(finding: Finding) -> bool:
+    return bool(finding.outcome and finding.outcome.interrupted)
+
+
+def _is_strong(problem: Problem) -> bool:
+    state = problem.coherent
+    if state.bound < problem.band.energy and state.phonons >= _MOST_PHONONS:
+        return True
+    return (
+        problem.matrices is not None
+        and extent(problem.request.one_phonon).phonons > _MATRIX_PHONONS
+    )
+
+
+def _all_orders(problem: Problem, session: Session) -> Iterator[str]:
+    """The methods to try, in order."""
+
+    def field_suits() -> bool:
+        return may_cancel(problem) and method_module("field", "pole").suits_field(problem)
+
+    resumes_population = session.recall("plan") and not session.recall("field")
+    if not resumes_population and _cancels_strongly(problem) and field_suits():
+        yield from ("field", "population")
+        return
+    yield "population"
+    if field_suits():
+        yield "field"
+
+
+def may_cancel(problem: Problem) -> bool:
+    """Whether the population's diagrams have signs, which a positive number as vertex rules out."""
+    model = problem.request.ready
+    if model.orbitals == 1:
+        return model.vertex_depends_on_k
+    vertex = problem.request.one_phonon.vertex
+    return not np.allclose(vertex, np.abs(vertex[:, :1, :1]) * np.eye(model.orbitals))
+
+
+def _cancels_strongly(problem: Problem) -> bool:
+    return may_cancel(problem) and extent(problem.request.one_phonon).phonons > _SIGNED_PHONONS
+
+
+def _is_lost(finding: Finding) -> bool:
+    """Whether another method may do better. None would reach a `rel_error` below rounding."""
+    shortfall = finding.outcome.shortfall if finding.outcome else None
+    return any(doubt != shortfall for doubt in finding.doubts)
+
+
+def _better(problem: Problem, series: Finding, whole: Finding) -> Finding:
+    """Of a series that was not enough, and a sum of all orders."""
+    if series.doubts:
+        has_nothing = np.isnan(whole.parts[0].mean) and whole.outcome is None
+        return series._replace(doubts=series.doubts + whole.doubts) if has_nothing else whole
+    if not whole.doubts or is_contested(problem, series.parts):
+        return whole._replace(parts=list(map(_with_orders, whole.parts, series.parts)))
+    if _is_precise(problem, series.parts)[0]:
+        return series
+    doubt = f"the series leaves a large truncation, and in the {whole.method} {whole.doubts[0]}"
+    return series._replace(doubts=[doubt])
 
 
 def _free_electron(problem: Problem, method: str) -> Finding:
@@ -76,8 +138,7 @@ def _free_electron(problem: Problem, method: str) -> Finding:
 
 
 def _is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
-    shortfall = series.outcome.shortfall if series.outcome else None  # which no method would mend
-    if any(doubt != shortfall for doubt in series.doubts) or is_contested(problem, series.parts):
+    if _is_lost(series) or is_contested(problem, series.parts):
         return False
     energy = series.parts[0]
     if budget.rel_error:  # which refers to the energy alone

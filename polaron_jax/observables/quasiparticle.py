@@ -14,7 +14,7 @@ from polaron_jax.methods.gradient import of_free_electron, undefined, with_gradi
 from polaron_jax.methods.problem import Finding, conclude, in_users_units, pose, with_bound
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import precision_notes
-from polaron_jax.observables.choice import METHODS, anticipate, find
+from polaron_jax.observables.choice import METHODS, anticipate, find, method_module
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
@@ -42,7 +42,8 @@ def quasiparticle(
 ) -> Quasiparticle:
     """The polaron's energy, weight, mass and phonon number at the momentum p.
 
-    `method` is "series", resummed from the orders up to `order`, or "population", for all orders.
+    `method` is "series", resummed from the orders up to `order`, or for all orders "population"
+    or, on a lattice, "field".
     With neither `method` nor `order` the library chooses, and under `jit` or `vmap` it takes the
     series; a population there has room for `max_phonons`.
 
@@ -53,8 +54,8 @@ def quasiparticle(
     """
     if method is not None and method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    if method == "population" and order is not None:
-        raise InputError("order does not apply to method 'population', which sums all orders")
+    if method not in (None, "series") and order is not None:
+        raise InputError(f"order does not apply to method {method!r}, which sums all orders")
     method = "series" if order is not None else method
     check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
@@ -67,12 +68,14 @@ def quasiparticle(
     request = Request(key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True)
     if check_integer("band", band, 0, limits.ORBITALS) >= model.orbitals:
         raise InputError(f"band counts from 0, and the model has {model.orbitals}; not {band}")
-    if band and method == "population":
-        raise InputError("method 'population' finds only the lowest pole; for band, use the series")
+    if band and method not in (None, "series"):
+        raise InputError(f"method {method!r} finds only the lowest pole; for band, use the series")
     if request.staged:
         budget.check_traceable(checkpoint)
         problem = with_bound(pose(request, direction, band))
-        result = METHODS[method or "series"].when_staged(problem, budget.samples, max_phonons)
+        result = method_module(method or "series", "staged").when_staged(
+            problem, budget.samples, max_phonons
+        )
         return in_users_units(result, request)
     known = request.without_tangents() if request.traced else request
     problem = pose(known, direction, band)
@@ -101,6 +104,6 @@ def _differentiable(request: Request, result: Quasiparticle, finding: Finding) -
     """For `grad` alone: the host has found `result`, and `request` carries the tangents."""
     result = dataclasses.replace(result, origin=None)
     if result.samples:
-        return METHODS[finding.method].differentiable(request, result, finding)
+        return method_module(finding.method, "staged").differentiable(request, result, finding)
     rule: Any = partial(of_free_electron, result.band) if result.converged else undefined
     return with_gradient(result, (request.ready, request.momentum), rule, (), forward=False)

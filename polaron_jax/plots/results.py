@@ -116,7 +116,7 @@ def _convergence(pole: Quasiparticle) -> Figure:
         part = getattr(pole, name)
         axes.errorbar(pole.orders, part.by_order, part.by_order_error, fmt="o-", ms=4, color=BLUE)
         ticks = {order: str(order) for order in pole.orders if order <= pole.order_used}
-        if pole.method == "population":
+        if pole.method != "series":
             plot_poles(axes, [pole.order + 4], [pole], name, RED)
             ticks[pole.order + 4] = "all"
         if pole.converged and np.isfinite(part.mean + part.error):

@@ -1,7 +1,6 @@
 """The adiabatic polaron of a whole model: on its own lattice, or on larger and larger ones."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -10,7 +9,6 @@ from polaron_jax.models.base import Model
 from polaron_jax.models.spaces import Continuum
 from polaron_jax.probing.discretise import Lattices
 from polaron_jax.probing.localisation import State, minima, packet, relax
-from polaron_jax.probing.one_phonon import OnePhonon
 from polaron_jax.probing.supercell import Supercell, momenta_of
 
 _LADDERS = {
@@ -20,7 +18,7 @@ _LADDERS = {
 }
 _CONTINUUM_LADDER = (16, 24, 32, 48)
 _PEKAR_RADIUS = 1.88  # times 1 / α: the width of the best Gaussian density, in polaron lengths
-_POINTS_IN_RADIUS = 1.6
+_POINTS_IN_RADIUS = 1.25  # balances the errors of the grid and of its size
 # Of the energy in the phonons: where the ladder may stop without and with a long-range vertex.
 _ENOUGH, _ENOUGH_EXTRAPOLATED = 1e-6, 5e-4
 _TOLERANCE = 0.01  # of the same, for a converged result
@@ -38,8 +36,8 @@ class Limit(NamedTuple):
     doubt: str | None = None
 
 
-def lattices_of(model: Model, one_phonon: Callable[[], OnePhonon]) -> Lattices:
-    """A continuum gets a grid that resolves Pekar's polaron."""
+def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
+    """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
     if not isinstance(model.space, Continuum):
         return Lattices(model)
     states = one_phonon()

@@ -146,7 +146,7 @@ class Quasiparticle:
     phonons: Resummed = None  # type: ignore[assignment]  # undefined, unless it is given
     method: str = _static("series")
     bound: Any = math.inf  # variational: the true energy lies below it
-    sign: Any = math.nan  # the population's average sign
+    sign: Any = math.nan  # the walkers' average sign
     band: int = _static(0)  # with several orbitals, the poles are counted from below
     bare_curvature: Any = math.nan  # along `direction`
 

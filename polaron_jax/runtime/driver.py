@@ -124,7 +124,8 @@ class Run:
     def _set_up(self, training: int) -> None:
         if self._stop_requested():
             raise Interrupted
-        tuning, states, sums, _ = self.compile()
+        tuning, states, sums, programs = self.compile()
+        programs[0].result()  # or a sampler without warm-up would count this as sampling
         self.states = self.devices.scatter(states)
         survey = self.task.threshold, self.task.coupling, self.task.energy_scale
         self.tally = Tally(self.sampler.lanes, survey, _frozen(tuning), states, sums)

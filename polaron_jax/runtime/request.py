@@ -160,6 +160,12 @@ class Request:
 
         return lattices_of(self.frozen[0], lambda: self.one_phonon)
 
+    @cached_property
+    def adiabatic(self) -> Any:
+        from polaron_jax.probing.adiabatic import solve_adiabatic
+
+        return solve_adiabatic(self.lattices)
+
     def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
         """Tasks of different `purpose` or `part` have independent random numbers."""
         xp = jnp if self.traced else np

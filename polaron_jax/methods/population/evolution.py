@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.evaluate.rows import take
 from polaron_jax.methods.population import ancestry, moves, orbitals
 from polaron_jax.methods.population.ancestry import Jet, Probe, unit_jet
 from polaron_jax.methods.population.walkers import Dynamics, Walkers, from_lines, in_use, unpack
 from polaron_jax.models.base import Model, coordinates_per_line, has_complex_vertex
-from polaron_jax.randomness import threefry, to_uniform
+from polaron_jax.sampling.resampling import comb, select
+from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla import matrices
 from polaron_jax.xla.fusion import stored
 
@@ -56,13 +56,6 @@ def sizes(values: Array) -> Array:
     )
 
 
-def uniforms(key: Array, draw: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    count = int(np.prod(shape))
-    words = threefry(key, jnp.uint32(draw), jnp.arange((count + 1) // 2, dtype=jnp.uint32))
-    words = stored(lambda: words)
-    return to_uniform(jnp.concatenate(words)[:count], dtype).reshape(shape)
-
-
 def _sum_bare_walkers(count: Array, jets: Jet) -> Jet:
     """Walkers without phonons are all in one state, so they can share their mean amplitude."""
     bare = (count == 0)[None]
@@ -79,23 +72,6 @@ def _importance(model: Model, jets: Jet) -> Array:
     curvature = jnp.abs(jets.curvature).reshape(-1, len(size)).max(0)
     limit = _RARE_CURVATURE * curvature.mean() / size.mean()
     return jnp.maximum(size, curvature / jnp.where(limit > 0, limit, 1))
-
-
-def _comb(importance: Array, u: Array) -> Array:
-    """Systematic resampling: the parents of equally spaced teeth."""
-    lanes = len(importance)
-    running = jnp.cumsum(importance)
-    teeth = (jnp.arange(lanes, dtype=u.dtype) + u) / lanes * running[-1]
-    return jnp.minimum(jnp.searchsorted(running, teeth), lanes - 1).astype(jnp.int32)
-
-
-def select(tree: Any, parents: Array) -> Any:
-    def gather(leaf: Array) -> Array:
-        starts = leaf.shape[-1] * jnp.arange(leaf.size // leaf.shape[-1], dtype=parents.dtype)
-        chosen = take(leaf.ravel(), starts[:, None] + parents[None])
-        return chosen.reshape(*leaf.shape[:-1], len(parents))
-
-    return jax.tree.map(gather, tree)
 
 
 def evolve(
@@ -142,7 +118,7 @@ def evolve(
         jets = stored(lambda: multiply(history, Jet(*(x[None] if x.ndim == 1 else x for x in jet))))
         jets = stored(lambda: _sum_bare_walkers(walkers.count, jets))
         importance = stored(lambda: lax.stop_gradient(_importance(probe.model, jets)))
-        parents = stored(lambda: _comb(importance, u[0, -1, 0]))
+        parents = stored(lambda: comb(importance, u[0, -1, 0]))
         jets = Jet(*(x / jnp.where(importance > 0, importance, 1)[None] for x in jets))
         value = lax.stop_gradient(jets.value[0]) * importance
         sign = (

@@ -23,7 +23,6 @@ from polaron_jax.methods.population.evolution import (
     ages,
     evolve,
     first_history,
-    uniforms,
 )
 from polaron_jax.methods.population.orbitals import Orbitals, observed, outline
 from polaron_jax.methods.population.walkers import (
@@ -39,6 +38,7 @@ from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.probing.coherent import Coherent
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.flow import matmul
+from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla.matrices import lowest
 
 WALKERS = 512

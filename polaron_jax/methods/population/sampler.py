@@ -21,7 +21,6 @@ from polaron_jax.methods.population.evolution import (
     ages,
     evolve,
     first_history,
-    select,
     sizes,
 )
 from polaron_jax.methods.population.guide import Scales
@@ -32,6 +31,7 @@ from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.base import Sampler, Task, Tuning
 from polaron_jax.sampling.batches import Batch, power_of_two
 from polaron_jax.sampling.estimates import UNRESOLVED, Estimate, Sums, Totals
+from polaron_jax.sampling.resampling import select
 from polaron_jax.xla.matrices import lowest
 
 _BURN_IN = LAGS + 1  # windows

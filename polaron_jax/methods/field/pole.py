@@ -1,0 +1,222 @@
+"""The field method: it lengthens the projection and enlarges the lattice as it finds it must."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError
+from polaron_jax.methods.field.gauge import with_real_field
+from polaron_jax.methods.field.guide import typical_phonon
+from polaron_jax.methods.field.readout import Reading, on_lattice, read, sign_of
+from polaron_jax.methods.field.sampler import BINS, STRETCH, Projection, choose_field, nanoseconds
+from polaron_jax.methods.field.setting import Setting, prepare_lattice
+from polaron_jax.methods.field.sizes import Correction, Ladder, corrected, with_size_error
+from polaron_jax.methods.lags import SEEN, is_unsettled, mass_from, memory
+from polaron_jax.methods.problem import ENERGY_TOLERANCE, Finding, Problem
+from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.results.types import Resummed
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.driver import Outcome, Precision, Run
+from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.sampling.base import Task
+from polaron_jax.sampling.estimates import Estimate
+
+PURPOSE = 9  # of its random numbers, after those of the spectrum
+_FIRST_TIME = 6  # over a typical phonon's energy
+_MOST_STRETCHES = 32  # in a bin: a projection of 1,024 steps
+_CORE_SECONDS = 40  # of a default run
+_TRIAL_SHARE = 6  # of that, for the smaller lattice
+_SETTLED = 1e-4  # of the binding energy: a bias that is not worth a new run
+_SETTLED_PARTS = 0.01  # the same for Z, the curvature and the phonon number
+_ENOUGH = 2e-5, 0.003  # the errors, in the same terms, at which a default run ends early
+_LOWEST_SIGN = 0.02
+_LOST_SIGN = 0.1  # below this, a longer projection would leave no sign
+NO_PLATEAU = "the energy has no plateau in the projection's time"
+
+
+class Rung(NamedTuple):
+    """What one run on one lattice found."""
+
+    setting: Setting
+    stretches: int
+    reading: Reading
+    parts: list[Resummed]  # with the curvature in the place of the mass
+    outcome: Outcome
+
+
+def suits_field(problem: Problem) -> bool:
+    """Whether the model has a form in real space that couples to displacements."""
+    model = problem.request.ready
+    if not isinstance(model.space, BrillouinZone):
+        return False
+    try:
+        lattices = problem.request.lattices
+        shape = lattices.own or (4,) * model.dim
+        with_real_field(lattices.supercell(shape, np.zeros(model.dim)))
+    except InputError:
+        return False
+    return math.prod(shape) <= limits.FIELD_CELLS
+
+
+def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
+    request = problem.request
+    if not isinstance(request.ready.space, BrillouinZone):
+        raise InputError("method 'field' needs a lattice; in a continuum, use the population")
+    with session.stage(f"lattices, {problem.where}"):
+        ladder = Ladder(problem)
+    if math.prod(ladder.shapes[0]) > limits.FIELD_CELLS:
+        raise InputError(f"sites: method 'field' has a limit of {limits.FIELD_CELLS:,} cells")
+    session.note("field", True)
+    smaller = None
+    for number, shape in enumerate(ladder.shapes):
+        with session.stage(f"guide on {_named(shape)} cells, {problem.where}"):
+            p, earlier = np.asarray(request.momentum, float), smaller and smaller.setting
+            setting = prepare_lattice(
+                ladder.lattices, shape, p, problem.step, request.dtype, earlier
+            )
+            correction = ladder.correction(setting)
+        is_trial, may_grow = len(ladder.shapes) > 1 and not smaller, number + 1 < len(ladder.shapes)
+        ratio = ladder.ratio(number) if smaller else 0
+        lattice = _Lattice(problem, session, setting, correction, smaller, ratio * may_grow)
+        rung = lattice.sample(budget, is_trial)
+        if rung.outcome.interrupted and is_trial:
+            raise Interrupted
+        if rung.outcome.interrupted or not (is_trial or lattice.is_too_small(rung.parts)):
+            break
+        smaller = rung
+    parts = with_size_error(rung.parts, smaller.parts, ratio) if smaller else rung.parts
+    return _judged(problem, rung, parts)
+
+
+def _named(shape: tuple[int, ...]) -> str:
+    return "x".join(map(str, shape))
+
+
+def field_task(problem: Problem, start: Projection, part: int) -> Task:
+    """The tables hold all of the physics, so every model of one shape shares its program."""
+    task = problem.request.task(np.zeros(1, problem.request.dtype), PURPOSE, part)
+    return task._replace(model=None, start=start)  # type: ignore[arg-type]
+
+
+@dataclass
+class _Lattice:
+    problem: Problem
+    session: Session
+    setting: Setting
+    correction: Correction
+    smaller: Rung | None
+    ratio: float  # of the size's error to the change from `smaller`; zero if it cannot grow
+
+    def sample(self, budget: Budget, is_trial: bool) -> Rung:
+        grid = self.setting.grid
+        steps = _FIRST_TIME / typical_phonon(self.setting.cell) / grid.step
+        stretches = min(math.ceil(steps / (BINS * STRETCH)), _MOST_STRETCHES)
+        stretches = max(stretches, self.smaller.stretches if self.smaller else 1)
+        while True:
+            rung = self._run(budget, stretches, is_trial)
+            if rung.outcome.interrupted or not self._is_too_short(
+                rung.reading, rung.parts, stretches, rung.outcome.estimate
+            ):
+                return rung
+            stretches *= 2
+
+    def _run(self, budget: Budget, stretches: int, is_trial: bool) -> Rung:
+        problem, setting, shape = self.problem, self.setting, self.setting.cell.shape
+        start = Projection(setting.tables, np.int32(stretches))
+        sampler = choose_field(shape, start, problem.request.batch)
+        default = int(1e9 * _CORE_SECONDS / nanoseconds(shape, setting.tables))
+        name = f"field{_named(shape)}-{stretches}"
+        if is_trial:  # kept, so that a run with a larger budget resumes from the same choices
+            share = min(default, budget.samples or default) // _TRIAL_SHARE + 1
+            budget = Budget(self.session.recall(name, share))
+            self.session.note(name, budget.samples)
+        self.session.enter(name)
+        task = field_task(problem, start, setting.cell.cells * 2 * _MOST_STRETCHES + stretches)
+        run = Run(sampler, task, self.session, f"field on {_named(shape)} cells, {problem.where}")
+
+        def found(estimate: Estimate) -> tuple[Reading, list[Resummed]]:
+            with np.errstate(all="ignore"):  # the checks report what is not finite
+                reading = read(estimate, setting, stretches)
+                walkers = run.tally.rounds * run.sampler.samples_per_round
+                return reading, corrected(
+                    on_lattice(reading, setting, walkers, problem), self.correction
+                )
+
+        def precision(estimate: Estimate) -> Precision:
+            energy = found(estimate)[1][0]
+            error = energy.error if np.isfinite(energy.error) else problem.scale
+            size = problem.size_of(np.nan_to_num(energy.mean))
+            return Precision(size, error, energy.rounding, problem.scale)
+
+        def is_over(estimate: Estimate) -> bool:
+            reading, parts = found(estimate)
+            is_enough = (is_trial or budget == Budget()) and self._is_precise(parts)
+            is_hopeless = budget.rel_error and not sign_of(estimate) > _LOWEST_SIGN
+            return bool(
+                is_enough
+                or is_hopeless
+                or self.is_too_small(parts)
+                or self._is_too_short(reading, parts, stretches, estimate)
+            )
+
+        outcome = run.finish(budget.or_samples(default), precision, abandon=is_over)
+        return Rung(setting, stretches, *found(outcome.estimate), outcome)
+
+    def _sizes(self, parts: list[Resummed], of_energy: float, of_others: float) -> np.ndarray:
+        energy, weight, curvature, phonons = parts
+        bend = max(abs(curvature.mean), abs(self.problem.band.curvature) / 10)
+        others = of_others * np.array([max(weight.mean, 0.1), 3 * bend, phonons.mean])
+        return np.r_[of_energy * abs(self.problem.band.energy - energy.mean), others]
+
+    def _is_precise(self, parts: list[Resummed]) -> bool:
+        return bool(np.all([x.error - x.rounding for x in parts] <= self._sizes(parts, *_ENOUGH)))
+
+    def _is_too_short(
+        self, reading: Reading, parts: list[Resummed], stretches: int, estimate: Estimate
+    ) -> bool:
+        with np.errstate(all="ignore"):
+            tails, significances = np.array([memory(each) for each in reading]).T
+        if self.problem.is_split:  # whose curvature is only a bound
+            tails[2] = 0
+        remembers = (significances > SEEN) & (tails > self._sizes(parts, _SETTLED, _SETTLED_PARTS))
+        return (
+            remembers.any() and 2 * stretches <= _MOST_STRETCHES and sign_of(estimate) > _LOST_SIGN
+        )
+
+    def is_too_small(self, parts: list[Resummed]) -> bool:
+        if self.smaller is None:
+            return False
+        pairs = list(zip(parts, self.smaller.parts, strict=True))
+        changes = np.array([abs(a.mean - b.mean) for a, b in pairs])
+        noise = np.array([np.hypot(a.error, b.error) for a, b in pairs])
+        # Where the corrections leave more doubt than the size does, a larger lattice is no use.
+        allowed = self._sizes(parts, _SETTLED, _SETTLED_PARTS) + [2 * x.truncation for x in parts]
+        return bool(np.any((changes > SEEN * noise) & (self.ratio * changes > allowed)))
+
+
+def _judged(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
+    outcome, energy = rung.outcome, parts[0]
+    allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
+    with np.errstate(all="ignore"):
+        sign, tail = sign_of(outcome.estimate), memory(rung.reading.energy)
+        mass = mass_from(parts[2], problem.band.curvature, problem.is_split)
+    parts = [*parts[:2], mass, parts[3]]
+    checks = {
+        **outcome.estimate.failures,
+        "the walkers' signs cancel too strongly": not sign > _LOWEST_SIGN,
+        "the binding energy is lost in rounding; use 64-bit precision or the series": allowed
+        < energy.rounding,
+        NO_PLATEAU: tail[0] > allowed / 2 and tail[1] > SEEN,
+        f"the polaron is too large for {_named(rung.setting.cell.shape)} cells; use the population": (
+            energy.truncation > max(allowed, 3 * energy.error)
+        ),
+        "the field's errors are too large; use more samples": is_unsettled(parts, allowed),
+    }
+    doubts = [outcome.shortfall] if outcome.shortfall else []
+    doubts += [cause for cause, failed in checks.items() if failed][:1] + problem.against_bound(
+        energy
+    )
+    return Finding("field", parts, doubts, outcome, sign, (problem, rung))

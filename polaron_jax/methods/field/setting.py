@@ -1,0 +1,90 @@
+"""All that one lattice needs before it is sampled: its guide, its time step and its variants."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax.methods.field.gauge import with_real_field
+from polaron_jax.methods.field.guide import Guide, best_guide, moved_to, typical_phonon
+from polaron_jax.methods.field.tables import (
+    Discretisation,
+    Tables,
+    discretise,
+    has_short_hopping,
+    stacked,
+    tabulate_field,
+)
+from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.supercell import Supercell, cells_of, index_of, momenta_of
+from polaron_jax.runtime.devices import from_first_host
+
+_LONGEST_STEP = 0.2  # times the highest phonon's energy
+_STEP_BIAS = 5e-5  # of the binding energy: what the time step may leave
+_STEP_SAFETY = 2  # times that bias at second order
+_FEW_TERMS = 16  # beyond these, the weakest are dropped and corrected for
+_DROPPED = 3e-3  # of Σ|V|²/ω
+PHONON_SHIFT = 0.02  # of a typical phonon's energy, for the phonon number
+TWIST = 0.1  # κ, along the axis where it is largest
+
+
+class Setting(NamedTuple):
+    cell: Supercell
+    guide: Guide
+    grid: Discretisation
+    tables: Tables  # as they are; with ω ± shift; and with the twist iκ
+    shift: float
+    twist: float  # in the units of p
+    step_bias: float
+    whole: Supercell  # with every term of the vertex
+
+
+def staircase_bias(cell: Supercell, depth: float, step: float) -> float:
+    """What holding the field fixed for a step changes in the second order.
+
+    The electron's excitations are those of the band, raised by up to the `depth` of its well.
+    """
+    phonon = cell.phonon[..., None]
+    x, biases = phonon * step, []
+    at = cells_of(cell.shape)[cell.levels[:, 0].argmin()]
+    recoil = cell.levels[index_of(cells_of(cell.shape) + at, cell.shape)] - cell.levels.min()
+    for raised in (0, depth / 2, depth):
+        a = (recoil[:, None] + raised) * step + 1e-3 * x
+        within, between = a + np.expm1(-a), np.expm1(-a) ** 2 * np.exp(-x) / -np.expm1(-a - x)
+        held = np.tanh(x / 2) / (x / 2) * (within + between) / a**2
+        biases.append((cell.strength * np.abs(held - 1 / (a + x)).mean(-1)).sum())
+    return _STEP_SAFETY * step * max(biases) / cell.cells
+
+
+def prepare_lattice(
+    lattices: Lattices,
+    shape: tuple[int, ...],
+    p: np.ndarray,
+    direction: np.ndarray,
+    dtype: Any,
+    smaller: Setting | None,
+) -> Setting:
+    whole = lattices.supercell(shape, p)
+    cell = with_real_field(whole.pruned(_DROPPED) if len(whole.terms.row) > _FEW_TERMS else whole)
+    guide = best_guide(cell, smaller and moved_to(smaller.guide, smaller.cell.shape, shape))
+    guide = Guide(*from_first_host(guide))
+    grid = discretise(
+        cell, guide, _LONGEST_STEP / cell.phonon[cell.strength > 0].max(initial=cell.phonon.min())
+    )
+    depth = cell.levels.min() - grid.level
+    binding = max(cell.levels[0, 0] - guide.energy, -cell.second_order())
+    while (bias := staircase_bias(cell, max(depth, 0), grid.step)) > _STEP_BIAS * binding > 0:
+        grid = grid._replace(step=grid.step / 2**0.5)
+
+    shift = min(PHONON_SHIFT * typical_phonon(cell), cell.phonon.min() / 4)
+    twist, short = TWIST / np.abs(direction).max(), has_short_hopping(cell, grid)
+    ahead, behind = (
+        lattices.band(p + side * twist * direction + momenta_of(shape)) for side in (1, -1)
+    )
+    twisted = 2 * cell.band + 0.5j * (ahead - behind) - (ahead + behind) / 2
+    variants = [replace(cell, phonon=cell.phonon + side * shift) for side in (0, 1, -1)]
+    tables = [tabulate_field(variant, guide, grid, short) for variant in variants]
+    tables.append(
+        tabulate_field(replace(cell, band=twisted), guide, grid, short, twist * direction)
+    )
+    return Setting(cell, guide, grid, stacked(tables, dtype), shift, twist, bias, whole)

@@ -1,0 +1,66 @@
+"""Reading a polaron off a projection that forgets its start as the lag grows."""
+
+from typing import Any
+
+import numpy as np
+
+from polaron_jax.results.statistics import standard_error
+from polaron_jax.results.types import Resummed
+
+SEEN = 4.0  # standard errors, beyond which two lags differ; it is asked many times in a run
+_SLOWEST_DECAY = 0.9  # of the differences between lags
+_RESOLVED = 3.0  # standard errors of the band's curvature, below which the mass is only a bound
+_TOLERANCE = 0.05  # of the phonon number, and of Z beyond what does not matter
+_NOISIEST = 0.3  # relative error of those two, up to which a ratio's error bar holds
+_NEGLIGIBLE_WEIGHT = 1e-3
+
+
+def memory(replicas: Any) -> tuple[Any, Any]:
+    """What the lags beyond the last would add, and how many errors the last step amounts to."""
+    steps = replicas[:, 1:] - replicas[:, :-1]
+    size, noise = np.abs(steps.mean(0)), standard_error(steps, 0)
+    decay = np.minimum(size[-1] / np.where(size[-2] > 0, size[-2], 1), _SLOWEST_DECAY)
+    significance = size[-1] / np.where(noise[-1] > 0, noise[-1], 1)
+    # A step that is lost in noise is at most this, and decays at least as fast as then follows.
+    decay = np.where(significance > _SEEN, decay, np.minimum(decay, 0.25))
+    return size[-1] * decay / (1 - decay), significance
+
+
+def at_last_lag(replicas: Any, bias: Any, rounding: Any, orders: int) -> Resummed:
+    """From replicas (replicas, lags) of a quantity that settles as the lag grows."""
+    last, unused = replicas[:, -1], np.full(orders, np.nan)
+    error = standard_error(last, rounding)[()]
+    truncation = memory(replicas)[0] + bias
+    return Resummed(last.mean(), error, truncation, rounding, unused, unused, unused, last)
+
+
+def mass_from(curvature: Resummed, bare: Any, only_bound: bool = False) -> Resummed:
+    """Where the polaron's band is flat within its error, a lower bound with an infinite error."""
+    spread = _RESOLVED * curvature.error + curvature.truncation
+    resolved = (np.abs(curvature.mean) > spread) & (not only_bound)
+    safe = np.where(resolved, curvature.mean, np.abs(curvature.mean) + spread)
+    safe = np.where(safe == 0, np.nan, safe)
+    mean = np.where(resolved, bare, np.abs(bare)) / safe
+    slope = np.abs(mean / safe)
+    # The inverse is skewed, which widens one side of the interval.
+    skew = 1 / (1 - curvature.error / np.abs(safe))
+    return Resummed(
+        mean[()],
+        np.where(resolved, slope * curvature.error * skew, np.inf)[()],
+        slope * curvature.truncation,
+        slope * curvature.rounding,
+        curvature.by_order,
+        curvature.by_order_error,
+        curvature.by_order_rounding,
+        mean - mean / safe * (curvature.replicas - curvature.mean),
+    )
+
+
+def is_unsettled(parts: list[Resummed], allowed: float) -> bool:
+    """`allowed` is the energy's largest uncertainty."""
+    energy, weight, _, phonons = parts
+    unsettled = not energy.error + energy.truncation <= allowed
+    for part, floor in ((weight, _NEGLIGIBLE_WEIGHT), (phonons, 0)):
+        unsettled |= not part.truncation <= _TOLERANCE * part.mean + floor + part.error
+        unsettled |= not part.error <= _NOISIEST * part.mean + floor
+    return unsettled

@@ -1,0 +1,26 @@
+"""Replacing weighted walkers, which lie on the last axis, by equal ones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from polaron_jax.evaluate.rows import take
+
+
+def comb(importance: Array, u: Array) -> Array:
+    """Systematic resampling: the parents of equally spaced teeth."""
+    lanes = len(importance)
+    running = jnp.cumsum(importance)
+    teeth = (jnp.arange(lanes, dtype=u.dtype) + u) / lanes * running[-1]
+    return jnp.minimum(jnp.searchsorted(running, teeth), lanes - 1).astype(jnp.int32)
+
+
+def select(tree: Any, parents: Array) -> Any:
+    def gather(leaf: Array) -> Array:
+        starts = leaf.shape[-1] * jnp.arange(leaf.size // leaf.shape[-1], dtype=parents.dtype)
+        chosen = take(leaf.ravel(), starts[:, None] + parents[None])
+        return chosen.reshape(*leaf.shape[:-1], len(parents))
+
+    return jax.tree.map(gather, tree)
