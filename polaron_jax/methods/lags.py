@@ -22,7 +22,7 @@ def memory(replicas: Any) -> tuple[Any, Any]:
     decay = np.minimum(size[-1] / np.where(size[-2] > 0, size[-2], 1), _SLOWEST_DECAY)
     significance = size[-1] / np.where(noise[-1] > 0, noise[-1], 1)
     # A step that is lost in noise is at most this, and decays at least as fast as then follows.
-    decay = np.where(significance > _SEEN, decay, np.minimum(decay, 0.25))
+    decay = np.where(significance > SEEN, decay, np.minimum(decay, 0.25))
     return size[-1] * decay / (1 - decay), significance
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from polaron_jax.models.base import Model
 from polaron_jax.models.spaces import Continuum
 from polaron_jax.probing.discretise import Lattices
-from polaron_jax.probing.localisation import State, minima, packet, relax
+from polaron_jax.probing.localisation import State, local_minima, packet, relax
 from polaron_jax.probing.supercell import Supercell, momenta_of
 
 _LADDERS = {
@@ -51,14 +51,14 @@ def solve_adiabatic(lattices: Lattices) -> Limit:
     origin = np.zeros(lattices.model.dim)
     if lattices.own:
         cell = lattices.supercell(lattices.own, origin)
-        state = minima(lattices, cell)[0]
+        state = local_minima(lattices, cell)[0]
         return _judged(_of(state, cell, {cell.shape[0]: state.energy}))
     ladder = _LADDERS[len(origin)] if lattices.spacing is None else _CONTINUUM_LADDER
     ladder = [size for size in ladder if size ** len(origin) <= lattices.largest()] or ladder[:1]
     found, branch, shifts = None, {}, []
     for size in ladder:
         cell = lattices.supercell((size,) * len(origin), origin)
-        found = minima(lattices, cell, found)
+        found = local_minima(lattices, cell, found)
         shifts.append(cell.second_order())
         # A dipole's images raise a polaron, so it is followed even while a wave lies lower.
         state = next((state for state in found if state.localised), None)

@@ -133,11 +133,13 @@ def centred(wave: np.ndarray) -> np.ndarray:
     return np.roll(wave, np.negative(peak), tuple(range(density.ndim)))
 
 
-def minima(lattices: Lattices, cell: Supercell, earlier: list[State] | None = None) -> list[State]:
+def local_minima(
+    lattices: Lattices, cell: Supercell, earlier: list[State] | None = None
+) -> list[State]:
     """The different minima, lowest first. `earlier` are those of a smaller lattice."""
     search = tuple(min(size, _SEARCH_SITES[len(cell.shape)]) for size in cell.shape)
     if earlier is None and search != cell.shape:
-        earlier = minima(lattices, lattices.supercell(search, cell.p))
+        earlier = local_minima(lattices, lattices.supercell(search, cell.p))
     if earlier is None:
         starts = narrow_starts(cell)
     else:

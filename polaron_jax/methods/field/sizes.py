@@ -8,7 +8,7 @@ import numpy as np
 
 from polaron_jax.methods.field.setting import Setting
 from polaron_jax.methods.problem import Problem
-from polaron_jax.probing.localisation import relax
+from polaron_jax.probing.localisation import local_minima, relax
 from polaron_jax.results.types import Resummed
 
 _LADDERS = {
@@ -65,7 +65,7 @@ class Ladder:
         dropped = cell.accuracy - whole.accuracy
         if self.limit is None and dropped < 1e-9:
             return Correction()
-        found = minima(self.lattices, whole)
+        found = local_minima(self.lattices, whole)
         state = next((state for state in found if state.localised and self.limit), found[0])
         doubt = dropped * abs(whole.second_order())
         if not state.localised:
