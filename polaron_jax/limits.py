@@ -26,3 +26,7 @@ VERTEX_ENTRIES = 1 << 27  # of a vertex in real space: cells times terms times b
 
 FIELD_CELLS = 1 << 13
 FIELD_GRADIENTS = 64  # numbers, each of which takes two replays
+
+EPW_ENTRIES = 1 << 26  # of a vertex, after compression
+CRYSTAL_ORBITALS = 24
+CRYSTAL_BRANCHES = 96

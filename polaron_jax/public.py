@@ -27,11 +27,13 @@ from polaron_jax.models.frohlich import Frohlich
 from polaron_jax.models.grids import interpolate
 from polaron_jax.models.lattice import BLFSSH, Holstein
 from polaron_jax.models.user import LatticeModel
+from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.observables.adiabatic import adiabatic
 from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import sigma_omega, sigma_tau
 from polaron_jax.observables.spectrum import spectrum
 from polaron_jax.plots.sheets import draw_diagrams
+from polaron_jax.readers.epw.crystal import read_epw
 from polaron_jax.readers.materials import read_materials
 from polaron_jax.results.files import Record, load, save
 from polaron_jax.results.merging import merge
@@ -55,6 +57,7 @@ __all__ = [
     "Resummed",
     "SelfEnergy",
     "Spectrum",
+    "WannierCrystal",
     "__version__",
     "adiabatic",
     "atomic_propagator",
@@ -79,6 +82,7 @@ __all__ = [
     "pade",
     "pairings",
     "quasiparticle",
+    "read_epw",
     "read_materials",
     "save",
     "scba_diagram",

@@ -38,7 +38,7 @@ def grouped_sum(
     if known_times is not None and (np.diff(known_times) < 0).any():
         raise InputError(f"times must be in increasing order, not {known_times}")
     dtype = jnp.result_type(times, momenta, float)
-    model, p = prepare(model, p, dtype)
+    given, (model, p) = model, prepare(model, p, dtype)
     if momenta.ndim == 1 and model.dim == 1:
         momenta = momenta[:, None]
     if momenta.shape != (order // 2, model.dim):
@@ -49,7 +49,7 @@ def grouped_sum(
             f"{limits.BRANCH_ASSIGNMENTS:,} assignments; sigma_tau samples them instead"
         )
     graph = whole_order(order) if diagrams is None else from_pairings(diagrams, order)
-    return _graph_sum(graph, model, p, times.astype(dtype), momenta.astype(dtype))
+    return _graph_sum(graph, model, p, times.astype(dtype), given.to_zone(momenta).astype(dtype))
 
 
 @partial(jax.jit, static_argnums=0)

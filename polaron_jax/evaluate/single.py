@@ -40,7 +40,8 @@ def single_diagram(
     touched, emits = subsets[1:] ^ subsets[:-1], subsets[1:] > subsets[:-1]
 
     def at_vertices(table: Array) -> Array:
-        rows = (jnp.where(touched == np.int32(1 << i), table[i][None], 0) for i in range(count))
+        which = touched.reshape(touched.shape + (1,) * (table.ndim - touched.ndim))
+        rows = (jnp.where(which == np.int32(1 << i), table[i][None], 0) for i in range(count))
         return reduce(jnp.add, rows)
 
     def vertices() -> Array:

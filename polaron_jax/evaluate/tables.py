@@ -20,13 +20,14 @@ class Lines(NamedTuple):
 
     momentum: Components  # in the model's batched encoding
     energy: Array
-    branch: Array | None
+    branch: Any  # or what the model has made of it, which may have further axes
     factor: Array  # multiplies both of the line's vertices
 
 
 def make_lines(model: Model, momentum: Components, branch: Array | None, factor: Array) -> Lines:
     batched = model.batched()
-    return Lines(batched.encode(momentum), batched.phonon(momentum, branch), branch, factor)
+    energy, opened = batched.phonon(momentum, branch), batched.open_line(momentum, branch)
+    return Lines(batched.encode(momentum), energy, opened, factor)
 
 
 def lines_at(model: Model, point: Array, unit: Array) -> Lines:

@@ -24,7 +24,10 @@ class State(NamedTuple):
 def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) -> State:
     """The `index`-th from below, just past p. Energies and slopes within `noise` are equal."""
     energies, vectors = np.linalg.eigh(matrices.energy)
-    inside = np.abs(energies - energies[index]) <= noise[0] + _EQUAL * np.abs(energies).max()
+    bend = np.abs(matrices.curvature).max()  # sets the rounding where energy and slope are zero
+    inside = np.abs(energies - energies[index]) <= noise[0] + _EQUAL * (
+        np.abs(energies).max() + bend / 30
+    )
     level, others = vectors[:, inside], vectors[:, ~inside]
     mixing = others.conj().T @ matrices.slope
     gaps = energies[index] - energies[~inside]
@@ -32,7 +35,9 @@ def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) 
 
     place = index - inside.argmax()
     slopes, rotation = np.linalg.eigh(level.conj().T @ matrices.slope @ level)
-    tied = np.abs(slopes - slopes[place]) <= noise[1] + _EQUAL * np.abs(matrices.slope).max()
+    tied = np.abs(slopes - slopes[place]) <= noise[1] + _EQUAL * (
+        np.abs(matrices.slope).max() + 10 * bend
+    )
     level = level @ rotation
     same = level[:, tied]
     level = level.astype(np.result_type(level, curvature))

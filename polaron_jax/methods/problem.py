@@ -17,7 +17,7 @@ from polaron_jax.probing.coherent import Coherent, coherent_state
 from polaron_jax.probing.kinks import MASS_ERROR, Kinked
 from polaron_jax.probing.survey import survey as survey_of
 from polaron_jax.probing.units import Units
-from polaron_jax.results.types import Quasiparticle, Resummed
+from polaron_jax.results.types import RUNGS, Quasiparticle, Resummed
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
@@ -48,7 +48,7 @@ class Problem(NamedTuple):
     @property
     def step(self) -> Any:
         """The direction, in the coordinates of the kernels."""
-        return self.direction
+        return self.request.model.to_zone(self.direction)
 
     @property
     def is_split(self) -> bool:
@@ -88,6 +88,7 @@ class Finding(NamedTuple):
     outcome: Outcome | None  # of its main run
     sign: Any = math.nan
     run: Any = None  # what its gradient repeats
+    bound: Any = math.inf  # a variational energy that it came by
 
 
 def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
@@ -95,12 +96,13 @@ def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
     find_band = jax.jit(bare_band) if request.traced else quick_jit(bare_band, 0)
     if not request.traced:  # so that it compiles while the rest is traced
         quick_jit(survey_of).start(request.order // 2, model, p)
-    band = Band(*find_band(model, p, vector.astype(request.dtype)))
+    step = request.model.to_zone(vector).astype(request.dtype)
+    band = Band(*find_band(model, p, step))
     kink: Any = False
     if isinstance(model, Kinked):
         smeared, band = (
             band.curvature,
-            Band(*find_band(model.inner, p, vector.astype(request.dtype))),
+            Band(*find_band(model.inner, p, step)),
         )
         missed, slope, curvature = (jnp.abs(x).max() for x in (smeared - band.curvature, *band[1:]))
         # A straight band may be a table, which `jit` has hidden from the search for kinks.
@@ -144,7 +146,7 @@ def _band_of(matrices: Band, index: int, request: Request) -> Band:
 
 def unit_vector(direction: ArrayLike | None, request: Request) -> Any:
     xp: Any = jnp if request.traced else np
-    p = xp.asarray(jax.lax.stop_gradient(request.momentum), float)
+    p = xp.asarray(jax.lax.stop_gradient(request.given_momentum), float)
     if direction is None:
         vector = xp.where(p.any(), p, np.eye(len(p))[0])
     else:
@@ -181,7 +183,7 @@ def assemble(
         weight,
         mass,
         converged,
-        p=request.momentum,
+        p=request.given_momentum,
         direction=problem.direction,
         bare_energy=problem.band.energy,
         threshold=problem.threshold,
@@ -214,7 +216,7 @@ def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
     return dataclasses.replace(
         assemble(problem, finding, not finding.doubts, order_used(energy), samples),
         p=np.ravel(np.asarray(request.p, float)),
-        bound=float(problem.coherent.bound),
+        bound=min(float(problem.coherent.bound), finding.bound),
         sampling_seconds=outcome.sampling_seconds if outcome else 0.0,
         setup_seconds=elapsed - (outcome.fresh_seconds if outcome else 0),
         warnings=tuple(messages),
@@ -234,5 +236,7 @@ def in_users_units(result: Quasiparticle, request: Request) -> Quasiparticle:
     others = {
         name: units.outward(getattr(result, name)) for name in ("bare_energy", "threshold", "bound")
     }
+    rungs = {name: getattr(result, name) for name in RUNGS}
+    others.update({name: units.outward(x) for name, x in rungs.items() if x is not None})
     others["bare_curvature"] = units.unit * result.bare_curvature
     return dataclasses.replace(result, energy=Resummed(**levels, **spreads), **others)

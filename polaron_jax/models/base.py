@@ -29,6 +29,7 @@ class Model(ABC):
     branches: int = 1  # with more, `phonon` and `vertex` return one entry for each
     orbitals: int = 1  # with more, `electron` and `vertex` return matrices
     is_probed: ClassVar[bool] = False  # whether its values are searched for mistakes
+    cost: ClassVar[int] = 1  # of a sample, over a formula's; default budgets are divided by it
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -93,6 +94,14 @@ class Model(ABC):
         branch = jnp.minimum((u * self.branches).astype(jnp.int32), self.branches - 1)
         return branch, self.branches**0.5, u * self.branches - branch
 
+    def to_zone(self, momentum: Any) -> Any:
+        """From the user's coordinates of momenta (..., dim) to those of the prepared model."""
+        return momentum
+
+    def sketch(self) -> "Model | None":
+        """For a costly model, a cheap likeness with one orbital that searches and guides use."""
+        return None
+
     def mistakes(self) -> list[str]:
         """Warnings about a prepared model, which is still run."""
         return []
@@ -148,6 +157,10 @@ class Batched:
         """Takes the components themselves. `branch` is None in a model with only one."""
         return _select(over_batch(self.model.phonon, components), branch)
 
+    def open_line(self, components: Components, branch: Array | None) -> Any:
+        """What `vertex` may take for `branch`, with all that depends on the line alone."""
+        return branch
+
     def vertex(
         self, k: Components, q: Components, total: Components, branch: Array | None
     ) -> Array:
@@ -159,6 +172,14 @@ def _select(values: Array, branch: Array | None) -> Array:
     if branch is None:
         return values
     return jax.lax.select_n(jnp.broadcast_to(branch, values.shape[1:]), *values)
+
+
+def branch_by_odds(odds: Array, u: Array) -> tuple[Array, Any, Array]:
+    """`Model.choose_branch`, for branches that are not drawn evenly."""
+    ends = jnp.cumsum(odds)
+    passed = ((u >= end).astype(jnp.int32) for end in ends[:-1])
+    branch = sum(passed, jnp.zeros(u.shape, jnp.int32))
+    return branch, odds[branch] ** -0.5, 1 - (ends[branch] - u) / odds[branch]
 
 
 def coordinates_per_line(model: Model) -> int:

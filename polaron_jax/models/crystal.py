@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_positive, is_traced, known
 from polaron_jax.constants import COULOMB, KINETIC
-from polaron_jax.models.base import Model
+from polaron_jax.models.base import Model, branch_by_odds
 from polaron_jax.models.spaces import Components, Continuum
 
 
@@ -57,12 +57,7 @@ class _Polar(Model):
         return Continuum(jnp.sqrt((self._shares() * omega).sum() / (2 * kinetic)))
 
     def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
-        odds = 0.9 * self._shares() + 0.1 / self.modes
-        ends = jnp.cumsum(odds)
-        branch = sum(
-            ((u >= end).astype(jnp.int32) for end in ends[:-1]), jnp.zeros(u.shape, jnp.int32)
-        )
-        return branch, odds[branch] ** -0.5, 1 - (ends[branch] - u) / odds[branch]
+        return branch_by_odds(0.9 * self._shares() + 0.1 / self.modes, u)
 
     def electron(self, k: Array) -> Array:
         a, b, c = self.kinetic

@@ -6,6 +6,7 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from polaron_jax.xla.trigonometry import sincos_turns
@@ -17,12 +18,13 @@ Components = tuple[Array, ...]
 class BrillouinZone:
     """The whole zone, or the momenta of a periodic lattice with `sites` sites per axis."""
 
-    sites: int | None
+    sites: Any  # one number, one for each axis, or None
 
     def from_cube(self, point: Components) -> tuple[Components, Array]:
         """The momentum at `point`, and the square root of the measure's Jacobian."""
         if self.sites is not None:
-            point = tuple(jnp.floor(x * self.sites) / self.sites for x in point)
+            sites = np.broadcast_to(self.sites, len(point)).tolist()
+            point = tuple(jnp.floor(x * n) / n for x, n in zip(point, sites, strict=True))
         # The cut of the cube lies on q = 0, where an acoustic branch has its kink.
         momentum = tuple(2 * math.pi * jnp.where(x > 0.5, x - 1, x) for x in point)
         return momentum, jnp.ones_like(point[0])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.models.base import Batched
+from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import Components
 from polaron_jax.models.wrapped import Wrapped
 from polaron_jax.xla import matrices
@@ -60,6 +60,10 @@ class Thermal(Wrapped):
         factor = factor * jnp.sqrt(total * weight / lax.stop_gradient(weight))
         return branch + self.inner.branches * absorbs, factor, rest
 
+    def sketch(self) -> Model | None:
+        inner = self.inner.sketch()
+        return inner and Thermal(inner, self.temperature)
+
     def batched(self) -> Batched:
         return _BatchedThermal(self)
 
@@ -91,10 +95,14 @@ class _BatchedThermal(Batched):
         energy = self.inner.phonon(tuple(jnp.where(absorbs, -q, q) for q in components), mode)
         return jnp.where(absorbs, -energy, energy)
 
-    def vertex(
-        self, k: Components, q: Components, total: Components, branch: Array | None
-    ) -> Array:
+    def open_line(self, components: Components, branch: Array | None) -> Any:
         absorbs, mode = self._kind(branch)
+        return absorbs, self.inner.open_line(
+            tuple(jnp.where(absorbs, -q, q) for q in components), mode
+        )
+
+    def vertex(self, k: Components, q: Components, total: Components, branch: Any) -> Array:
+        absorbs, mode = branch if isinstance(branch, tuple) else self._kind(branch)
 
         def either(emitting: Components, absorbing: Components) -> Components:
             return tuple(jnp.where(absorbs, b, a) for a, b in zip(emitting, absorbing, strict=True))

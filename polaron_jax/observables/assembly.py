@@ -89,7 +89,7 @@ def from_traced(
         valid = jnp.ravel(fields["tau"]) > 0
         columns["mean"] = (columns["mean"].T * jnp.where(valid, 1, jnp.nan)).T
         columns["converged"] = columns["converged"] & valid
-    return _result(request, columns, fields, p=request.momentum)
+    return _result(request, columns, fields, p=request.given_momentum)
 
 
 def precision_notes(request: Request, error: Any, rounding: Any, seconds: float) -> list[str]:

@@ -77,10 +77,9 @@ def _is_strong(problem: Problem) -> bool:
     state = problem.coherent
     if state.bound < problem.band.energy and state.phonons >= _MOST_PHONONS:
         return True
-    return (
-        problem.matrices is not None
-        and extent(problem.request.one_phonon).phonons > _MATRIX_PHONONS
-    )
+    return (problem.matrices is not None or problem.request.model.cost > 1) and extent(
+        problem.request.one_phonon
+    ).phonons > _MATRIX_PHONONS
 
 
 def _all_orders(problem: Problem, session: Session) -> Iterator[str]:

@@ -11,16 +11,19 @@ from jax.typing import ArrayLike
 from polaron_jax import limits
 from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
 from polaron_jax.methods.gradient import of_free_electron, undefined, with_gradient
-from polaron_jax.methods.problem import Finding, conclude, in_users_units, pose, with_bound
+from polaron_jax.methods.problem import Finding, Problem, conclude, in_users_units, pose, with_bound
 from polaron_jax.models.base import Model
+from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.observables.assembly import precision_notes
 from polaron_jax.observables.choice import METHODS, anticipate, find, method_module
+from polaron_jax.probing.extent import second_order
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted, library_session
 
 DEFAULT_ORDER = 12
+_AT_EDGE = 0.1  # meV
 
 
 def quasiparticle(
@@ -62,7 +65,9 @@ def quasiparticle(
     if order is None:  # a matrix's high orders take longer than a population
         order = (
             8
-            if method is None and not band and getattr(model, "orbitals", 1) > 1
+            if method is None
+            and not band
+            and max(getattr(model, name, 1) for name in ("orbitals", "cost")) > 1
             else DEFAULT_ORDER
         )
     request = Request(key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True)
@@ -86,7 +91,7 @@ def quasiparticle(
         anticipate(problem, session, method)
         problem = with_bound(problem)
         finding = find(problem, session, budget, method)
-        result = conclude(problem, finding)
+        result = _with_rungs(conclude(problem, finding), problem)
         for message in result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         notes = precision_notes(
@@ -98,6 +103,20 @@ def quasiparticle(
     if request.traced:
         result = _differentiable(request, result, finding)
     return in_users_units(result, request)
+
+
+def _with_rungs(result: Quasiparticle, problem: Problem) -> Quasiparticle:
+    """At a crystal's edge, the simpler theories that its users compare with."""
+    request = problem.request
+    is_at_edge = abs(request.units.outward(problem.band.energy)) < _AT_EDGE
+    if not (isinstance(request.model, WannierCrystal) and is_at_edge):
+        return result
+    shape, limit = request.lattices.own, request.adiabatic
+    shift = request.lattices.second_order(shape) if shape else second_order(request.one_phonon)
+    bound = min(result.bound, limit.energy + limit.truncation)
+    return dataclasses.replace(
+        result, second_order=shift, adiabatic=float(limit.energy), bound=bound
+    )
 
 
 def _differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:

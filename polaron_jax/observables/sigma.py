@@ -60,7 +60,9 @@ def sigma_tau(
     times, groups, padded = _group_times(request, method)
     long = is_long(budget.samples, budget.seconds)
     sampler = _time_sampler(request, method, times, padded, long)
-    budget = budget.or_samples(sampler.default_samples(max(map(len, groups)), model.orbitals))
+    budget = budget.or_samples(
+        sampler.default_samples(max(map(len, groups)), model.orbitals), model.cost
+    )
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
@@ -171,7 +173,9 @@ def sigma_omega(
     sampler = sampler_for(
         request, "frequency", frequencies, None if distances is None else distances.min()
     )
-    budget = budget.or_samples(sampler.default_samples(len(frequencies), model.orbitals))
+    budget = budget.or_samples(
+        sampler.default_samples(len(frequencies), model.orbitals), model.cost
+    )
     inside = _inside_continuum(task, request.is_warm)
     fields = {"method": "integrated", "frequency": grid}
     rows = np.arange(len(frequencies))

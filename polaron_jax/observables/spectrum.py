@@ -29,6 +29,7 @@ from polaron_jax.runtime.session import Interrupted, library_session
 from polaron_jax.sampling.estimates import Estimate
 
 _PURPOSE = 8  # of its random numbers, after those of the quasiparticle
+_COSTLY_LINES = 4  # by default, for a crystal
 _TAILS = 8  # times η, on each side of a default range
 
 
@@ -63,6 +64,7 @@ def spectrum(
         raise InputError("spectrum cannot run under jit, vmap or grad; there, use sigma_omega")
     states = request.one_phonon
     lines = default_lines(states) if order is None else order // 2
+    lines = min(lines, _COSTLY_LINES) if order is None and model.cost > 1 else lines
     z = request.units.inward(grid.ravel() + 1j * float(eta))
     on_lattice = isinstance(request.ready.space, BrillouinZone)
     basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
@@ -81,7 +83,7 @@ def spectrum(
     ) as session:
         session.enter("spectrum")
         outcome = Run(sampler, task, session, f"spectrum, {request.where}").finish(
-            budget.or_samples(sampler.default_samples(model.orbitals)),
+            budget.or_samples(sampler.default_samples(model.orbitals), model.cost),
             precision if rel_error else None,
         )
         result = as_spectrum(request, task, states, z, outcome, float(eta))

@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from polaron_jax.models.base import Model
+from polaron_jax.models.cells import momenta_of
 from polaron_jax.models.spaces import Continuum
-from polaron_jax.probing.discretise import Lattices
+from polaron_jax.models.wannier_tables import WannierTables
+from polaron_jax.probing.discretise import CrystalLattices, Lattices
 from polaron_jax.probing.localisation import State, local_minima, packet, relax
-from polaron_jax.probing.supercell import Supercell, momenta_of
+from polaron_jax.probing.supercell import Supercell
 
 _LADDERS = {
     1: (16, 32, 64, 128, 256, 512, 1024, 2048),
@@ -39,7 +40,7 @@ class Limit(NamedTuple):
 def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
     """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
     if not isinstance(model.space, Continuum):
-        return Lattices(model)
+        return (CrystalLattices if isinstance(model, WannierTables) else Lattices)(model)
     states = one_phonon()
     (electron, strength), phonon = states.levels(), states.phonon[:, None]
     alpha = (strength / (electron + phonon) / phonon).sum() or 1.0
@@ -55,11 +56,11 @@ def solve_adiabatic(lattices: Lattices) -> Limit:
         return _judged(_of(state, cell, {cell.shape[0]: state.energy}))
     ladder = _LADDERS[len(origin)] if lattices.spacing is None else _CONTINUUM_LADDER
     ladder = [size for size in ladder if size ** len(origin) <= lattices.largest()] or ladder[:1]
-    found, branch, shifts = None, {}, []
+    found, branch, sizes = None, {}, []
     for size in ladder:
         cell = lattices.supercell((size,) * len(origin), origin)
         found = local_minima(lattices, cell, found)
-        shifts.append(cell.second_order())
+        sizes.append(cell.shape)
         # A dipole's images raise a polaron, so it is followed even while a wave lies lower.
         state = next((state for state in found if state.localised), None)
         if state is None:
@@ -72,12 +73,12 @@ def solve_adiabatic(lattices: Lattices) -> Limit:
             and limit.energy < found[0].energy + limit.truncation
         ):
             break
-    bottom = _band_bottom(lattices, cell)
+    bottom = lattices.bottom[1]
     if branch and limit.energy < bottom:
         return _judged(limit._replace(truncation=limit.truncation + _grid_error(lattices, limit)))
     # A polaron too wide for the last lattice binds by less than that lattice's size still matters.
     wave = relax(cell, packet(cell, np.inf))
-    unseen = wave.elastic + np.ptp(shifts[-2:])
+    unseen = wave.elastic + np.ptp([lattices.second_order(shape) for shape in sizes[-2:]])
     rungs = {size: state.energy for size, state in branch.items()}
     return Limit(
         bottom, bottom, 0.0, unseen, wave._replace(field=0 * wave.field), cell, rungs, False
@@ -109,17 +110,6 @@ def _extrapolated(branch: dict[int, State], cell: Supercell) -> tuple[Limit, flo
     if len(sizes) == 2 or plain <= change:
         return last._replace(truncation=plain), _ENOUGH
     return Limit(*fit(len(sizes)), change, *last[4:]), _ENOUGH_EXTRAPOLATED
-
-
-def _band_bottom(lattices: Lattices, cell: Supercell) -> float:
-    start = momenta_of(cell.shape)[cell.levels[:, 0].argmin()]
-    simplex = start + np.pi / cell.shape[0] * np.eye(len(start) + 1, len(start), -1)
-
-    def lowest(k: np.ndarray) -> float:
-        return np.linalg.eigvalsh(lattices.band(k[None])[0])[0]
-
-    options = {"initial_simplex": simplex, "xatol": 1e-4, "fatol": np.inf}
-    return float(minimize(lowest, start, method="Nelder-Mead", options=options).fun)
 
 
 def _grid_error(lattices: Lattices, limit: Limit) -> float:

@@ -9,6 +9,7 @@ so it finds a self-trapped polaron even where a barrier hides it from the free e
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -52,6 +53,9 @@ class Coherent(NamedTuple):
 
 def coherent_state(model: Model, p: Array) -> Coherent:
     model, p = lax.stop_gradient((model, p))
+    if sketch := model.sketch():  # whose state is a start for a population, but no bound
+        state = _on_lattice(replace(sketch, sites=None), p, None)  # type: ignore[type-var]
+        return state._replace(bound=jnp.full_like(state.bound, jnp.inf))
     if model.orbitals > 1:
         return _in_best_orbital(model, p)
     if isinstance(model.space, BrillouinZone):

@@ -1,15 +1,18 @@
 """From a model's three functions to a `Supercell` of any size."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, widen
 from polaron_jax.models.base import Model
+from polaron_jax.models.cells import band_minima, cells_of, momenta_of
 from polaron_jax.models.identity import probe_momenta, values_at
 from polaron_jax.models.stencils import Terms, from_harmonics
-from polaron_jax.probing.supercell import Supercell, cells_of, momenta_of
+from polaron_jax.models.wannier_tables import WannierTables
+from polaron_jax.probing.supercell import Supercell
 
 _BATCH = 4096
 # For each dimension, the points on an axis of k that are tried for the vertex's harmonics.
@@ -25,6 +28,7 @@ class Lattices:
     def __init__(self, model: Model, spacing: np.ndarray | None = None) -> None:
         self.model, self.spacing = model, spacing
         self.own = sites_of(model)
+        self._second_orders: dict[tuple[int, ...], float] = {}
         self.steps = np.diag(np.ones(model.dim) if spacing is None else spacing)
         self.offsets, self.accuracy = np.zeros((1, model.dim), int), 0.0
         if spacing is None:
@@ -45,6 +49,17 @@ class Lattices:
 
     def band(self, k: np.ndarray) -> np.ndarray:
         return self._values("electron", k, k)
+
+    @cached_property
+    def bottom(self) -> tuple[np.ndarray, float]:
+        """The momentum at which the band is lowest, and its energy."""
+        return band_minima(self.band, self.model.dim)[0]
+
+    def second_order(self, shape: tuple[int, ...]) -> float:
+        """On a lattice that is twisted to hold the band's minimum."""
+        if shape not in self._second_orders:
+            self._second_orders[shape] = self.supercell(shape, self.bottom[0]).second_order()
+        return self._second_orders[shape]
 
     def _trial_momenta(self) -> np.ndarray:
         return probe_momenta(self.model, _TRIALS)
@@ -124,6 +139,44 @@ class Lattices:
         local = cell.to_cells(field)
         volume = 1 if self.spacing is None else self.spacing.prod()
         return (local * np.exp(-0.5j * np.angle((local**2).sum(0)))).real / volume**0.5
+
+
+class CrystalLattices(Lattices):
+    """A crystal's tables are in real space already."""
+
+    model: WannierTables
+
+    def __init__(self, model: WannierTables) -> None:
+        self.model, self.spacing, self.own = widen(model), None, sites_of(model)
+        self.steps, self.accuracy, self._second_orders = self.model.lattice, 0.0, {}
+
+    def band(self, k: np.ndarray) -> np.ndarray:
+        return self.model.hamiltonian(k, np)
+
+    @cached_property
+    def bottom(self) -> tuple[np.ndarray, float]:
+        return self.model.edge, 0.0
+
+    def largest(self) -> int:
+        return limits.VERTEX_ENTRIES // self.model.table[0].size
+
+    def _modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
+        model, q = self.model, momenta_of(shape)
+        used = np.flatnonzero(model.factor)
+        coupling = np.empty((len(q), len(used), model.branches), np.complex64)
+        phonon = np.empty((len(q), model.branches))
+        for rows in np.array_split(np.arange(len(q)), -(-len(q) // 512)):
+            phonon[rows], patterns = model.modes(q[rows], np)
+            coupling[rows] = (model.deformation(q[rows], np).mT @ patterns)[:, used]
+        offset, (row, column) = model.offset[used].astype(int), model.ends[used].T
+        return phonon, Terms(offset, row, column, model.factor[used]), coupling
+
+    def displacement(self, cell: Supercell, field: np.ndarray) -> np.ndarray:
+        """Of the atoms (cells, atoms, 3), in Å."""
+        chunks = np.array_split(momenta_of(cell.shape), -(-cell.cells // 512))
+        patterns = np.concatenate([self.model.modes(q, np)[1] for q in chunks])
+        moves = cell.to_cells(patterns @ field[..., None]).real[..., 0] * self.model.zero_point
+        return moves.reshape(cell.cells, -1, 3)
 
 
 def sites_of(model: Model) -> tuple[int, ...] | None:

@@ -40,3 +40,12 @@ def extent(states: OnePhonon) -> Extent:
         max(top, bare[-1] + 2 * quantum) + shift + 2 * quantum * cloud.sum() ** 0.5,
         cloud.sum(),
     )
+
+
+def second_order(states: OnePhonon) -> float:
+    """The shift of the band's minimum, averaged over the states that share it."""
+    (bare, edge), (levels, vectors) = np.linalg.eigh(states.bare), np.linalg.eigh(states.electron)
+    edge = edge[:, bare - bare[0] < 1e-2 * states.phonon.max()]
+    squares = (np.abs(vectors.conj().mT @ states.vertex @ edge) ** 2).mean(-1)
+    gaps = levels + states.phonon[:, None] - bare[0]
+    return -float((squares / np.where(squares > 0, gaps, 1)).sum(1).mean())

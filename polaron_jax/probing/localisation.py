@@ -5,15 +5,15 @@ The energy E[ψ] = ⟨h⟩ - Σ_qν |⟨V_qν⟩|² / ω_qν is that of Landau a
 (Phys. Rev. B 99, 235139, 2019).
 """
 
-import itertools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
+from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.probing.discretise import Lattices
-from polaron_jax.probing.supercell import Supercell, cells_of, index_of, momenta_of
+from polaron_jax.probing.supercell import Supercell
 
 _STEPS = 400
 _SETTLED = 1e-7  # of the energy in the phonons: what one more step may gain
@@ -88,12 +88,14 @@ def relax(cell: Supercell, start: np.ndarray) -> State:
 
 
 def orientations(orbitals: int) -> np.ndarray:
-    """Each orbital, and each sum and difference of two; of three, all the axes of a cube."""
-    most = 3 if orbitals == 3 else 2
-    signs = [s for s in itertools.product((0, 1, -1), repeat=orbitals) if s > (0,) * orbitals]
-    vectors = np.array(
-        sorted((s for s in signs if np.count_nonzero(s) <= most), key=np.count_nonzero)
-    )
+    """Each orbital, and sums and differences of neighbouring ones; of three, a cube's 13 axes."""
+    one = np.eye(orbitals)
+    vectors = [
+        *one,
+        *(one[a] + sign * one[a - 1] for a in range(orbitals < 3, orbitals) for sign in (1, -1)),
+    ]
+    if orbitals == 3:
+        vectors += [np.array([1, y, z]) for y in (1, -1) for z in (1, -1)]
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.identity import ARGUMENTS
-from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.models.spaces import BrillouinZone, FocusedZone
 from polaron_jax.models.thermal import Thermal
 from polaron_jax.probing.kinks import with_kinks
 from polaron_jax.probing.peaks import Resolution, focused
@@ -40,7 +40,7 @@ def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
     checked = model.prepared(dtype)
     if checked.is_probed:
         refuse_bad_values(checked)
-    return checked, momentum
+    return checked, model.to_zone(momentum)
 
 
 def adapt(given: Model, checked: Model, dtype: Any, temperature: Any, for_mass: bool) -> Prepared:
@@ -72,7 +72,8 @@ def _at_temperature(model: Model, temperature: Any, dtype: Any) -> tuple[Model, 
     if not isinstance(model.space, BrillouinZone):
         return warm, Resolution()
     values = probe(warm)
-    ready, resolution = (warm, Resolution()) if model.space.sites else focused(warm, dtype)
+    is_settled = model.space.sites or isinstance(model.space, FocusedZone)
+    ready, resolution = (warm, Resolution()) if is_settled else focused(warm, dtype)
     if is_traced(values):
         return ready, resolution
     emitted = values["phonon"][:, : model.branches]

@@ -12,23 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import fft, sparse
 
+from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.models.stencils import Terms, strongest
 
 _ROUNDING = 1e-5  # of a matrix's largest entry: less may be float32's noise
-
-
-def cells_of(shape: tuple[int, ...]) -> np.ndarray:
-    """Shape (cells, dim), in the order of the arrays, with the origin in the middle."""
-    middle = np.array(shape) // 2
-    return (np.indices(shape).reshape(len(shape), -1).T + middle) % shape - middle
-
-
-def momenta_of(shape: tuple[int, ...]) -> np.ndarray:
-    return 2 * np.pi * cells_of(shape) / shape
-
-
-def index_of(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), shape, mode="wrap")
 
 
 @dataclass(frozen=True)

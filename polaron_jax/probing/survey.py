@@ -30,6 +30,8 @@ def survey(lines: int, model: Model, p: Array) -> Survey:
     correctness rests on it.
     """
     model, p = lax.stop_gradient((model, p))
+    bare = matrices.lowest(model.electron(p), model.orbitals)
+    model = model.sketch() or model
     batched = model.batched()
     rows = lines * coordinates_per_line(model)
     walkers = np.arange(lines * _STARTS, dtype=np.uint32)
@@ -63,7 +65,6 @@ def survey(lines: int, model: Model, p: Array) -> Survey:
     q = batched.encode(tuple(q[1] for q in momentum))
     vertex = batched.vertex(k, q, batched.add(k, q), None if branch is None else branch[1])
     phonon = jnp.abs(batched.phonon(momentum, branch)).mean()
-    bare = matrices.lowest(model.electron(p), model.orbitals)
     size = jnp.abs(vertex) if model.orbitals == 1 else matrices.size(vertex)
     energy_scale = jnp.maximum(jnp.abs(threshold), jnp.abs(bare)) + phonon
     return Survey(threshold, jnp.mean(size * factor[1]), energy_scale, bare)

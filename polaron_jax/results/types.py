@@ -119,6 +119,7 @@ def constant(value: float, error: float, orders: int, replicas: int = 32) -> Res
     )
 
 
+RUNGS = ("second_order", "adiabatic")
 PARTS = ("energy", "weight", "mass", "phonons")
 
 
@@ -149,6 +150,8 @@ class Quasiparticle:
     sign: Any = math.nan  # the walkers' average sign
     band: int = _static(0)  # with several orbitals, the poles are counted from below
     bare_curvature: Any = math.nan  # along `direction`
+    second_order: Any = None  # these two energies are given at the edge of a `WannierCrystal`
+    adiabatic: Any = None
 
     def __post_init__(self) -> None:
         if self.phonons is None and self.energy is not None:

@@ -40,8 +40,8 @@ class Budget:
                 "seconds, rel_error and checkpoint need the host"
             )
 
-    def or_samples(self, samples: int) -> "Budget":
-        return self if self.adaptive or self.samples else Budget(samples)
+    def or_samples(self, samples: int, cost: int = 1) -> "Budget":
+        return self if self.adaptive or self.samples else Budget(-(-samples // cost))
 
     def shared_by(self, results: int) -> "Budget":
         """The budget of a run that yields several results at once."""

@@ -63,7 +63,9 @@ class Request:
         self.order = check_order(self.order, limits.SAMPLED_ORDER)
         self.dtype = np.dtype(jnp.result_type(float))
         checked, self.momentum = prepare(self.model, self.p, self.dtype)
-        self.p = self.p if np.size(self.p) == self.model.dim else np.zeros(self.model.dim)
+        self.p = (
+            self.p if np.size(jnp.asarray(self.p)) == self.model.dim else np.zeros(self.model.dim)
+        )
         check_positive("temperature", self.temperature, or_zero=True)
         if np.ndim(self.temperature):
             raise InputError("temperature must be one number")
@@ -88,6 +90,15 @@ class Request:
     def ready(self) -> Model:
         """The model as the kernels take it."""
         return self.prepared.model
+
+    @property
+    def given_momentum(self) -> Any:
+        """In the user's coordinates, where `momentum` is in the kernels'."""
+        return (
+            jnp.asarray(self.p, self.dtype).ravel()
+            if self.traced
+            else np.asarray(self.p, self.dtype).ravel()
+        )
 
     @property
     def units(self) -> Units:
@@ -116,7 +127,7 @@ class Request:
         model = self.prepared.checked if isinstance(self.model, LatticeModel) else self.model
         plain.model, plain.traced = jax.lax.stop_gradient(model), False
         plain.prepared = self.prepared._replace(model=self.frozen[0])
-        plain.p = plain.momentum = self.frozen[1]
+        plain.p, plain.momentum = jax.lax.stop_gradient(self.given_momentum), self.frozen[1]
         return plain
 
     @property
@@ -141,7 +152,7 @@ class Request:
             device = Accelerator(memory // _batch_size((self.words, self.frozen, self.grid)), 1)
         elif memory:
             device = Accelerator(memory, jax.device_count())
-        return Batch(self.chains, device, self.dtype.itemsize)
+        return Batch(self.chains, device, self.dtype.itemsize, self.model.cost)
 
     @cached_property
     def survey(self) -> Survey:

@@ -38,7 +38,7 @@ class Batch(NamedTuple):
     chains: int | None = None  # the user's choice, for all streams together
     device: Accelerator | None = None  # None on the CPU
     itemsize: int = 4
-    samples: int | None = None  # the budget, where it is a number of them
+    cost: int = 1  # of the model's samples, which shortens a round
 
     @property
     def parallel(self) -> bool:
@@ -48,7 +48,8 @@ class Batch(NamedTuple):
         """`filling` lanes in all keep an accelerator busy. `what` says why they are large."""
         at_once = self.device.streams if self.device else min(jax.local_device_count(), STREAMS)
         memory = self.device.bytes if self.device else limits.CPU_BYTES
-        lanes = on_cpu
+        lanes = min(on_cpu, max(on_cpu // self.cost, 32))
+        filling //= self.cost
         if self.chains is not None:
             check_integer("chains", self.chains, STREAMS, limits.CHAINS)
             if self.chains & self.chains - 1:

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.probing.supercell import Supercell, cells_of, index_of
+from polaron_jax.models.cells import cells_of, index_of
+from polaron_jax.probing.supercell import Supercell
 
 _ALLOWED = 1e-3  # relative mismatch between q and -q; tables from files reach a tenth of it
 _PHASE = np.exp(0.7j)  # any, so long as no model's vertex is exactly orthogonal to it

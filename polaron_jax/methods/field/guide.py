@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from polaron_jax.models.cells import cells_of
 from polaron_jax.probing.localisation import as_numbers, embedded, orientations
-from polaron_jax.probing.supercell import Supercell, cells_of
+from polaron_jax.probing.supercell import Supercell
 
 _STEPS, _FEWEST_STEPS = 400, 40
 _WORK = 3e7  # steps times the numbers in one; a few seconds
@@ -29,7 +30,7 @@ class Guide(NamedTuple):
 
 def first_guide(cell: Supercell, radius: float) -> Guide:
     """Packets in each orientation, with the displacements that they cause."""
-    axes = orientations(cell.orbitals)[:13]
+    axes = orientations(cell.orbitals)[: max(13, cell.orbitals)]
     scales = _DISPLACEMENTS if len(axes) < 5 else _DISPLACEMENTS[:1]
     lowest = np.linalg.eigh(cell.band[0])[1][:, 0]
     lowest = lowest / lowest[np.abs(lowest).argmax()] * np.abs(lowest).max()

@@ -27,7 +27,7 @@ from polaron_jax.sampling.estimates import Estimate
 PURPOSE = 9  # of its random numbers, after those of the spectrum
 _FIRST_TIME = 6  # over a typical phonon's energy
 _MOST_STRETCHES = 32  # in a bin: a projection of 1,024 steps
-_CORE_SECONDS = 40  # of a default run
+_CORE_SECONDS = 30  # of a default run
 _TRIAL_SHARE = 6  # of that, for the smaller lattice
 _SETTLED = 1e-4  # of the binding energy: a bias that is not worth a new run
 _SETTLED_PARTS = 0.01  # the same for Z, the curvature and the phonon number
@@ -58,7 +58,7 @@ def suits_field(problem: Problem) -> bool:
         with_real_field(lattices.supercell(shape, np.zeros(model.dim)))
     except InputError:
         return False
-    return math.prod(shape) <= limits.FIELD_CELLS
+    return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem).fits
 
 
 def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
@@ -88,7 +88,10 @@ def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
             break
         smaller = rung
     parts = with_size_error(rung.parts, smaller.parts, ratio) if smaller else rung.parts
-    return _judged(problem, rung, parts)
+    finding = _judged(problem, rung, parts)
+    # The guide is a bound only on its own lattice, or with the adiabatic energy's correction.
+    is_bound = ladder.lattices.own or ladder.limit
+    return finding._replace(bound=setting.guide.energy + correction.energy) if is_bound else finding
 
 
 def _named(shape: tuple[int, ...]) -> str:
@@ -210,7 +213,7 @@ def _judged(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
         "the binding energy is lost in rounding; use 64-bit precision or the series": allowed
         < energy.rounding,
         NO_PLATEAU: tail[0] > allowed / 2 and tail[1] > SEEN,
-        f"the polaron is too large for {_named(rung.setting.cell.shape)} cells; use the population": (
+        f"{_named(rung.setting.cell.shape)} cells are too few; use the population": (
             energy.truncation > max(allowed, 3 * energy.error)
         ),
         "the field's errors are too large; use more samples": is_unsettled(parts, allowed),

@@ -8,6 +8,7 @@ show how much of the guide it still remembers.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from polaron_jax.methods.field.guide import typical_phonon
 from polaron_jax.methods.field.sampler import BINS, STRETCH
@@ -56,6 +57,11 @@ def energies_of_variants(estimate: Estimate, step: float) -> np.ndarray:
     return (growth[:, :1] - growth[:, 1:]) / step
 
 
+def _lost_cloud(setting: Setting) -> float:
+    """The share of its phonons that a displaced oscillator's state, unlike its energy, loses."""
+    return (typical_phonon(setting.cell) * setting.grid.step) ** 2 / 6
+
+
 def read(estimate: Estimate, setting: Setting, stretches: int) -> Reading:
     (samples, shares), grid = _samples(estimate), setting.grid
     plain = samples[:, 0]
@@ -64,11 +70,11 @@ def read(estimate: Estimate, setting: Setting, stretches: int) -> Reading:
     steps = np.arange(BINS * stretches * STRETCH).reshape(BINS, -1)
     grown = np.exp(growth[:, -1, None, None] * steps).sum(-1) * np.exp(2 * growth[:, -1:])
     weight = (plain[..., 5:] ** 2).sum(-1) / (plain[..., 0] * grown)
-    harder, softer, twisted = energies_of_variants(estimate, grid.step).swapaxes(0, 1)
+    harder, softer, *twisted = energies_of_variants(estimate, grid.step).swapaxes(0, 1)
     values = (
         grid.energy - growth / grid.step,
-        weight @ shares,
-        -2 * twisted / setting.twist**2,
+        weight @ shares * np.abs(weight[0] @ shares) ** _lost_cloud(setting),
+        -sum(twisted) / setting.twist**2,
         (harder - softer) / (2 * setting.shift),
     )
     return Reading(*(pseudo_values(each[0], each[1:]) for each in values))
@@ -77,7 +83,7 @@ def read(estimate: Estimate, setting: Setting, stretches: int) -> Reading:
 def on_lattice(
     reading: Reading, setting: Setting, walkers: float, problem: Problem
 ) -> list[Resummed]:
-    """The energy, the weight, the curvature and the phonon number, with every bias but the size's."""
+    """The energy, the weight, the curvature and the phonons, with every bias but the size's."""
     cell, orders = setting.cell, problem.request.order // 2
     rounding = problem.rounding + float(np.finfo(problem.request.dtype).eps) * setting.grid.rounding
     binding = abs(problem.band.energy - reading.energy[:, -1].mean())
@@ -89,7 +95,12 @@ def on_lattice(
     unseen = (weight / walkers) ** 0.5 * (weight < 0.01) + 1 / walkers
     return [
         at_last_lag(reading.energy, bias, rounding, orders),
-        at_last_lag(reading.weight, weight * relative, unseen, orders),
+        at_last_lag(
+            reading.weight,
+            weight * relative + _lost_cloud(setting) * xlogy(-weight, weight),
+            unseen,
+            orders,
+        ),
         at_last_lag(
             reading.curvature,
             curvature * (relative + TWIST**2 / 3),

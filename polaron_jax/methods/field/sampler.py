@@ -3,8 +3,8 @@
 The growth that resampling takes away is kept, so every sum is an unbiased matrix element
 ⟨guide| exp(-τH) |guide⟩, however few the walkers are. Rounds are independent.
 
-One round in a few is then replayed with slightly different tables, the *variants*. A replay keeps every
-random number and every choice, so its difference from the first pass is a smooth derivative.
+One round in a few is then replayed with slightly different tables, the *variants*. A replay keeps
+every random number and every choice, so its difference from the first pass is a smooth derivative.
 """
 
 import math

@@ -15,12 +15,13 @@ from polaron_jax.methods.field.tables import (
     stacked,
     tabulate_field,
 )
+from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.probing.discretise import Lattices
-from polaron_jax.probing.supercell import Supercell, cells_of, index_of, momenta_of
+from polaron_jax.probing.supercell import Supercell
 from polaron_jax.runtime.devices import from_first_host
 
 _LONGEST_STEP = 0.2  # times the highest phonon's energy
-_STEP_BIAS = 5e-5  # of the binding energy: what the time step may leave
+_STEP_BIAS = 1e-4  # of the binding energy: what the time step may leave
 _STEP_SAFETY = 2  # times that bias at second order
 _FEW_TERMS = 16  # beyond these, the weakest are dropped and corrected for
 _DROPPED = 3e-3  # of Σ|V|²/ω
@@ -32,7 +33,7 @@ class Setting(NamedTuple):
     cell: Supercell
     guide: Guide
     grid: Discretisation
-    tables: Tables  # as they are; with ω ± shift; and with the twist iκ
+    tables: Tables  # as they are; with ω ± shift; and with the twists ±iκ
     shift: float
     twist: float  # in the units of p
     step_bias: float
@@ -81,10 +82,10 @@ def prepare_lattice(
     ahead, behind = (
         lattices.band(p + side * twist * direction + momenta_of(shape)) for side in (1, -1)
     )
-    twisted = 2 * cell.band + 0.5j * (ahead - behind) - (ahead + behind) / 2
     variants = [replace(cell, phonon=cell.phonon + side * shift) for side in (0, 1, -1)]
     tables = [tabulate_field(variant, guide, grid, short) for variant in variants]
-    tables.append(
-        tabulate_field(replace(cell, band=twisted), guide, grid, short, twist * direction)
-    )
+    for side in (1, -1):  # both, since each has the noise of the velocity
+        band = 2 * cell.band + 0.5j * side * (ahead - behind) - (ahead + behind) / 2
+        twisted = replace(cell, band=band)
+        tables.append(tabulate_field(twisted, guide, grid, short, side * twist * direction))
     return Setting(cell, guide, grid, stacked(tables, dtype), shift, twist, bias, whole)

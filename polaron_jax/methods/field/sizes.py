@@ -33,15 +33,13 @@ class Ladder:
 
     def __init__(self, problem: Problem) -> None:
         self.lattices = lattices = problem.request.lattices
-        self.dim, self.limit = lattices.model.dim, None
+        self.dim, self.limit, self.fits = lattices.model.dim, None, True
         if lattices.own:
             self.shapes = [lattices.own]
             return
         sizes = [size for size in _LADDERS[self.dim] if size**self.dim <= lattices.largest()]
         self.shapes = [(size,) * self.dim for size in sizes]
-        shifts = np.array(
-            [lattices.supercell(s, np.zeros(self.dim)).second_order() for s in self.shapes]
-        )
+        shifts = np.array([lattices.second_order(shape) for shape in self.shapes])
         # Beyond the ladder, the last change goes on no slower than 1 / L.
         beyond = abs(shifts[-1] - shifts[-2]) / (sizes[-1] / sizes[-2] - 1)
         self.errors = np.maximum.accumulate(np.abs(shifts - shifts[-1])[::-1])[::-1] + beyond
@@ -52,6 +50,9 @@ class Ladder:
             first = sum(size < min(limit.rungs) for size in sizes) - 1
         else:
             first = int((self.errors > _FIRST_ERROR).sum())
+        self.fits = first <= len(sizes) // 2 - bool(self.limit) or self.errors[
+            -1
+        ] < _FIRST_ERROR * (not self.limit)
         first = min(max(first, 0), len(sizes) // 2)
         self.shapes, self.errors = self.shapes[first:], self.errors[first:]
 

@@ -15,7 +15,8 @@ from scipy.special import ive
 from polaron_jax.methods.field.gauge import opposite_momenta
 from polaron_jax.methods.field.guide import Guide
 from polaron_jax.methods.field.transforms import kernel_of
-from polaron_jax.probing.supercell import Supercell, cells_of, index_of
+from polaron_jax.models.cells import cells_of, index_of
+from polaron_jax.probing.supercell import Supercell
 
 _WIDEST_STENCIL = 16  # hoppings from one orbital; more are cheaper as a convolution
 _NEGLIGIBLE = 1e-6  # of the largest hopping

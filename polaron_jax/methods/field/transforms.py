@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from polaron_jax.evaluate.rows import take
 from polaron_jax.methods.field.gauge import opposite_momenta
-from polaron_jax.probing.supercell import cells_of, momenta_of
+from polaron_jax.models.cells import cells_of, momenta_of
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.xla.fusion import stored
 

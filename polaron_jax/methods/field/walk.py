@@ -18,7 +18,7 @@ from jax.scipy.special import ndtri
 from polaron_jax.evaluate.rows import pick, take
 from polaron_jax.methods.field.tables import Stencil, Tables
 from polaron_jax.methods.field.transforms import convolved, hartley, highest, mirrored, total
-from polaron_jax.probing.supercell import cells_of
+from polaron_jax.models.cells import cells_of
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.trigonometry import sincos_turns

@@ -119,5 +119,6 @@ def vertex(dynamics: Dynamics, probe: Probe, before: Walkers, after: Walkers, mo
 
 
 def phonon_tangent(probe: Probe, line: Any) -> Array:
-    """Zero, with the tangent of the line's energy."""
-    return tangent(probe.model.batched().phonon(line.momentum, branch_of(line)))
+    """What the line's energy lacks: its tangent, and the error of a sketch."""
+    energy = probe.model.batched().phonon(line.momentum, branch_of(line))
+    return tangent(energy) if probe.model.sketch() is None else energy - line.phonon

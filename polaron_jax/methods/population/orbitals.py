@@ -1,4 +1,4 @@
-"""Walkers of a model with several orbitals.
+"""Walkers of a model with several orbitals, or of one so costly that it has a sketch.
 
 They move by the model's scalar outline. Each carries a row vector, which the true segments and
 vertices multiply from the right, over the outline's. So a history is (lags, orbitals, walkers).
@@ -27,7 +27,15 @@ class Orbitals(NamedTuple):
 
 
 def outline(model: Model, orbitals: Orbitals | None) -> Model:
-    return model if orbitals is None else Outline(model, orbitals.pivot)
+    return model if orbitals is None else model.sketch() or Outline(model, orbitals.pivot)
+
+
+def has_outline(model: Model) -> bool:
+    return model.orbitals > 1 or model.sketch() is not None
+
+
+def _as_matrix(values: Array) -> Array:
+    return values if values.ndim > 1 else values[None, None]
 
 
 def observed(orbitals: Orbitals | None, count: Array, values: Array) -> Array:
@@ -47,10 +55,11 @@ def segment(dynamics: Dynamics, probe: Probe, walkers: Walkers, gap: Array, phon
     batched, count = model.batched(), model.orbitals
     k = batched.encode(walkers.k)
     band, slope, curvature = along(
-        lambda shift: batched.electron(shifted(model, k, shift)), probe.direction
+        lambda shift: _as_matrix(batched.electron(shifted(model, k, shift))), probe.direction
     )
-    moved = probe.model.batched().electron(shifted(model, k, tangent(probe.p)))
-    green = matrices.inverse(matrices.shifted(band, walkers.phonons - dynamics.energy, count))
+    moved = _as_matrix(probe.model.batched().electron(shifted(model, k, tangent(probe.p))))
+    energy = walkers.phonons + lax.stop_gradient(phonons) - dynamics.energy
+    green = matrices.inverse(matrices.shifted(band, energy, count))
     is_bare = walkers.count == 0
     first = gap * jnp.where(is_bare, product(probe.orbitals.projector[..., None], green), green)
 
@@ -76,8 +85,9 @@ def vertex(dynamics: Dynamics, probe: Probe, before: Walkers, after: Walkers, mo
     def amplitude(model: Model, shift: Array) -> Array:
         batched = model.batched()
         without = shifted(model, batched.encode(lower), shift)
-        return batched.vertex(
-            without, line.encoded, batched.add(without, line.encoded), branch_of(line)
+        opened = batched.open_line(line.momentum, branch_of(line))
+        return _as_matrix(
+            batched.vertex(without, line.encoded, batched.add(without, line.encoded), opened)
         )
 
     value, slope, curvature = along(lambda shift: amplitude(model, shift), probe.direction)

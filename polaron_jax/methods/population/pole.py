@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax import limits
-from polaron_jax.methods.bands import pick_state
+from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.methods.population import readout
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.evolution import has_signs
-from polaron_jax.methods.population.orbitals import Orbitals
+from polaron_jax.methods.population.orbitals import Orbitals, has_outline
 from polaron_jax.methods.population.pilot import WALKERS, PilotReport, Start, pilot
 from polaron_jax.methods.population.sampler import (
     PopulationSampler,
@@ -76,7 +76,9 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
     while True:
         session.note("plan", plan)
         steps = default_steps(plan.slots, ready.dim, ready.orbitals, plan.sign)
-        outcome = _sample(problem, session, budget.or_samples(steps), start, plan)
+        outcome = _sample(
+            problem, session, budget.or_samples(steps, ready.cost // 8 or 1), start, plan
+        )
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
             break
@@ -109,7 +111,7 @@ def judge(
 
 def pilot_input(problem: Problem, trapped: Any, orbitals: Any) -> tuple[Any, ...]:
     task = problem.request.task(None, PILOT_PURPOSE, trapped)
-    direction = problem.direction.astype(problem.request.dtype)
+    direction = problem.step.astype(problem.request.dtype)
     return (
         task.model,
         task.p,
@@ -124,7 +126,7 @@ def pilot_input(problem: Problem, trapped: Any, orbitals: Any) -> tuple[Any, ...
 
 def main_task(problem: Problem, start: Start) -> Task:
     request = problem.request
-    direction = problem.direction.astype(request.dtype)
+    direction = problem.step.astype(request.dtype)
     return request.task(np.zeros(1, request.dtype), PURPOSE, 0, direction)._replace(start=start)
 
 
@@ -145,7 +147,7 @@ def _refusal(problem: Problem, doubt: str) -> Finding:
 def run_pilots(problem: Problem) -> list[tuple[Start, PilotReport]]:
     """From the bare electron, and from the coherent state if that differs; the lower first."""
     state, orbitals = problem.coherent, None
-    if problem.matrices is not None:
+    if has_outline(problem.request.ready):
         orbitals = for_population(problem, problem.request.one_phonon)
     slots, pilots = slots_for(float(state.phonons) + 1), []
     for trapped in (False, True)[: 1 + bool(state.phonons > TRAPPED_PHONONS)]:
@@ -211,15 +213,16 @@ def for_population(problem: Problem, states: OnePhonon) -> Orbitals:
     pivot = min(electron.min(), problem.band.energy) - quantum
     denominators = states.electron + (states.phonon[:, None, None] - pivot) * np.eye(count)
     sigma = -(states.vertex.conj().mT @ np.linalg.solve(denominators, states.vertex)).mean(0)
-    state = pick_state(problem.matrices, 0)
+    bare = problem.matrices or Band(*np.reshape(problem.band, (3, 1, 1)))
+    state = pick_state(bare, 0)
     level = np.column_stack([state.vector, state.partners])
     if (
         np.ptp(np.linalg.eigvalsh(level.conj().T @ sigma @ level))
         > _QUADRATURE * np.abs(sigma).max()
     ):
-        state = pick_state(problem.matrices._replace(energy=states.bare + sigma), 0)
+        state = pick_state(bare._replace(energy=states.bare + sigma), 0)
     diagonal = states.vertex[:, :1, :1]
-    is_positive = np.allclose(states.vertex, np.abs(diagonal) * np.eye(count))
+    is_positive = count == 1 or np.allclose(states.vertex, np.abs(diagonal) * np.eye(count))
     dtype: Any = problem.request.dtype
     if np.iscomplexobj(states.electron) or np.iscomplexobj(states.vertex):
         dtype = np.result_type(dtype, np.complex64)

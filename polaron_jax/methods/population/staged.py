@@ -12,7 +12,7 @@ from polaron_jax.methods.gradient import Physics, with_gradient
 from polaron_jax.methods.population import pole
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.evolution import has_signs
-from polaron_jax.methods.population.orbitals import Orbitals
+from polaron_jax.methods.population.orbitals import Orbitals, has_outline
 from polaron_jax.methods.population.pilot import pilot
 from polaron_jax.methods.population.pole import for_population
 from polaron_jax.methods.population.sampler import default_steps
@@ -61,7 +61,7 @@ def _run_all(
     """With a fixed number of slots. Also returns the sign, and the main run's task and rounds."""
 
     orbitals, (model, p) = None, problem.request.frozen
-    if problem.matrices is not None:
+    if has_outline(model):
         square = np.eye(model.orbitals) * (1j if has_complex_vertex(model, p) else 1.0)
         like = Orbitals(square[0], square, 0.0, False)
         orbitals = on_host(for_population, like, problem, one_phonon(model, p))

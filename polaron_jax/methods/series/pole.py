@@ -64,7 +64,7 @@ def _sampler(problem: Problem) -> DiagramSampler:
 
 def compile_ahead(problem: Problem, session: Session) -> None:
     grid = frequencies(problem, first_search(problem).window)
-    task = problem.request.task(grid, PURPOSE, 0, problem.direction.astype(grid.dtype))
+    task = problem.request.task(grid, PURPOSE, 0, problem.step.astype(grid.dtype))
     with session.stage(f"series, {problem.where}"):
         Run(_sampler(problem), task, Session(None, False), "").compile()
 
@@ -84,7 +84,8 @@ def _lacks_an_order(problem: Problem, energy: Resummed) -> bool:
 
 
 def _default_samples(problem: Problem) -> int:
-    return _sampler(problem).default_samples(len(NODES), problem.request.ready.orbitals)
+    model = problem.request.model
+    return _sampler(problem).default_samples(len(NODES), model.orbitals) // model.cost
 
 
 def first_search(problem: Problem) -> Search:
@@ -96,7 +97,7 @@ def first_search(problem: Problem) -> Search:
 def _locate(problem: Problem, session: Session) -> _Located:
     search, outcome = first_search(problem), None
     for pilots in range(1, PILOTS + 1):
-        budget = Budget(PILOT_SAMPLES)
+        budget = Budget(PILOT_SAMPLES // min(problem.request.model.cost, 8))
         poles, outcome = _sample(
             problem, session, search.window, budget, pilots, outcome, pilot=True
         )
@@ -137,7 +138,7 @@ def _sample(
     samples only while it lacks an order.
     """
     request = problem.request
-    direction = (0 * problem.direction if pilot else problem.direction).astype(request.dtype)
+    direction = (0 * problem.step if pilot else problem.step).astype(request.dtype)
     task = request.task(frequencies(problem, window), PURPOSE, number, direction)
 
     def is_early() -> bool:

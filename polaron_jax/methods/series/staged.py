@@ -66,7 +66,7 @@ def _search(problem: Problem, sampler: Sampler, samples: int) -> Verdict:
 
     def run(state: Any) -> Any:
         number, (search, grid, *_) = state
-        direction = jnp.where(search.found, problem.direction, 0)
+        direction = jnp.where(search.found, problem.step, 0)
         task = lax.stop_gradient(request.task(grid, pole.PURPOSE, number, direction))
         length = jnp.where(search.found, rounds, pilot_rounds)
         estimate, _ = run_staged(sampler, task, sampler.training_rounds(samples), length)

@@ -1,0 +1,52 @@
+"""The cells and momenta of a periodic lattice, and the bottom of a band."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_SEARCH_GRID = {1: 256, 2: 48, 3: 18}
+_MOST_VALLEYS = 48  # the order of the cubic group
+
+
+def cells_of(shape: tuple[int, ...]) -> np.ndarray:
+    """Shape (cells, dim), in the order of the arrays, with the origin in the middle."""
+    middle = np.array(shape) // 2
+    return (np.indices(shape).reshape(len(shape), -1).T + middle) % shape - middle
+
+
+def momenta_of(shape: tuple[int, ...]) -> np.ndarray:
+    return 2 * np.pi * cells_of(shape) / shape
+
+
+def index_of(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), shape, mode="wrap")
+
+
+def band_minima(
+    band: Callable[[np.ndarray], np.ndarray], dim: int, window: float = 0
+) -> list[tuple[np.ndarray, float]]:
+    """The lowest minimum of the matrices `band(k)`, and all others within `window` of it."""
+
+    def lowest(k: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(band(k.reshape(-1, dim)))[:, 0].reshape(k.shape[:-1])
+
+    shape, around = (_SEARCH_GRID[dim],) * dim, cells_of((3,) * dim)
+    grid, energies = momenta_of(shape), lowest(momenta_of(shape))
+    neighbours = energies[index_of(cells_of(shape)[:, None] + around, shape)]
+    # Between the points, a valley may be deeper by as much as its walls rise.
+    is_candidate = (energies <= neighbours.min(1)) & (
+        2 * energies - neighbours.max(1) <= energies.min() + window
+    )
+    k = grid[np.flatnonzero(is_candidate)[np.argsort(energies[is_candidate], kind="stable")]][
+        :_MOST_VALLEYS
+    ]
+    noise = 1e-7 * np.ptp(energies)  # a point of symmetry is not left for less
+    for reach in np.repeat(np.pi / shape[0] * 0.5 ** np.arange(12), 3):
+        trials = k[:, None] + reach * around
+        k = trials[np.arange(len(k)), (lowest(trials) + noise * around.any(1)).argmin(1)]
+    found: list[tuple[np.ndarray, float]] = []
+    for point, energy in sorted(zip(k, lowest(k), strict=True), key=lambda each: each[1]):
+        is_new = all(np.abs(np.sin((point - other) / 2)).max() > 0.01 for other, _ in found)
+        if not found or (is_new and energy <= found[0][1] + window):
+            found.append((point, float(energy)))
+    return found

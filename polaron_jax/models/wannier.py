@@ -1,0 +1,115 @@
+"""A crystal from first principles, in meV from its band edge, with Cartesian momenta in 1/Å."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from polaron_jax.checks import InputError
+from polaron_jax.models.base import Model
+from polaron_jax.models.sketch import sketch_of
+from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.models.wannier_tables import WannierTables
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WannierCrystal(Model):
+    """Bands, phonons and their coupling in a basis of Wannier functions. `read_epw` makes one."""
+
+    tables: WannierTables
+    positions: np.ndarray  # (atoms, 3), in Å
+    centres: np.ndarray  # (orbitals, 3), in Å
+    masses: np.ndarray  # (atoms,), in dalton
+    valleys: np.ndarray  # (valleys, 3): the band's minima, of which `edge` is the first
+    degeneracy: int  # of the band at each
+    changes: dict[str, float]  # relative, that reading has made to the tables
+    source: dict[str, Any]  # what tells it from any other
+
+    parameters = ()
+    dim = 3
+    cost = WannierTables.cost
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        """Its numbers are constants of a caller's `jit`."""
+        return [], self
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Any) -> Any:
+        return static
+
+    @property
+    def lattice(self) -> np.ndarray:
+        """Its rows are the lattice vectors, in Å."""
+        return self.tables.lattice
+
+    @property
+    def edge(self) -> np.ndarray:
+        return self.valleys[0]
+
+    @property
+    def sites(self) -> tuple[int, ...] | None:
+        return self.tables.sites
+
+    @property
+    def orbitals(self) -> int:  # type: ignore[override]
+        return self.tables.orbitals
+
+    @property
+    def branches(self) -> int:  # type: ignore[override]
+        return self.tables.branches
+
+    @property
+    def space(self) -> BrillouinZone:
+        return self.tables.space
+
+    def to_zone(self, momentum: Any) -> Any:
+        return sum(
+            momentum[..., i, None] * x.astype(momentum.dtype)[(None,) * (momentum.ndim - 1)]
+            for i, x in enumerate(self.lattice.T)
+        )
+
+    def _inside(self, momentum: ArrayLike) -> Array:
+        momentum = jnp.asarray(momentum, float)
+        if momentum.shape != (3,):
+            raise InputError(
+                f"a momentum has three Cartesian components, not shape {momentum.shape}"
+            )
+        return self.to_zone(momentum)
+
+    def electron(self, k: Array) -> Array:
+        return self.tables.electron(self._inside(k))
+
+    def phonon(self, q: Array) -> Array:
+        return self.tables.phonon(self._inside(q))
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        return self.tables.vertex(self._inside(k), self._inside(q))
+
+    @cached_property
+    def _sketched(self) -> WannierTables:
+        return replace(self.tables, outline=sketch_of(self.tables))
+
+    def prepared(self, dtype: Any) -> Model:
+        return self._sketched.prepared(dtype)
+
+    def energy_range(self) -> tuple[float, float]:
+        return 0.0, float(self._sketched.outline.energies.max())
+
+    def rescaled(self, unit: Any, zero: Any) -> Model:
+        return self._sketched.in_unit(unit)
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "epw", **self.source, "sites": self.sites and list(self.sites)}
+
+    def __repr__(self) -> str:
+        edge = ", ".join(f"{component:.4g}" for component in self.edge.round(6) + 0.0)
+        changes = ", ".join(f"{name.replace('_', ' ')} {x:.1g}" for name, x in self.changes.items())
+        return (
+            f"{'hole' if self.source['hole'] else 'electron'} with {self.orbitals} orbital(s) and "
+            f"{self.branches} branches; band edge at ({edge}) 1/angstrom, {self.degeneracy}-fold, "
+            f"in {len(self.valleys)} valley(s)\nrelative changes to the tables: {changes}"
+        )

@@ -1,0 +1,177 @@
+"""EPW's vertex, streamed into Hermitian terms without the entries that do not matter."""
+
+import math
+from collections.abc import Iterator
+from functools import reduce
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError
+from polaron_jax.models.cells import cells_of, index_of
+from polaron_jax.models.stencils import strongest
+from polaron_jax.readers.epw.cells import Cells, nearest_images
+from polaron_jax.readers.epw.files import Matrices, Structure, vertex_cells
+
+_LOST = 1e-6  # of the sum of squares, at each of three cuts
+_MOST_LOST = 1e-3  # where the table would otherwise pass its limit
+_LEAST_HERMITIAN = 0.3  # a larger defect on the coarse grid is no noise
+
+
+class Coarse(NamedTuple):
+    """The entries c†(0, a) c(δ, b) that are kept, in pairs of adjoints."""
+
+    offset: np.ndarray  # (entries, 3)
+    row: np.ndarray
+    column: np.ndarray
+    partner: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray  # (cells, x, entries)
+    lost: float
+    squares: np.ndarray  # (electron cells, a, b), before any was dropped
+
+
+def read_vertex(path: Path, matrices: Matrices, cells: list[Cells], scale: np.ndarray) -> Coarse:
+    """Two passes over the file: to weigh the entries, and to keep those that matter."""
+    electrons, _, vertex = cells
+    atom = np.arange(len(scale)) // 3 % vertex.weights.shape[2]
+
+    def blocks() -> Iterator[np.ndarray]:
+        for block, weights in zip(vertex_cells(path, matrices), vertex.weights, strict=True):
+            yield block * electrons.weights * (weights.T[atom] * scale[:, None])[:, None, :, None]
+
+    squares = reduce(np.add, ((np.abs(block) ** 2).sum(0) for block in blocks()))
+    cell, row, column = np.indices(squares.shape).reshape(3, -1)
+    partner = np.ravel_multi_index(
+        (opposite_cells(electrons.vectors)[cell], column, row), squares.shape
+    )
+    weights, is_density = (
+        squares.ravel() + squares.ravel()[partner],
+        partner == np.arange(len(partner)),
+    )
+    for lost in np.geomspace(_LOST, _MOST_LOST, 7):
+        kept = np.union1d(strongest(weights, lost), np.flatnonzero(is_density))
+        if len(kept) * len(scale) * len(vertex.vectors) <= limits.EPW_ENTRIES:
+            break
+    else:
+        raise InputError(
+            f"{path}: the vertex is past the limit of {limits.EPW_ENTRIES:,} entries even without "
+            f"the weakest {_MOST_LOST:.1%}; use fewer orbitals or coarser grids"
+        )
+    values = np.array(
+        [block.reshape(len(scale), -1)[:, kept].astype(np.complex64) for block in blocks()]
+    )
+    missed = 1 - weights[kept].sum() / weights.sum() if weights.any() else 0.0
+    entries = (
+        electrons.vectors[cell[kept]],
+        row[kept],
+        column[kept],
+        np.searchsorted(kept, partner[kept]),
+    )
+    return Coarse(*entries, vertex.vectors, values, missed, squares)
+
+
+def opposite_cells(vectors: np.ndarray) -> np.ndarray:
+    place = {tuple(vector): index for index, vector in enumerate(vectors.tolist())}
+    try:
+        return np.array([place[tuple(vector)] for vector in (-vectors).tolist()])
+    except KeyError:
+        raise InputError("wigner.fmt is damaged: a cell lacks its opposite") from None
+
+
+def on_grid(coarse: Coarse, grid: tuple[int, ...]) -> np.ndarray:
+    """The values with the images of each cell added up, which is all that EPW computed."""
+    total = np.zeros((math.prod(grid), *coarse.values.shape[1:]), np.complex64)
+    for place, values in zip(index_of(coarse.cells, grid), coarse.values, strict=True):
+        total[place] += values
+    return total
+
+
+def hermitian_defect(path: Path, coarse: Coarse, total: np.ndarray, grid: tuple[int, ...]) -> float:
+    """On the coarse grid. A file of another shape, read as this one, has no such symmetry."""
+    moved = index_of(cells_of(grid)[:, None] - coarse.offset, grid)
+    mirror = total.transpose(0, 2, 1)[moved, coarse.partner].transpose(0, 2, 1).conj()
+    defect = np.linalg.norm(total - mirror) / (2 * np.linalg.norm(total) or 1)
+    if defect > _LEAST_HERMITIAN:
+        raise InputError(
+            f"{path} does not fit epwdata.fmt: read with its sizes, the vertex is not Hermitian. "
+            "Do they come from the same run?"
+        )
+    return float(defect)
+
+
+class Entries(NamedTuple):
+    """A sparse vertex: one row for each atom's cell and entry of `Coarse`."""
+
+    entry: np.ndarray
+    cell: np.ndarray  # (rows, 3)
+    values: np.ndarray  # (rows, 3): along the axes
+
+
+def as_written(coarse: Coarse, atom: int) -> Entries:
+    cell, entry = np.indices((len(coarse.cells), len(coarse.row))).reshape(2, -1)
+    return Entries(entry, coarse.cells[cell], coarse.values[cell, 3 * atom : 3 * atom + 3, entry])
+
+
+def about_bonds(
+    coarse: Coarse, total: np.ndarray, grid: tuple[int, ...], structure: Structure, atom: int
+) -> Entries:
+    """The coarse values, with the atom at its image nearest to the middle of each bond."""
+    ends = (
+        coarse.offset @ structure.lattice
+        + structure.centres[coarse.row]
+        + structure.centres[coarse.column]
+    )
+    shifts = (structure.positions[atom] - ends / 2).round(6)
+    entry, cell, vectors, shares = nearest_images(cells_of(grid), grid, structure.lattice, shifts)
+    return Entries(entry, vectors, total[cell, 3 * atom : 3 * atom + 3, entry] * shares[:, None])
+
+
+def hermitian_terms(coarse: Coarse, atoms: list[Entries]) -> tuple[dict[str, np.ndarray], float]:
+    """The vertex's fields of `WannierTables`, and the share of its squares that they lose."""
+    own = np.arange(len(coarse.row))
+    is_density = coarse.partner == own
+    leaders = np.r_[own[is_density], own[own > coarse.partner]]
+    place = np.zeros(len(own), int)
+    place[leaders] = place[coarse.partner[leaders]] = np.arange(len(leaders))
+    home = coarse.offset[leaders] // 2
+    # An entry's adjoint has the atom's cell counted from the bond's other end.
+    is_adjoint = own < coarse.partner
+    origin = home[place] + coarse.offset * is_adjoint[:, None]
+    moved = [each.cell - origin[each.entry] for each in atoms]
+    box = tuple(2 * np.abs(np.concatenate(moved)).max(0) + 1)
+    used = np.unique(np.concatenate([index_of(cells, box) for cells in moved]))
+    table = np.zeros((len(used), len(atoms), len(leaders), 3), np.complex64)
+    for atom, ((entry, _, values), cells) in enumerate(zip(atoms, moved, strict=True)):
+        values = np.where(is_adjoint[entry, None], values.conj(), values) / (
+            2 - is_density[entry, None]
+        )
+        np.add.at(
+            table[:, atom], (np.searchsorted(used, index_of(cells, box)), place[entry]), values
+        )
+    table = table.mT.reshape(len(used), -1, len(leaders))
+    table = np.concatenate([table.real, table.imag * ~is_density[leaders]], 2)
+    factor = np.r_[np.where(is_density[leaders], 0.5, 1), np.full(len(leaders), 1j)]
+
+    squares = (table.astype(float) ** 2).sum(1) * np.abs(factor)
+    terms = np.union1d(strongest(squares.sum(0), _LOST), np.arange(is_density.sum()))
+    rows = strongest(squares[:, terms].sum(1), _LOST)
+    lost = 1 - squares[np.ix_(rows, terms)].sum() / squares.sum() if squares.any() else 0.0
+    entry = np.tile(leaders, 2)[terms]
+    fields = {
+        "coupling_cells": cells_of(box)[used[rows]] * 1.0,
+        "table": padded(table[rows][..., terms].T).T,
+        "offset": coarse.offset[entry] * 1.0,
+        "home": home[place[entry]] * 1.0,
+        "ends": np.column_stack([coarse.row[entry], coarse.column[entry]]),
+        "factor": factor[terms],
+    }
+    return {name: padded(values) for name, values in fields.items()}, float(lost)
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """With zeros on its first axis, up to one of few lengths, so that crystals share programs."""
+    step = max(2 ** (len(values).bit_length() - 3), 4)
+    return np.pad(values, [(0, -len(values) % step)] + [(0, 0)] * (values.ndim - 1))
