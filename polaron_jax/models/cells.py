@@ -44,6 +44,10 @@ def band_minima(
     for reach in np.repeat(np.pi / shape[0] * 0.5 ** np.arange(12), 3):
         trials = k[:, None] + reach * around
         k = trials[np.arange(len(k)), (lowest(trials) + noise * around.any(1)).argmin(1)]
+    # A flat band may dip by a hair around a point of symmetry, which is then still its edge.
+    symmetric = np.pi * np.round(k / np.pi)
+    between = lowest(np.linspace(k, symmetric, 5))
+    k = np.where((np.ptp(between, 0) < window / 4)[:, None], symmetric, k)
     found: list[tuple[np.ndarray, float]] = []
     for point, energy in sorted(zip(k, lowest(k), strict=True), key=lambda each: each[1]):
         is_new = all(np.abs(np.sin((point - other) / 2)).max() > 0.01 for other, _ in found)

@@ -64,7 +64,7 @@ class WannierTables(Model):
     spring_cells: Any
     springs: Any  # (cells, x, x)
     coupling_cells: Any  # counted from each term's `home`
-    table: Any  # (cells, x, terms), real
+    table: Any  # (cells, x, terms); real, unless the interpolation is not Hermitian
     offset: Any  # (terms, 3): these four describe the terms, as `stencils.Terms` does
     home: Any
     ends: Any  # (terms, 2): the orbitals. The first terms are their densities.

@@ -1,6 +1,7 @@
 """From a model's three functions to a `Supercell` of any size."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +61,11 @@ class Lattices:
         if shape not in self._second_orders:
             self._second_orders[shape] = self.supercell(shape, self.bottom[0]).second_order()
         return self._second_orders[shape]
+
+    @property
+    def hermitian(self) -> "Lattices":
+        """Without the part of the vertex that only an interpolation's error gives it."""
+        return self
 
     def _trial_momenta(self) -> np.ndarray:
         return probe_momenta(self.model, _TRIALS)
@@ -170,6 +176,15 @@ class CrystalLattices(Lattices):
             coupling[rows] = (model.deformation(q[rows], np).mT @ patterns)[:, used]
         offset, (row, column) = model.offset[used].astype(int), model.ends[used].T
         return phonon, Terms(offset, row, column, model.factor[used]), coupling
+
+    @cached_property
+    def hermitian(self) -> Lattices:
+        table = self.model.table
+        if np.isrealobj(table):
+            return self
+        real = CrystalLattices(replace(self.model, table=table.real))
+        real.accuracy = float(np.sum(table.imag**2) / np.sum(np.abs(table) ** 2))
+        return real
 
     def displacement(self, cell: Supercell, field: np.ndarray) -> np.ndarray:
         """Of the atoms (cells, atoms, 3), in Å."""

@@ -21,6 +21,7 @@ _UNSETTLED = 1e-4  # of the same: what the remaining slope may be worth in a con
 _EVEN = 0.3  # of the cells: a state that fills more is a wave, and no polaron
 _NARROW = 0.4  # in cells, the radius of a start on one site or bond
 _SEARCH_SITES = {1: 16, 2: 8, 3: 4}  # on which every start is tried
+_WIDE_START_CELLS = 4096
 _CARRIED = 3  # different minima that go on from there to a larger lattice
 
 
@@ -147,7 +148,11 @@ def local_minima(
     else:
         kept = [state for state in earlier if state.localised][:_CARRIED]
         starts = [embedded(centred(state.wave), cell.shape) for state in kept]
-    starts += [packet(cell, radius) for radius in (max(cell.shape) / 8, np.inf)]
+    # On a large lattice a wide start is slow, and finds only what a smaller lattice has found.
+    is_known = earlier and earlier[0].localised and cell.cells > _WIDE_START_CELLS
+    starts += [
+        packet(cell, radius) for radius in (np.inf, max(cell.shape) / 8)[: 1 if is_known else 2]
+    ]
     found: list[State] = []
     for state in sorted((relax(cell, start) for start in starts), key=lambda state: state.energy):
         if not found or state.energy - found[-1].energy > _UNSETTLED * state.elastic:

@@ -55,7 +55,7 @@ def suits_field(problem: Problem) -> bool:
     try:
         lattices = problem.request.lattices
         shape = lattices.own or (4,) * model.dim
-        with_real_field(lattices.supercell(shape, np.zeros(model.dim)))
+        with_real_field(lattices.hermitian.supercell(shape, np.zeros(model.dim)))
     except InputError:
         return False
     return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem).fits

@@ -66,7 +66,8 @@ def prepare_lattice(
     smaller: Setting | None,
 ) -> Setting:
     whole = lattices.supercell(shape, p)
-    cell = with_real_field(whole.pruned(_DROPPED) if len(whole.terms.row) > _FEW_TERMS else whole)
+    cell = whole if lattices.hermitian is lattices else lattices.hermitian.supercell(shape, p)
+    cell = with_real_field(cell.pruned(_DROPPED) if len(cell.terms.row) > _FEW_TERMS else cell)
     guide = best_guide(cell, smaller and moved_to(smaller.guide, smaller.cell.shape, shape))
     guide = Guide(*from_first_host(guide))
     grid = discretise(

@@ -104,7 +104,7 @@ def read_epw(
         entries = [about_bonds(coarse, total, grid, structure, atom) for atom in atoms]
     else:
         entries = [as_written(coarse, atom) for atom in atoms]
-    terms, lost = hermitian_terms(coarse, entries)
+    terms, lost = hermitian_terms(coarse, entries, recentre)
     changes["compression"] = max(coarse.lost + lost, 0.0)
     tables, valleys, degeneracy = _from_edge(replace(tables, **terms, sites=shape))
 

@@ -129,8 +129,13 @@ def about_bonds(
     return Entries(entry, vectors, total[cell, 3 * atom : 3 * atom + 3, entry] * shares[:, None])
 
 
-def hermitian_terms(coarse: Coarse, atoms: list[Entries]) -> tuple[dict[str, np.ndarray], float]:
-    """The vertex's fields of `WannierTables`, and the share of its squares that they lose."""
+def hermitian_terms(
+    coarse: Coarse, atoms: list[Entries], is_hermitian: bool
+) -> tuple[dict[str, np.ndarray], float]:
+    """The vertex's fields of `WannierTables`, and the share of its squares that they lose.
+
+    The table's imaginary part is what an interpolation breaks of Hermiticity between its points.
+    """
     own = np.arange(len(coarse.row))
     is_density = coarse.partner == own
     leaders = np.r_[own[is_density], own[own > coarse.partner]]
@@ -143,19 +148,17 @@ def hermitian_terms(coarse: Coarse, atoms: list[Entries]) -> tuple[dict[str, np.
     moved = [each.cell - origin[each.entry] for each in atoms]
     box = tuple(2 * np.abs(np.concatenate(moved)).max(0) + 1)
     used = np.unique(np.concatenate([index_of(cells, box) for cells in moved]))
-    table = np.zeros((len(used), len(atoms), len(leaders), 3), np.complex64)
+    table = np.zeros((len(used), len(atoms), 2, len(leaders), 3), np.complex64)
     for atom, ((entry, _, values), cells) in enumerate(zip(atoms, moved, strict=True)):
-        values = np.where(is_adjoint[entry, None], values.conj(), values) / (
-            2 - is_density[entry, None]
-        )
-        np.add.at(
-            table[:, atom], (np.searchsorted(used, index_of(cells, box)), place[entry]), values
-        )
-    table = table.mT.reshape(len(used), -1, len(leaders))
-    table = np.concatenate([table.real, table.imag * ~is_density[leaders]], 2)
+        rows = np.searchsorted(used, index_of(cells, box))
+        np.add.at(table[:, atom], (rows, is_adjoint[entry] * 1, place[entry]), values)
+    there, back = table.transpose(2, 0, 1, 4, 3).reshape(2, len(used), -1, len(leaders))
+    back = np.where(is_density[leaders], there, back)
+    table = np.concatenate([(there + back) / 2, (there - back) / 2j], 2)
+    table = table.real if is_hermitian else table
     factor = np.r_[np.where(is_density[leaders], 0.5, 1), np.full(len(leaders), 1j)]
 
-    squares = (table.astype(float) ** 2).sum(1) * np.abs(factor)
+    squares = (np.abs(table) ** 2).sum(1, dtype=float) * np.abs(factor)
     terms = np.union1d(strongest(squares.sum(0), _LOST), np.arange(is_density.sum()))
     rows = strongest(squares[:, terms].sum(1), _LOST)
     lost = 1 - squares[np.ix_(rows, terms)].sum() / squares.sum() if squares.any() else 0.0
