@@ -9,3 +9,5 @@ WAVENUMBER = 0.1239841984  # 1 / cm
 RYDBERG = 13605.693122994
 BOHR = 0.529177210903
 DALTON = 911.444243105  # in Rydberg's unit of mass, two electron masses
+
+MOBILITY = 1157.6763605  # e ħ / m, in meV cm² / V s

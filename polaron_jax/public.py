@@ -29,6 +29,7 @@ from polaron_jax.models.lattice import BLFSSH, Holstein
 from polaron_jax.models.user import LatticeModel
 from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.observables.adiabatic import adiabatic
+from polaron_jax.observables.mobility import mobility
 from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import sigma_omega, sigma_tau
 from polaron_jax.observables.spectrum import spectrum
@@ -37,7 +38,14 @@ from polaron_jax.readers.epw.crystal import read_epw
 from polaron_jax.readers.materials import read_materials
 from polaron_jax.results.files import Record, load, save
 from polaron_jax.results.merging import merge
-from polaron_jax.results.types import Adiabatic, Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.types import (
+    Adiabatic,
+    Mobility,
+    Quasiparticle,
+    Resummed,
+    SelfEnergy,
+    Spectrum,
+)
 from polaron_jax.version import __version__
 
 __all__ = [
@@ -49,6 +57,7 @@ __all__ = [
     "Holstein",
     "InputError",
     "LatticeModel",
+    "Mobility",
     "Model",
     "ModelWarning",
     "PolarCrystal",
@@ -79,6 +88,7 @@ __all__ = [
     "local_vertex",
     "local_vertex_orders",
     "merge",
+    "mobility",
     "pade",
     "pairings",
     "quasiparticle",

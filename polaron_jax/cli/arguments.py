@@ -77,8 +77,14 @@ def add_model_flags(parser: Parser) -> None:
     add(
         "--luttinger", type=real, nargs=3, metavar=("A", "B", "C"), help="polar: in place of --mass"
     )
-    add("--eps-inf", type=real, help="polar: the dielectric constant at high frequency")
-    add("--eps-0", type=real, help="polar: the static one")
+    add(
+        "--eps-inf",
+        type=real,
+        nargs="+",
+        action=_OneOrList,
+        help="polar: the dielectric constant at high frequency; one, or three principal",
+    )
+    add("--eps-0", type=real, nargs="+", action=_OneOrList, help="polar: the static one")
     add("--eps-star", type=real, nargs="+", help="polar: for each mode, in place of those two")
     add("--p", type=real, nargs="+", help="components of the momentum (default 0)")
 

@@ -1,6 +1,7 @@
 """The generalised Fröhlich model of a polar crystal, in meV, electron masses and 1/Å."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -19,15 +20,16 @@ from polaron_jax.models.spaces import Components, Continuum
 
 
 @dataclass(frozen=True)
-class _Polar(Model):
+class Polar(Model):
     """A crystal as the kernels take it, so that all with the same shapes share their code."""
 
     kinetic: Any  # (3,): the factors of kx², ky² and kz², or Luttinger's A, B and C
     omega: Any  # (modes,)
     amplitude: Any  # (modes,): the vertex times |q|
+    screening: Any  # (2, 3): the principal ε∞ and ε₀, if `amplitude` leaves them out; or None
     degenerate: bool
     modes: int
-    parameters = ("kinetic", "omega", "amplitude")
+    parameters = ("kinetic", "omega", "amplitude", "screening")
     dim = 3
     vertex_depends_on_k = False
 
@@ -71,7 +73,13 @@ class _Polar(Model):
         return jnp.asarray(self.omega if self.modes > 1 else self.omega[0])
 
     def vertex(self, k: Array, q: Array) -> Array:
-        value = self.amplitude / jnp.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2])
+        if self.screening is None:
+            value = self.amplitude / jnp.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2])
+        else:
+            fast, slow = (
+                x * q[0] ** 2 + y * q[1] ** 2 + z * q[2] ** 2 for x, y, z in self.screening
+            )
+            value = self.amplitude * jnp.sqrt(jnp.maximum(1 / fast - 1 / slow, 0))
         if self.degenerate:
             value = value[:, None, None] * np.eye(3, dtype=q.dtype)[None]
         return value if self.modes > 1 else value[0]
@@ -83,7 +91,8 @@ class PolarCrystal(Model):
 
     The band has `mass`, one number or three principal values; or it is three degenerate bands
     with `luttinger` = (A, B, C) in atomic units. One mode of energy `omega` takes `eps_inf` and
-    `eps_0`. For several, `omega` and `eps_star` are lists.
+    `eps_0`, each one number or three principal values. For several modes,
+    `omega` and `eps_star` are lists.
     """
 
     mass: ArrayLike | None = None
@@ -102,7 +111,10 @@ class PolarCrystal(Model):
     def _given(self) -> dict[str, Any]:
         xp: Any = jnp if is_traced(self) else np
         values = {name: getattr(self, name) for name in self.parameters}
-        return {name: xp.ravel(xp.asarray(x, float)) for name, x in values.items() if x is not None}
+        arrays = {name: xp.asarray(x, float) for name, x in values.items() if x is not None}
+        return {
+            name: xp.diagonal(x) if _is_tensor(name, x) else x.ravel() for name, x in arrays.items()
+        }
 
     def check(self) -> None:
         if (self.mass is None) == (self.luttinger is None):
@@ -111,7 +123,7 @@ class PolarCrystal(Model):
             raise InputError("give either eps_inf and eps_0, or eps_star")
         for name in self.parameters:
             if getattr(self, name) is not None or name == "omega":
-                (check_finite if name == "luttinger" else check_positive)(name, getattr(self, name))
+                _check_values(name, getattr(self, name))
         given = self._given()
         modes = len(given["omega"])
         if not 1 <= modes <= limits.BRANCHES:
@@ -119,8 +131,9 @@ class PolarCrystal(Model):
         if modes > 1 and self.eps_star is None:
             raise InputError(f"omega has {modes} modes, so eps_star must give a value for each")
         counts = {"mass": (1, 3), "luttinger": (3,), "omega": (modes,), "eps_star": (modes,)}
+        counts.update(eps_inf=(1, 3), eps_0=(1, 3))
         for name, values in given.items():
-            if len(values) not in (allowed := counts.get(name, (1,))):
+            if len(values) not in (allowed := counts[name]):
                 raise InputError(
                     f"{name} needs {' or '.join(map(str, allowed))} value(s), not {len(values)}"
                 )
@@ -132,7 +145,7 @@ class PolarCrystal(Model):
         if self.luttinger is not None and (numbers := known(given["luttinger"])) is not None:
             _check_luttinger(*numbers)
 
-    def _polar(self) -> _Polar:
+    def polar(self) -> Polar:
         given = self._given()
         omega = given["omega"]
         kinetic = (
@@ -140,24 +153,32 @@ class PolarCrystal(Model):
             if "mass" in given
             else 2 * KINETIC * given["luttinger"]
         )
-        screening = (
-            1 / given["eps_star"]
-            if "eps_star" in given
-            else 1 / given["eps_inf"] - 1 / given["eps_0"]
-        )
+        tensors = None
+        if "eps_star" in given:
+            screening = 1 / given["eps_star"]
+        elif len(given["eps_inf"]) == len(given["eps_0"]) == 1:
+            screening = 1 / given["eps_inf"] - 1 / given["eps_0"]
+        else:
+            screening, tensors = (
+                1,
+                np.eye(2)[:, :1] * given["eps_inf"]
+                + np.eye(2)[:, 1:] * given["eps_0"] * np.ones(3),
+            )
         amplitude = (2 * math.pi * COULOMB * omega * screening) ** 0.5
-        return _Polar(kinetic, omega, amplitude, self.mass is None, len(omega))
+        return Polar(kinetic, omega, amplitude, tensors, self.mass is None, len(omega))
 
     def prepared(self, dtype: Any) -> Model:
         self.check()
-        return self._polar().prepared(dtype)
+        return self.polar().prepared(dtype)
 
     def energy_range(self) -> tuple[float, Any]:
         return 0.0, self._given()["omega"].max()
 
     def rescaled(self, unit: Any, zero: Any) -> Model:
-        polar = self._polar()
-        return replace(polar, **{name: getattr(polar, name) / unit for name in polar.parameters})
+        polar = self.polar()
+        return replace(
+            polar, **{name: getattr(polar, name) / unit for name in polar.parameters[:3]}
+        )
 
     @property
     def branches(self) -> int:  # type: ignore[override]
@@ -169,24 +190,26 @@ class PolarCrystal(Model):
 
     @property
     def space(self) -> Continuum:
-        return self._polar().space
+        return self.polar().space
 
     def electron(self, k: Array) -> Array:
-        return self._polar().electron(jnp.asarray(k, float))
+        return self.polar().electron(jnp.asarray(k, float))
 
     def phonon(self, q: Array) -> Array:
-        return self._polar().phonon(q)
+        return self.polar().phonon(q)
 
     def vertex(self, k: Array, q: Array) -> Array:
-        return self._polar().vertex(k, jnp.asarray(q, float))
+        return self.polar().vertex(k, jnp.asarray(q, float))
 
     def _alphas(self) -> np.ndarray:
-        polar = self._polar()
-        directions, weights = _sphere()
+        polar = self.polar()
+        directions, weights = octant()
         if polar.degenerate:
             kinetic = _luttinger_bands(polar.kinetic, directions)
         else:
             kinetic = (directions**2 @ polar.kinetic)[:, None]
+        if polar.screening is not None:
+            weights = weights * (1 / (directions**2 @ polar.screening.T) @ [1, -1])
         return (
             polar.amplitude**2
             / (4 * math.pi * polar.omega**1.5)
@@ -207,9 +230,30 @@ class PolarCrystal(Model):
         given = {
             name: x.tolist() if len(x) > 1 else float(x[0]) for name, x in self._given().items()
         }
+        if not np.isfinite(given.get("eps_star", 0)).all():  # JSON has no infinity
+            given["eps_star"] = [
+                x if np.isfinite(x) else None for x in np.ravel(given["eps_star"]).tolist()
+            ]
         # Rounded, so that they are the same on any machine.
         derived = {name: float(f"{getattr(self, name):.7g}") for name in ("alpha", "second_order")}
         return {"model": "polar", **given, **derived}
+
+
+def _is_tensor(name: str, value: Any) -> bool:
+    return name in ("mass", "eps_inf", "eps_0") and np.shape(value) == (3, 3)
+
+
+def _check_values(name: str, value: Any) -> None:
+    if name == "eps_star" and not is_traced(value):  # a mode without a dipole has an infinite one
+        with suppress(TypeError, ValueError):
+            value = np.where(np.isposinf(value), 1, value)
+    numbers = check_finite(name, value)
+    if numbers is not None and _is_tensor(name, numbers):
+        value = np.diagonal(numbers)
+        if np.abs(numbers - np.diag(value)).max() > 1e-6 * np.abs(value).max():
+            raise InputError(f"{name} must be diagonal: give it along the crystal's principal axes")
+    if name != "luttinger":
+        check_positive(name, value)
 
 
 def _check_luttinger(a: float, b: float, c: float) -> None:
@@ -235,7 +279,7 @@ def _luttinger_bands(parameters: np.ndarray, k: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _sphere(size: int = 48) -> tuple[np.ndarray, np.ndarray]:
+def octant(size: int = 48) -> tuple[np.ndarray, np.ndarray]:
     """Directions in one octant, and the weights of their mean."""
     nodes, weights = np.polynomial.legendre.leggauss(size)
     polar, azimuth = np.meshgrid(*[(nodes + 1) * math.pi / 4] * 2, indexing="ij")

@@ -128,7 +128,7 @@ class Lattices:
         phonon, terms, coupling = self._modes(shape)
         if not (np.isfinite(coupling).all() and np.isfinite(phonon).all()):
             raise InputError("the vertex or the phonon is not finite at a momentum of the lattice")
-        soft = phonon <= 1e-6 * phonon.max()
+        soft = (phonon <= 1e-6 * phonon.max()) | ((phonon < 0.01 * phonon.max()) & ~coupling.any(1))
         if soft[1:].any() or self.own:  # on an infinite lattice, q = 0 alone has no weight
             driven = np.abs(coupling.mT[soft]).max(initial=0) > 1e-5 * np.abs(coupling).max()
             if driven:

@@ -228,3 +228,45 @@ class Adiabatic:
             return f"Adiabatic(not converged: {'; '.join(self.warnings)})"
         state = f"phonons = {self.phonons:.4g}" if self.localised else "not localised"
         return f"Adiabatic(E = {self.energy:.7g} ± {self.truncation:.1g}, {state})"
+
+
+@dataclass(frozen=True, repr=False)
+class Mobility:
+    """One carrier's mobility and optical conductivity at one temperature."""
+
+    mean: float  # at zero frequency: the median of what the data and the prior allow
+    low: float  # these two hold 95% of that
+    high: float
+    prior_share: float  # of the prior's range in ln μ, which the data have left
+    boltzmann: float
+    frequency: Any
+    conductivity: Any  # these three have the shape of `frequency`
+    conductivity_low: Any
+    conductivity_high: Any
+    matsubara: Any  # these five run over m = 1, 2, …
+    correlator: Any
+    correlator_error: Any  # one standard error, rounding included
+    correlator_truncation: Any
+    correlator_rounding: Any
+    correlator_covariance: Any
+    correlator_replicas: Any  # (m, replicas)
+    prior: dict[str, Any]  # which `merge` needs, to continue the combined correlator
+    temperature: float
+    direction: Any
+    modes: int  # of the finer paths
+    converged: bool
+    samples: int
+    sampling_seconds: float
+    setup_seconds: float
+    warnings: tuple[str, ...]
+    origin: Any
+
+    @property
+    def error(self) -> float:
+        """A quarter of the range, which stands for one standard error in a `Record`."""
+        return (self.high - self.low) / 4
+
+    def __repr__(self) -> str:
+        note = "" if self.converged else "; not converged"
+        allowed = f"from {self.low:.4g} to {self.high:.4g}"
+        return f"Mobility({self.mean:.4g}, {allowed}; Boltzmann {self.boltzmann:.4g}{note})"

@@ -8,7 +8,7 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -177,25 +177,24 @@ class Request:
 
         return solve_adiabatic(self.lattices)
 
-    def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
+    def _key(self, purpose: int, part: Any) -> Any:
         """Tasks of different `purpose` or `part` have independent random numbers."""
         xp = jnp if self.traced else np
         words = xp.asarray(self.words)[:, None]
-        key = xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
-        return Task(
-            key,
-            self.ready,
-            self.momentum,
-            grid,
-            *self.survey[:3],
-            direction,
-            None,
-            self.units,
-            self.prepared.resolution,
-        )
+        return xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
 
-    def origin(self) -> Origin:
-        physics = self.model.describe()
+    def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
+        physics = self.ready, self.momentum, grid, *self.survey[:3], direction
+        return Task(self._key(purpose, part), *physics, None, self.units, self.prepared.resolution)
+
+    def bare_task(self, purpose: int, part: int, start: Any) -> Task:
+        """For a method whose `start` holds all of the physics, so that models share its program."""
+        nothing: Any = np.zeros(1, self.dtype)
+        key, model = self._key(purpose, part), cast(Model, None)
+        return Task(key, model, nothing, nothing, nothing, nothing, nothing, None, start)
+
+    def origin(self, **more: Any) -> Origin:
+        physics = {**self.model.describe(), **more}
         if self.is_warm:
             physics["temperature"] = float(self.temperature)
         if self.diagrams is not None:

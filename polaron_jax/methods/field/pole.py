@@ -21,7 +21,6 @@ from polaron_jax.results.types import Resummed
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Interrupted, Session
-from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 9  # of its random numbers, after those of the spectrum
@@ -98,12 +97,6 @@ def _named(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, shape))
 
 
-def field_task(problem: Problem, start: Projection, part: int) -> Task:
-    """The tables hold all of the physics, so every model of one shape shares its program."""
-    task = problem.request.task(np.zeros(1, problem.request.dtype), PURPOSE, part)
-    return task._replace(model=None, start=start)  # type: ignore[arg-type]
-
-
 @dataclass
 class _Lattice:
     problem: Problem
@@ -137,7 +130,9 @@ class _Lattice:
             budget = Budget(self.session.recall(name, share))
             self.session.note(name, budget.samples)
         self.session.enter(name)
-        task = field_task(problem, start, setting.cell.cells * 2 * _MOST_STRETCHES + stretches)
+        task = problem.request.bare_task(
+            PURPOSE, setting.cell.cells * 2 * _MOST_STRETCHES + stretches, start
+        )
         run = Run(sampler, task, self.session, f"field on {_named(shape)} cells, {problem.where}")
 
         def found(estimate: Estimate) -> tuple[Reading, list[Resummed]]:

@@ -24,7 +24,7 @@ _LONGEST_STEP = 0.2  # times the highest phonon's energy
 _STEP_BIAS = 1e-4  # of the binding energy: what the time step may leave
 _STEP_SAFETY = 2  # times that bias at second order
 _FEW_TERMS = 16  # beyond these, the weakest are dropped and corrected for
-_DROPPED = 3e-3  # of Σ|V|²/ω
+_DROPPED = 3e-3  # of Σ|V|²/ω, and of the second order
 PHONON_SHIFT = 0.02  # of a typical phonon's energy, for the phonon number
 TWIST = 0.1  # κ, along the axis where it is largest
 
@@ -57,6 +57,15 @@ def staircase_bias(cell: Supercell, depth: float, step: float) -> float:
     return _STEP_SAFETY * step * max(biases) / cell.cells
 
 
+def _pruned(cell: Supercell) -> Supercell:
+    """Weak terms may add up for a wide electron, which the second order shows."""
+    if len(cell.terms.row) <= _FEW_TERMS:
+        return cell
+    whole = cell.second_order()
+    fewer = (cell.pruned(_DROPPED / 3**power) for power in range(6))
+    return next((x for x in fewer if abs(x.second_order() - whole) <= -_DROPPED * whole), cell)
+
+
 def prepare_lattice(
     lattices: Lattices,
     shape: tuple[int, ...],
@@ -67,7 +76,7 @@ def prepare_lattice(
 ) -> Setting:
     whole = lattices.supercell(shape, p)
     cell = whole if lattices.hermitian is lattices else lattices.hermitian.supercell(shape, p)
-    cell = with_real_field(cell.pruned(_DROPPED) if len(cell.terms.row) > _FEW_TERMS else cell)
+    cell = with_real_field(_pruned(cell))
     guide = best_guide(cell, smaller and moved_to(smaller.guide, smaller.cell.shape, shape))
     guide = Guide(*from_first_host(guide))
     grid = discretise(

@@ -10,7 +10,7 @@ from jax import Array
 from polaron_jax import limits
 from polaron_jax.checks import InputError, is_traced, widen
 from polaron_jax.methods.field.gauge import with_real_field
-from polaron_jax.methods.field.pole import field_task
+from polaron_jax.methods.field.pole import PURPOSE
 from polaron_jax.methods.field.readout import energies_of_variants
 from polaron_jax.methods.field.sampler import Projection, choose_field
 from polaron_jax.methods.field.tables import has_short_hopping, stacked, tabulate_field
@@ -74,7 +74,7 @@ def _slopes(problem: Problem, rung: Any, moving: list[int], samples: int) -> dic
     tables = stacked([tabulate_field(x, setting.guide, grid, short) for x in cells], request.dtype)
     start = Projection(tables, np.int32(rung.stretches), np.int32(1))
     sampler = choose_field(setting.cell.shape, start, request.batch)
-    run = Run(sampler, field_task(problem, start, 0), Session(None, False), "")
+    run = Run(sampler, request.bare_task(PURPOSE, 0, start), Session(None, False), "")
     estimate = run.finish(Budget(samples // _SHARE), None).estimate
     rises = energies_of_variants(estimate, grid.step)[0, :, -1].reshape(-1, 2)
     for (i, place, change), (up, down) in zip(changes, rises, strict=True):

@@ -1,0 +1,72 @@
+"""A polar crystal in coordinates where the mass is one, and energies count in the highest phonon.
+
+It is a sum of *channels*, each a phonon with |V|² = strength / Σ_i shape_i q_i².
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polaron_jax.checks import InputError
+from polaron_jax.constants import KINETIC, MOBILITY
+from polaron_jax.models.base import Model
+from polaron_jax.models.crystal import PolarCrystal, octant
+from polaron_jax.models.frohlich import Frohlich
+
+
+class Medium(NamedTuple):
+    omega: np.ndarray  # (channels,)
+    strength: np.ndarray
+    shape: np.ndarray  # (channels, 3), with the product one
+    shares: np.ndarray  # (3,): of each axis in the current along the chosen direction
+    energy_unit: float
+    mobility_unit: float  # e / (m ω), for the mass along that direction
+
+    @property
+    def is_isotropic(self) -> bool:
+        return bool(np.allclose(self.shape, 1))
+
+    def by_direction(self, directions: np.ndarray) -> np.ndarray:
+        """|V|² q² as (..., channels)."""
+        return self.strength / (directions**2 @ self.shape.T)
+
+    @property
+    def alphas(self) -> np.ndarray:
+        """Each channel's Fröhlich constant, as the current feels it."""
+        directions, weights = octant()
+        felt = 3 * weights * (directions**2 @ self.shares)
+        return felt @ self.by_direction(directions) / (2**1.5 * np.pi * self.omega**1.5)
+
+
+def medium_of(model: Model, direction: np.ndarray) -> Medium:
+    if type(model) is Frohlich:
+        strength = 2**1.5 * np.pi * float(model.alpha)  # type: ignore[arg-type]
+        return Medium(np.ones(1), np.array([strength]), np.ones((1, 3)), direction**2, 1.0, 1.0)
+    if type(model) is not PolarCrystal:
+        raise InputError(
+            f"mobility takes Frohlich and PolarCrystal; lattice models and {type(model).__name__} "
+            "have no parabolic band, and so no closed path"
+        )
+    polar = model.polar()
+    if polar.degenerate:
+        raise InputError(
+            "mobility does not take degenerate bands (luttinger), which have no closed path"
+        )
+    coupled = polar.amplitude > 0 if polar.amplitude.any() else slice(None)
+    unit = float(polar.omega[coupled].max())
+    mass, omega = unit / (2 * polar.kinetic), polar.omega[coupled] / unit
+    strength = (polar.amplitude[coupled] / unit) ** 2
+    shape = np.ones((len(omega), 3)) * mass
+    if polar.screening is not None:  # the electrons' screening, less that with the ions
+        omega, strength, shape = omega.repeat(2), strength * [1, -1], polar.screening * mass
+    mean = np.cbrt(shape.prod(1))
+    currents = direction**2 * polar.kinetic / KINETIC
+    strength = strength * mass.prod() ** 0.5 / mean
+    return Medium(
+        omega,
+        strength,
+        shape / mean[:, None],
+        currents / currents.sum(),
+        unit,
+        MOBILITY * currents.sum() / unit,
+    )

@@ -1,0 +1,155 @@
+"""The path as a sampler: chains with M modes and with 2M, for Richardson's extrapolation.
+
+The correlator is the virial C_m = ⟨a_m ∂S/∂a_m⟩ of the phonons' action. It also equals
+1 - ω_m² ⟨a_m²⟩, so the difference of the two has the mean zero, and serves as a control variate.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from polaron_jax.methods.path.action import Action
+from polaron_jax.methods.path.moves import paths_at, trajectory, widths
+from polaron_jax.randomness import fold_in
+from polaron_jax.sampling.base import Sampler, Task, Tuning
+from polaron_jax.sampling.batches import Batch, power_of_two
+from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.flow import matmul
+from polaron_jax.sampling.streams import uniforms
+from polaron_jax.xla.fusion import stored
+
+TRAJECTORIES = 16  # of each chain in a round
+MOST_REPORTED = 24  # Matsubara frequencies
+_WARM_UP = 6  # rounds; chains start from the best Gaussian, and forget it in a few trajectories
+_WANTED_ACCEPTANCE, _LOWEST_ACCEPTANCE = 0.8, 0.3
+_MOST_LEAPS = 24
+
+
+class PathStart(NamedTuple):
+    coarse: Action
+    fine: Action
+    shares: Any  # (3,) of each axis in the current
+    mixing: Any  # (groups, 3): the axes that are alike, and so are averaged
+
+
+@dataclass(frozen=True)
+class PathSampler(Sampler):
+    def rounds_per_block(self, task: Task) -> int:
+        return 4
+
+    def warm_up_rounds(self, training: int) -> int:
+        return _WARM_UP
+
+    def first_tuning(self, task: Task) -> Tuning:
+        """Its settings are the leaps of a trajectory, and whether the chains start afresh."""
+        return Tuning((), None, jnp.zeros(()), (jnp.full(2, 2, jnp.int32), jnp.array(True)))
+
+    def init(self, task: Task) -> list[Array]:
+        return [jnp.zeros((3, 2, len(x.free), self.lanes), task.p.dtype) for x in task.start[:2]]
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
+    ) -> tuple[Any, Sums, Any]:
+        key, (leaps, afresh) = fold_in(task.key, round, stream), tuning.settings
+        levels = enumerate(zip(task.start[:2], state, strict=True))
+        found = [
+            self._chains(task.start, *level, fold_in(key, i), leaps[i], afresh)
+            for i, level in levels
+        ]
+        state, means, chances = zip(*found, strict=True)
+        seen = jnp.stack(means)
+        sums = {
+            "value": seen.sum(-1),
+            "products": matmul(seen, seen.mT),
+            "accepted": jnp.stack(chances),
+        }
+        return list(state), sums, ()
+
+    def _chains(
+        self,
+        start: PathStart,
+        action: Action,
+        modes: Array,
+        key: Array,
+        leaps: Array,
+        afresh: Array,
+    ) -> tuple[Array, Array, Array]:
+        """The new modes, each chain's mean of the rows that `readout` takes, and the acceptance."""
+        numbers, count = (
+            (modes.size // self.lanes + 1, self.lanes),
+            min(len(start.coarse.free), MOST_REPORTED),
+        )
+
+        def move(index: Array, carry: Any) -> Any:
+            paths, virial, square, accepted = carry
+            u = stored(lambda: uniforms(key, index + 1, numbers, modes.dtype))
+            paths, chance = trajectory(action, paths, u, leaps)
+            return (
+                paths,
+                virial + paths.modes * paths.slope,
+                square + paths.modes**2,
+                accepted + chance,
+            )
+
+        fresh = widths(action) * ndtri(uniforms(key, jnp.uint32(0), modes.shape, modes.dtype))
+        first = (
+            paths_at(action, jnp.where(afresh, fresh, modes)),
+            0 * modes,
+            0 * modes,
+            jnp.zeros(self.lanes, modes.dtype),
+        )
+        paths, virial, square, accepted = lax.fori_loop(0, TRAJECTORIES, move, first)
+        virial, square = ((x[:, 0] + x[:, 1]) / (2 * TRAJECTORIES) for x in (virial, square))
+        zero = virial + action.free[None, :, None] * square - 1
+        zero = jnp.concatenate([zero[:, :count], zero.mean(1, keepdims=True)], 1)
+        # Counted from the Gaussian's value, so that the products keep their digits.
+        excess = (virial - (action.spring / (action.free[None] + action.spring))[..., None])[
+            :, :count
+        ]
+        rows = (
+            matmul(start.shares, excess.reshape(3, -1)),
+            matmul(start.mixing, zero.reshape(3, -1)),
+        )
+        return (
+            paths.modes,
+            jnp.concatenate([x.reshape(-1, self.lanes) for x in rows]),
+            accepted.sum() / TRAJECTORIES,
+        )
+
+    @property
+    def samples_per_round(self) -> int:
+        return super().samples_per_round * TRAJECTORIES
+
+    def adapt(
+        self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
+    ) -> Tuning:
+        """The rejections fall as the square of the leaps."""
+        leaps = tuning.settings[0]
+        rejected = 1 - jnp.nan_to_num(sums["accepted"] * TRAJECTORIES)
+        wanted = jnp.ceil(leaps * jnp.sqrt(rejected / (1 - _WANTED_ACCEPTANCE)) - 0.1)
+        leaps = jnp.where(round < _WARM_UP - 2, jnp.clip(wanted, 1, _MOST_LEAPS), leaps)
+        return tuning._replace(settings=(leaps.astype(jnp.int32), jnp.array(False)))
+
+    def estimate(
+        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+    ) -> Estimate:
+        """The replicas are (streams, levels, 1 + rows, rows): the means, and then the products."""
+        sums, blocks = totals.sums, totals.rounds * self.lanes
+        replicas = xp.concatenate([sums["value"][:, :, None], sums["products"]], 2) / blocks
+        acceptance = sums["accepted"].mean(0) / blocks
+        failures = {
+            NOT_FINITE: ~xp.isfinite(replicas).all(),
+            "the chains hardly move": acceptance.min() < _LOWEST_ACCEPTANCE,
+        }
+        return Estimate(replicas.mean(0), None, replicas, failures, acceptance=acceptance)
+
+
+def choose_path(modes: int, batch: Batch) -> PathSampler:
+    on_cpu = power_of_two(1024 / modes, 16, 64)
+    return PathSampler(
+        batch.lanes(400 * modes * batch.itemsize, on_cpu, 2**16, f"with {2 * modes} modes"),
+        batch.parallel,
+    )
