@@ -8,9 +8,9 @@ a cube of side 2π. Displacements x are weighted by the roots of the masses.
 Every table stays an array. The functions take batches of momenta (..., 3), in NumPy or JAX.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import BrillouinZone, Components, FocusedZone
+from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.trigonometry import cosine, sine
 
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
@@ -37,13 +38,16 @@ def _angles(k: Any, cells: Any) -> Any:
     return sum(k[..., axis, None] * cells[:, axis][(None,) * (k.ndim - 1)] for axis in range(3))
 
 
+def _weighted(weights: Any, table: Any, xp: Any) -> Any:
+    """With complex weights. A real table takes two real products."""
+    if xp.iscomplexobj(table):
+        return _times(weights, table, xp)
+    return _times(weights.real, table, xp) + 1j * _times(weights.imag, table, xp)
+
+
 def _series(k: Any, cells: Any, table: Any, xp: Any) -> Any:
-    """Σ_R exp(ikR) table[R]. A real table takes two real products."""
-    waves, flat = phases(_angles(k, cells), xp), table.reshape(len(table), -1)
-    if xp.iscomplexobj(flat):
-        total = _times(waves, flat, xp)
-    else:
-        total = _times(waves.real, flat, xp) + 1j * _times(waves.imag, flat, xp)
+    """Σ_R exp(ikR) table[R]."""
+    total = _weighted(phases(_angles(k, cells), xp), table.reshape(len(table), -1), xp)
     return total.reshape(k.shape[:-1] + table.shape[1:])
 
 
@@ -73,7 +77,7 @@ class WannierTables(Model):
     screening: Any  # (3, 3): K ε K, over the Coulomb constant
     damping: Any  # (2,): of the Gaussians, in the force constants and in the vertex
     charges: Any  # (3, x): K·Z
-    atoms: Any  # (x, 3): where each displacement's atom is, in lattice vectors
+    atoms: Any  # (atoms, 3), in lattice vectors
     carriers: Any  # (orbitals, 3): where the dipole term puts each orbital
     charge: Any  # of the carrier, in the unit that the vertex needs
     soft: Any  # a mode below this energy is left out
@@ -121,24 +125,56 @@ class WannierTables(Model):
     def hamiltonian(self, k: Any, xp: Any) -> Any:
         return _series(k, self.hopping_cells, self.hopping, xp)
 
-    def _dipoles(self, q: Any, damping: Any, xp: Any) -> tuple[Any, Any, Any]:
-        """For each K = q + G: the damped Coulomb kernel, K·Z exp(-iK·τ) as (..., G, x), and q."""
-        q = q - 2 * math.pi * xp.round(q / (2 * math.pi))
-        momenta = q[..., None, :] + self.images[(None,) * (q.ndim - 1)]
-        screened = (_times(momenta, self.screening, xp) * momenta).sum(-1)
+    def _dipole_sum(self, q: Any, damping: Any, power: int, places: Any, xp: Any) -> Any:
+        """Σ K_i (K_j) exp(iK·r - damping KεK) / KεK over K = q + G, as (..., 3, (3,) places)."""
+        q, batch = q - 2 * math.pi * xp.round(q / (2 * math.pi)), (None,) * (q.ndim - 1)
+        momenta = [q[..., i, None] + self.images[:, i][batch] for i in range(3)]
+        pairs = list(itertools.product(range(3), repeat=2))
+        screened = sum(self.screening[i, j] * momenta[i] * momenta[j] for i, j in pairs)
         is_zero = screened < 1e-14 * self.screening[0, 0]
         kernel = xp.where(is_zero, 0, xp.exp(-damping * screened) / xp.where(is_zero, 1, screened))
-        return kernel, _times(momenta, self.charges, xp) * self._waves(q, -self.atoms, xp), q
-
-    def _waves(self, q: Any, places: Any, xp: Any) -> Any:
-        """exp(i (q + G)·r), as (..., G, places)."""
-        fixed = phases(_angles(self.images, places), xp)
-        return phases(_angles(q, places), xp)[..., None, :] * fixed[(None,) * (q.ndim - 1)]
+        kernel = kernel if xp is np else stored(lambda: kernel)
+        waves = phases(_angles(self.images, places), xp)
+        both = xp.concatenate([waves.real, waves.imag], 1)
+        sums = {
+            axes: _times(math.prod((momenta[i] for i in axes), start=kernel), both, xp)
+            for axes in itertools.combinations_with_replacement(range(3), power)
+        }
+        every = itertools.product(range(3), repeat=power)
+        real, imaginary = xp.split(
+            xp.stack([sums[tuple(sorted(axes))] for axes in every], -2), 2, -1
+        )
+        total = (real + 1j * imaginary) * phases(_angles(q, places), xp)[..., None, :]
+        return total.reshape(q.shape[:-1] + (3,) * power + (len(places),))
 
     def dynamical_matrix(self, q: Any, xp: Any) -> Any:
-        kernel, dipoles, _ = self._dipoles(q, self.damping[0], xp)
-        long_range = _times((dipoles.conj() * kernel[..., None]).mT, dipoles, xp)
-        return _series(q, self.spring_cells, self.springs, xp) + long_range
+        count, charges = len(self.atoms), self.charges.reshape(3, -1, 3)
+        apart = (self.atoms[:, None] - self.atoms[None]).reshape(-1, 3)
+        sums = self._dipole_sum(q, self.damping[0], 2, apart, xp).reshape(
+            *q.shape[:-1], 3, 3, count, count
+        )
+        batch, size = (None,) * (q.ndim - 1), 3 * count
+        terms = (
+            sums[..., i, j, :, None, :, None]
+            * xp.outer(charges[i], charges[j]).reshape(count, 3, count, 3)[batch]
+            for i, j in itertools.product(range(3), repeat=2)
+        )
+        return _series(q, self.spring_cells, self.springs, xp) + sum(terms).reshape(
+            *q.shape[:-1], size, size
+        )
+
+    def long_range(self, q: Any, xp: Any) -> Any:
+        """The dipole term (..., x, orbitals)."""
+        apart = (self.carriers[None] - self.atoms[:, None]).reshape(-1, 3)
+        sums = self._dipole_sum(q, self.damping[1], 1, apart, xp).reshape(
+            *q.shape[:-1], 3, len(self.atoms), -1
+        )
+        sums, batch = xp.repeat(sums, 3, -2), (None,) * (q.ndim - 1)
+        return (
+            1j
+            * self.charge
+            * sum(sums[..., i, :, :] * self.charges[i, :, None][batch] for i in range(3))
+        )
 
     def modes(self, q: Any, xp: Any) -> tuple[Any, Any]:
         """The energies, and the patterns (..., x, branches) over the roots of twice those."""
@@ -149,18 +185,17 @@ class WannierTables(Model):
         )
         return energies, vectors * amplitudes[..., None, :]
 
-    def long_range(self, q: Any, xp: Any) -> Any:
-        """The dipole term (..., x, orbitals)."""
-        kernel, dipoles, q = self._dipoles(q, self.damping[1], xp)
-        waves = self._waves(q, self.carriers, xp)
-        return 1j * self.charge * _times((dipoles * kernel[..., None]).mT, waves, xp)
-
     def deformation(self, q: Any, xp: Any) -> Any:
         """What a wave of displacements adds to each term, as (..., x, terms)."""
         moved = phases(_angles(q, self.home), xp)[..., None, :]
-        padding = [(0, 0)] * q.ndim + [(0, len(self.factor) - self.orbitals)]
         short = _series(q, self.coupling_cells, self.table, xp) * moved
-        return short + xp.pad(self.long_range(q, xp), padding)
+        return short + self.on_densities(self.long_range(q, xp), xp)
+
+    def on_densities(self, values: Any, xp: Any) -> Any:
+        """From (..., orbitals) to (..., terms)."""
+        return xp.pad(
+            values, [(0, 0)] * (values.ndim - 1) + [(0, len(self.factor) - self.orbitals)]
+        )
 
     def matrix(self, coupling: Any, k: Any, total: Any, xp: Any) -> Any:
         """The vertex (..., a, b) from G (..., terms), between k and `total`."""
@@ -169,7 +204,7 @@ class WannierTables(Model):
         backward = coupling * (factor * phases(_angles(total, self.offset), xp)).conj()
         places = (self.ends[:, :1] * count + self.ends[:, 1:]) == np.arange(count**2)[None]
         there, back = (
-            _times(x, places.astype(x.dtype), xp).reshape(*x.shape[:-1], count, count)
+            _weighted(x, places.astype(x.real.dtype), xp).reshape(*x.shape[:-1], count, count)
             for x in (forward, backward)
         )
         return there + back.mT
@@ -217,10 +252,12 @@ class _BatchedTables(Batched):
         pattern = jnp.take_along_axis(
             patterns, jnp.broadcast_to(branch, q.shape[:-1])[..., None, None], -1
         )
-        deformation = model.deformation(q, jnp)
-        coupling = reduce(
-            jnp.add, (pattern[..., x, :] * deformation[..., x, :] for x in range(model.branches))
-        )
+        # The same as `deformation`, with the pattern applied before the large table.
+        waves = phases(_angles(q, model.coupling_cells), jnp)[..., None] * pattern.mT
+        waves = stored(lambda: waves.reshape(*q.shape[:-1], -1))
+        short = _weighted(waves, model.table.reshape(-1, len(model.factor)), jnp)
+        long = (pattern * model.long_range(q, jnp)).sum(-2)
+        coupling = short * phases(_angles(q, model.home), jnp) + model.on_densities(long, jnp)
         if model.orbitals > 1:
             return coupling
         edge = model.edge[(None,) * (q.ndim - 1)]

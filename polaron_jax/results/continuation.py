@@ -16,7 +16,7 @@ import numpy as np
 
 _SAMPLES, _ITERATIONS = 400, 40
 _QUANTILES = 0.025, 0.5, 0.975
-_LENGTHS = 0.35, 1.5  # of the process's two parts, in ln(ω + the lowest phonon)
+_LENGTHS = 0.35, 1.5  # of the process's two parts, in ln ω
 _COMPONENTS = 48
 _FLOOR = 1e-5  # relative error of each datum, from the quadrature
 _WORST_FIT = 4  # χ² for each datum
@@ -27,13 +27,13 @@ class Prior(NamedTuple):
     frequency: np.ndarray  # even in its logarithm
     rate: np.ndarray  # γ
     spread: np.ndarray  # of ln γ
-    phonon: float  # below this frequency, γ has few features
+    smooth: float  # the frequency below which γ has few features
     unit: float  # of the mobility, times that of a frequency
 
 
 def _components(prior: Prior) -> np.ndarray:
     """ln γ - ln prior is these (grid, components) times normal numbers."""
-    x = np.log(prior.frequency + prior.phonon / 2)
+    x = np.log(np.hypot(prior.frequency, prior.smooth))
     kernel = sum(np.exp(-((x[:, None] - x) ** 2) / (2 * length**2)) for length in _LENGTHS) / 2
     sizes, vectors = np.linalg.eigh(kernel * np.outer(prior.spread, prior.spread))
     vectors = vectors * np.sign(np.cos(np.arange(len(x)) / 7) @ vectors)  # the same on any machine

@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import spsolve
-from scipy.special import k1e
 
 from polaron_jax.methods.path.medium import Medium
 from polaron_jax.models.crystal import octant
@@ -133,12 +132,3 @@ def boltzmann_mobility(medium: Medium, beta: float) -> float:
     return float(
         sum(share * _along_axis(medium, beta, i) for i, share in enumerate(medium.shares) if share)
     )
-
-
-def first_order_rate(medium: Medium, beta: float, frequency: np.ndarray) -> np.ndarray:
-    """The memory function γ(ω) of Feynman, Hellwarth, Iddings and Platzman, at first order."""
-    w, omega, total = frequency[:, None], medium.omega, 0
-    for x in (np.abs(w - omega) + 1e-12, w + omega):
-        total += x * k1e(beta * x / 2) * np.exp(beta * (w - omega - x) / 2)
-    thermal = np.expm1(-beta * w) / np.expm1(-beta * omega) / w
-    return 2 / 3 * (beta / np.pi) ** 0.5 * (thermal * total) @ (medium.alphas * omega**1.5)

@@ -10,20 +10,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import erf, ndtri
+from jax.scipy.special import ndtri
 
-from polaron_jax.evaluate.rows import take
+from polaron_jax.methods.path import potential
 from polaron_jax.methods.path.action import Action
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.xla.fusion import stored
-
-_SERIES_BELOW = 0.05  # (r / width)², where the slope of erf(r) / r would lose its digits
 
 
 class Paths(NamedTuple):
     modes: Array
     action: Array  # (chains,), of the phonons alone
     slope: Array  # of that, by the modes
+    curvature: Array  # (axes, modes, chains), for the mean of a cosine and a sine
 
 
 def _waves(modes: int, dtype: Any) -> np.ndarray:
@@ -33,55 +32,61 @@ def _waves(modes: int, dtype: Any) -> np.ndarray:
     return np.hstack([np.cos(angles), np.sin(angles)]).astype(dtype)
 
 
-def _potential(weights: Array, exponents: Array, chord: list[Array]) -> tuple[Array, list[Array]]:
-    """At one lag: its value, and its slopes by the square of each component."""
-    squares = [x * x for x in chord]
-    if len(weights) > 1:
-        terms = [
-            w * jnp.exp(-sum(map(jnp.multiply, e, squares)))
-            for w, e in zip(weights, exponents, strict=True)
-        ]
-        return sum(terms), [-sum(map(jnp.multiply, e, terms)) for e in exponents.T]  # type: ignore[return-value]
-    y = exponents[0, 0] * sum(squares)
-    inverse, height = lax.rsqrt(y + 1e-12), 2 / math.pi**0.5
-    value = erf((y + 1e-12) * inverse) * inverse
-    slope = (height * jnp.exp(-y) - value) * (inverse * inverse / 2)
-    slope = jnp.where(y < _SERIES_BELOW, height * (-1 / 3 + y * (1 / 5 - y / 14)), slope)
-    return weights[0] * value, [weights[0] * exponents[0, 0] * slope] * 3
+def _chords(places: list[Array], lag: Array, lanes: int) -> list[Array]:
+    """`places` hold the slices twice over, flat, so that a lag is a plain shift."""
+    size = len(places[0]) // 2
+    return [lax.dynamic_slice_in_dim(x, (lag + 1) * lanes, size) - x[:size] for x in places]
 
 
-def paths_at(action: Action, modes: Array) -> Paths:
-    _, _, count, lanes = modes.shape
-    waves, slices = _waves(count, modes.dtype) * action.amplitude, 2 * count + 1
-    places = stored(lambda: [matmul(waves, axis.reshape(-1, lanes)) for axis in modes])
-    twice = stored(lambda: [jnp.concatenate([x, x]) for x in places])
+def _places(action: Action, modes: Array) -> list[Array]:
+    waves = np.tile(_waves(modes.shape[2], modes.dtype), (2, 1)) * action.amplitude
+    return stored(lambda: [matmul(waves, x.reshape(-1, x.shape[-1])).ravel() for x in modes])
 
-    def add_lag(lag: Array, carry: Any) -> Any:
-        total, forces = carry
-        later = np.arange(slices, dtype=np.int32) + lag + 1
-        earlier = jnp.where(later > 2 * lag + 1, later - 2 * lag - 2, later - 2 * lag - 2 + slices)
 
-        def chords() -> list[Array]:
-            return [
-                lax.dynamic_slice_in_dim(both, lag + 1, slices) - x
-                for both, x in zip(twice, places, strict=True)
-            ]
+def slope_at(action: Action, modes: Array) -> Array:
+    count, lanes = modes.shape[2:]
+    places, size = _places(action, modes), (2 * count + 1) * lanes
 
-        def potential() -> Any:
-            value, slopes = _potential(action.weights[lag], action.exponents[lag], chords())
-            return value, slopes[: 1 if action.weights.shape[1] == 1 else 3]
+    def add_lag(lag: Array, forces: list[Array]) -> list[Array]:
+        """The pull towards the later slice, and that from the earlier one."""
+        chords = stored(lambda: _chords(places, lag, lanes))
+        slopes = stored(
+            lambda: potential.slopes(action.weights[lag], action.exponents[lag], chords)
+        )
+        twice = stored(lambda: [jnp.concatenate([x, x]) for x in slopes])
+        start = size - (lag + 1) * lanes
 
-        value, slopes = stored(potential)
-        pulls = (2 * slopes[axis % len(slopes)] * chord for axis, chord in enumerate(chords()))
-        return total + value, [
-            f + pull - take(pull, earlier) for f, pull in zip(forces, pulls, strict=True)
-        ]
+        def pulled(axis: int) -> Array:
+            own, earlier = (
+                slopes[axis % len(slopes)],
+                lax.dynamic_slice_in_dim(twice[axis % len(slopes)], start, size),
+            )
+            back = places[axis][:size] - lax.dynamic_slice_in_dim(places[axis], start, size)
+            return forces[axis] + own * chords[axis] - earlier * back
 
-    nothing = jnp.zeros_like(places[0])
-    total, forces = lax.fori_loop(0, action.lags, add_lag, (nothing, [nothing] * 3))
-    slope = jnp.stack([matmul(waves.T, force) for force in forces]).reshape(modes.shape)
-    missed = action.missed[:, None, :, None] * modes
-    return Paths(modes, _summed(missed * modes) / 2 - _summed(total), slope + missed)
+        return [pulled(axis) for axis in range(3)]
+
+    forces = lax.fori_loop(0, action.lags, add_lag, [jnp.zeros(size, modes.dtype)] * 3)
+    waves = 2 * action.amplitude * _waves(count, modes.dtype).T
+    slope = jnp.stack([matmul(waves, force.reshape(-1, lanes)) for force in forces])
+    return slope.reshape(modes.shape) + action.missed[:, None, :, None] * modes
+
+
+def paths_at(action: Action, modes: Array, slope: Array) -> Paths:
+    count, lanes = modes.shape[2:]
+    places, slices = _places(action, modes), 2 * count + 1
+
+    def add_lag(lag: Array, totals: Array) -> Array:
+        chords = stored(lambda: _chords(places, lag, lanes))
+        values = potential.value_and_curvatures(action.weights[lag], action.exponents[lag], chords)
+        return totals.at[:, lag].set(jnp.stack([_summed(x.reshape(slices, lanes)) for x in values]))
+
+    rows = 2 if action.weights.shape[1] == 1 else 4
+    totals = lax.fori_loop(0, action.lags, add_lag, jnp.zeros((rows, count, lanes), modes.dtype))
+    shares = (1 - _waves(count, modes.dtype)[1 : count + 1, :count].T) * action.amplitude**2
+    curvature = action.missed[..., None] - jnp.stack([matmul(shares, x) for x in totals[1:]])
+    missed = _summed(action.missed[:, None, :, None] * modes**2) / 2
+    return Paths(modes, missed - _summed(totals[0]), slope, curvature)
 
 
 def _summed(values: Array) -> Array:
@@ -98,8 +103,8 @@ def trajectory(action: Action, paths: Paths, u: Array, leaps: Array) -> tuple[Pa
     scale, spring = widths(action), action.spring[:, None, :, None]
     turn = math.pi / 2 / leaps.astype(u.dtype)
 
-    def kick(paths: Paths) -> Array:
-        return turn / 2 * scale * (paths.slope - spring * paths.modes)
+    def kick(modes: Array, slope: Array) -> Array:
+        return turn / 2 * scale * (slope - spring * modes)
 
     def energy(paths: Paths, velocity: Array) -> Array:
         return (
@@ -107,13 +112,16 @@ def trajectory(action: Action, paths: Paths, u: Array, leaps: Array) -> tuple[Pa
             + _summed(action.free[None, None, :, None] * paths.modes**2 + velocity**2) / 2
         )
 
-    def leap(_: Array, carry: tuple[Paths, Array]) -> tuple[Paths, Array]:
-        place, velocity = carry[0].modes / scale, carry[1] - kick(carry[0])
-        moved = paths_at(action, scale * (place * jnp.cos(turn) + velocity * jnp.sin(turn)))
-        return moved, velocity * jnp.cos(turn) - place * jnp.sin(turn) - kick(moved)
+    def leap(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        modes, slope, velocity = carry
+        place, velocity = modes / scale, velocity - kick(modes, slope)
+        modes = stored(lambda: scale * (place * jnp.cos(turn) + velocity * jnp.sin(turn)))
+        slope = slope_at(action, modes)
+        return modes, slope, velocity * jnp.cos(turn) - place * jnp.sin(turn) - kick(modes, slope)
 
     first = stored(lambda: ndtri(u[:-1]).reshape(paths.modes.shape))
-    moved, last = lax.fori_loop(0, leaps, leap, (paths, first))
+    modes, slope, last = lax.fori_loop(0, leaps, leap, (paths.modes, paths.slope, first))
+    moved = paths_at(action, modes, slope)
     chance = jnp.minimum(jnp.exp(energy(paths, first) - energy(moved, last)), 1)
     accepted = u[-1] < chance
     kept = (

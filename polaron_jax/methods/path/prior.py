@@ -1,43 +1,84 @@
-"""What is known of the memory function before any path is sampled."""
+"""What is known of the memory function γ(ω) before any path is sampled.
+
+It is that of the best Gaussian, solved on the real axis as by Thornber (Phys. Rev. B 3, 1929,
+1971), which extends Feynman, Hellwarth, Iddings and Platzman (Phys. Rev. 127, 1004, 1962). With
+few collisions that theory misses Boltzmann's rate by a factor near 2ω / 3T, which is put right.
+"""
 
 import numpy as np
+from scipy.special import k1e
 
 from polaron_jax.methods.path.action import BestGaussian
-from polaron_jax.methods.path.boltzmann import first_order_rate
 from polaron_jax.methods.path.medium import Medium
-from polaron_jax.results.continuation import Prior
+from polaron_jax.results.continuation import Prior, conductivity_of
 
-_STEP = 0.04  # of the grid, in ln ω
+_STEP = 0.04  # of the grids, in ln ω and ln t
 _LOWEST, _HIGHEST = 1e-4, 1e6  # times the lowest and the highest energy of the problem
-# The spread of ln γ grows with the coupling, since Boltzmann's equation is exact without it.
-_SPREAD_BY_ALPHA, _WIDEST_SPREAD, _LEAST_SPREAD = 0.5, 2.0, 0.01
+_RESOLVED = 20  # radians, beyond which the grids cannot follow a phase, and it is faded out
+_ITERATIONS = 40
+# The spread of ln γ vanishes with the coupling, where Boltzmann's equation is exact.
+# These are its coefficients in α, which take in the published mobilities at α = 2.5 and 6.
+_SPREAD, _WIDEST_SPREAD = (0.03, 0.14, 0.01), 2.2
+
+
+def _free_recoil(energy: np.ndarray, beta: float) -> np.ndarray:
+    """How readily a free electron takes up an energy above zero."""
+    return 2 / 3 * (beta / np.pi) ** 0.5 * energy * k1e(beta * energy / 2)
+
+
+def _rate(medium: Medium, beta: float, grid: np.ndarray, recoil: np.ndarray) -> np.ndarray:
+    """γ, where the electron absorbs the frequency less or plus a phonon."""
+    w, omega, total = grid[:, None], medium.omega, 0
+    for x in (np.abs(w - omega) + 1e-12, w + omega):
+        ratio = np.interp(x, grid, recoil / _free_recoil(grid, beta))
+        total += ratio * _free_recoil(x, beta) * np.exp(beta * (w - omega - x) / 2)
+    thermal = np.expm1(-beta * w) / np.expm1(-beta * omega) / w
+    return (thermal * total) @ (medium.alphas * omega**1.5)
+
+
+def gaussian_rate(medium: Medium, beta: float, grid: np.ndarray) -> np.ndarray:
+    """γ gives the mean square displacement in real time, and that gives γ."""
+    times = 1 / grid[::-1]
+    angles = np.outer(times, grid)
+    fade = np.exp(-((angles / _RESOLVED) ** 2))
+    sines = np.sin(angles) * fade
+    motion = (1 - fade + 2 * np.sin(angles / 2) ** 2 * fade) / np.tanh(beta * grid / 2) + 1j * sines
+    free = times**2 / beta + 1j * times
+
+    def absorption(variance: np.ndarray) -> np.ndarray:
+        return (times * (variance**-1.5).imag) @ sines
+
+    recoil = _free_recoil(grid, beta)
+    rate = _rate(medium, beta, grid, recoil)
+    for _ in range(_ITERATIONS):
+        weights = 2 / np.pi * _STEP * conductivity_of(grid, rate[None], grid)[0]
+        # What the sum rule lacks is a Drude peak that is narrower than the grid.
+        variance = motion @ weights + max(1 - weights @ grid, 0) * free
+        ratio = np.maximum(absorption(variance) / absorption(free), 1e-3)
+        ratio = np.where(grid < grid[-1] / 1e3, ratio, 1)
+        rate = np.sqrt(rate * _rate(medium, beta, grid, recoil * ratio))
+    return rate
 
 
 def prior_of(medium: Medium, gaussian: BestGaussian, boltzmann: float) -> Prior:
-    """First order, turned into Boltzmann's rate below the frequency of the collisions."""
-    beta, alpha = gaussian.beta, medium.alphas.sum()
-    ends = _LOWEST * min(1 / beta, medium.omega.min()), _HIGHEST * max(1 / beta, 1)
-    frequency = np.exp(np.arange(*np.log(ends), _STEP))
-    rate = first_order_rate(medium, beta, frequency)
-    collisions = max(1 / boltzmann, medium.alphas @ medium.omega)
-    rate *= (boltzmann * rate[0]) ** -(
-        1 / (1 + (frequency / min(collisions, medium.omega.min() / 2)) ** 2)
+    beta, lowest, unit = gaussian.beta, medium.omega.min(), medium.energy_unit
+    grid = np.exp(
+        np.arange(*np.log([_LOWEST * min(1 / beta, lowest), _HIGHEST * max(1 / beta, 1)]), _STEP)
     )
+    rate = gaussian_rate(medium, beta, grid)
+    missed = -np.log(boltzmann * _rate(medium, beta, grid, _free_recoil(grid, beta))[0])
+    # Boltzmann's equation needs a collision rate below the temperature.
+    trust = 1 / (1 + beta * rate[0])
+    below = 1 / (1 + (grid / np.clip(medium.alphas @ medium.omega, 1 / boltzmann, lowest / 2)) ** 2)
+    spread = min(np.polyval(_SPREAD, medium.alphas.sum()), _WIDEST_SPREAD)
     # Far above the polaron's own frequency, first order is right at any coupling.
-    reach = (
-        1
-        + 1 / beta
-        + np.sqrt(medium.shares @ gaussian.spring[:, gaussian.correlator.max(0) > 0.3]).max(
-            initial=0
-        )
-    )
-    spread = _LEAST_SPREAD + _WIDEST_SPREAD * np.tanh(_SPREAD_BY_ALPHA * alpha / _WIDEST_SPREAD)
-    spread = spread / (1 + (frequency / (2 * reach)) ** 2) ** 0.25
-    unit = medium.energy_unit
+    reach = 1 + 1 / beta + gaussian.spring[:, 0].max() ** 0.5
+    spread = np.hypot(spread / (1 + (grid / reach) ** 2) ** 0.25, (1 - trust) * missed * below / 2)
+    rate = rate * np.exp(trust * missed * below)
     return Prior(
-        unit * frequency,
+        unit * grid,
         unit * rate,
         spread,
-        unit * medium.omega.min(),
+        unit * (lowest / 2 + 1 / beta),
         unit * medium.mobility_unit,
     )

@@ -11,8 +11,8 @@ from polaron_jax.methods.path.sampler import MOST_REPORTED, PathStart
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.estimates import Estimate
 
-_MODES = (8, 12, 16, 24, 32, 48, 64, 96, 128)  # of the coarser chains
-_LAST_MODE = 0.06  # the correlator at the last of them, below which the rest are nearly free
+_MODES = (6, 8, 12, 16, 24, 32, 48, 64, 96, 128)  # of the coarser chains
+_LAST_MODE = 0.11  # the correlator at the last of them, below which the rest are nearly free
 _PHONON_REACH = 12  # times the highest phonon, which their frequencies must reach
 _UNEXTRAPOLATED = 0.3  # of Richardson's correction, which may be wrong
 _CORE_SECONDS = 20  # of a default run
@@ -44,7 +44,7 @@ def path_start(medium: Medium, gaussian: BestGaussian, dtype: Any) -> PathStart:
 
 def default_trajectories(start: PathStart) -> int:
     modes, terms = len(start.fine.free), start.fine.weights.shape[1]
-    nanoseconds = modes * (200 + 10 * int(start.fine.lags) * (1 + terms / 4))
+    nanoseconds = modes * (100 + 12 * int(start.fine.lags) * (1 + terms / 4))
     return int(1e9 * _CORE_SECONDS / nanoseconds)
 
 

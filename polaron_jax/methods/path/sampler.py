@@ -1,7 +1,7 @@
 """The path as a sampler: chains with M modes and with 2M, for Richardson's extrapolation.
 
 The correlator is the virial C_m = ⟨a_m ∂S/∂a_m⟩ of the phonons' action. It also equals
-1 - ω_m² ⟨a_m²⟩, so the difference of the two has the mean zero, and serves as a control variate.
+1 - ω_m² ⟨a_m²⟩ and ⟨∂²S/∂a_m² - (∂S/∂a_m)²⟩ / ω_m², so the differences are control variates.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from polaron_jax.methods.path.action import Action
-from polaron_jax.methods.path.moves import paths_at, trajectory, widths
+from polaron_jax.methods.path.moves import Paths, paths_at, slope_at, trajectory, widths
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import Sampler, Task, Tuning
 from polaron_jax.sampling.batches import Batch, power_of_two
@@ -33,6 +33,16 @@ class PathStart(NamedTuple):
     fine: Action
     shares: Any  # (3,) of each axis in the current
     mixing: Any  # (groups, 3): the axes that are alike, and so are averaged
+
+
+def _measured(action: Action, paths: Paths) -> Array:
+    """The virial, less the Gaussian's so that products keep their digits; and the two zeros."""
+    virial, square, force = (
+        (x[:, 0] + x[:, 1]) / 2 for x in (paths.modes * paths.slope, paths.modes**2, paths.slope**2)
+    )
+    free, stiffness = action.free[None, :, None], (action.free[None] + action.spring)[..., None]
+    zeros = virial + free * square - 1, (paths.curvature - force - free * virial) / stiffness
+    return jnp.stack([virial - action.spring[..., None] / stiffness, *zeros])
 
 
 @dataclass(frozen=True)
@@ -78,46 +88,29 @@ class PathSampler(Sampler):
         afresh: Array,
     ) -> tuple[Array, Array, Array]:
         """The new modes, each chain's mean of the rows that `readout` takes, and the acceptance."""
-        numbers, count = (
-            (modes.size // self.lanes + 1, self.lanes),
-            min(len(start.coarse.free), MOST_REPORTED),
-        )
+        numbers = modes.size // self.lanes + 1, self.lanes
 
         def move(index: Array, carry: Any) -> Any:
-            paths, virial, square, accepted = carry
+            paths, seen, accepted = carry
             u = stored(lambda: uniforms(key, index + 1, numbers, modes.dtype))
             paths, chance = trajectory(action, paths, u, leaps)
-            return (
-                paths,
-                virial + paths.modes * paths.slope,
-                square + paths.modes**2,
-                accepted + chance,
-            )
+            return paths, seen + _measured(action, paths), accepted + chance
 
         fresh = widths(action) * ndtri(uniforms(key, jnp.uint32(0), modes.shape, modes.dtype))
-        first = (
-            paths_at(action, jnp.where(afresh, fresh, modes)),
-            0 * modes,
-            0 * modes,
-            jnp.zeros(self.lanes, modes.dtype),
+        modes = stored(lambda: jnp.where(afresh, fresh, modes))
+        paths = paths_at(action, modes, slope_at(action, modes))
+        first = paths, jnp.zeros((3, *paths.curvature.shape), modes.dtype), 0 * paths.action
+        paths, seen, accepted = lax.fori_loop(0, TRAJECTORIES, move, first)
+        count = min(len(start.coarse.free), MOST_REPORTED)
+        seen = jnp.concatenate([seen[:, :, :count], seen.mean(2, keepdims=True)], 2).reshape(
+            3, 3, -1
         )
-        paths, virial, square, accepted = lax.fori_loop(0, TRAJECTORIES, move, first)
-        virial, square = ((x[:, 0] + x[:, 1]) / (2 * TRAJECTORIES) for x in (virial, square))
-        zero = virial + action.free[None, :, None] * square - 1
-        zero = jnp.concatenate([zero[:, :count], zero.mean(1, keepdims=True)], 1)
-        # Counted from the Gaussian's value, so that the products keep their digits.
-        excess = (virial - (action.spring / (action.free[None] + action.spring))[..., None])[
-            :, :count
+        rows = [
+            matmul(start.shares, seen[0])[: count * self.lanes],
+            *(matmul(start.mixing, x) for x in seen[1:]),
         ]
-        rows = (
-            matmul(start.shares, excess.reshape(3, -1)),
-            matmul(start.mixing, zero.reshape(3, -1)),
-        )
-        return (
-            paths.modes,
-            jnp.concatenate([x.reshape(-1, self.lanes) for x in rows]),
-            accepted.sum() / TRAJECTORIES,
-        )
+        means = jnp.concatenate([x.reshape(-1, self.lanes) for x in rows]) / TRAJECTORIES
+        return paths.modes, means, accepted.sum() / TRAJECTORIES
 
     @property
     def samples_per_round(self) -> int:

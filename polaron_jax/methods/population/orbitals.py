@@ -82,10 +82,11 @@ def vertex(dynamics: Dynamics, probe: Probe, before: Walkers, after: Walkers, mo
     line, model = move.line, lax.stop_gradient(probe.model)
     lower = tuple(jnp.where(move.emitted, a, b) for a, b in zip(before.k, after.k, strict=True))
 
+    opened = probe.model.batched().open_line(line.momentum, branch_of(line))
+
     def amplitude(model: Model, shift: Array) -> Array:
         batched = model.batched()
         without = shifted(model, batched.encode(lower), shift)
-        opened = batched.open_line(line.momentum, branch_of(line))
         return _as_matrix(
             batched.vertex(without, line.encoded, batched.add(without, line.encoded), opened)
         )

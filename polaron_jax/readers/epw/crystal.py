@@ -187,7 +187,7 @@ def _bare_tables(
         screening=screening,
         damping=damping,
         charges=RYDBERG * has_charges * inverse.T @ matrices.charges.T / roots,
-        atoms=(structure.positions @ np.linalg.inv(structure.lattice)).repeat(3, 0),
+        atoms=(structure.positions @ np.linalg.inv(structure.lattice)),
         carriers=np.zeros_like(structure.centres),
         charge=sign * RYDBERG**0.5,
         soft=_SOFT,
