@@ -18,6 +18,7 @@ models:
   polar     e = sum_i k_i^2 / 2 m_i, or three bands with H_xx = A kx^2 +
             B (ky^2 + kz^2) and H_xy = C kx ky;  |V|^2 = 2 pi omega / (eps* q^2)
             in atomic units, with 1/eps* = 1/eps_inf - 1/eps_0
+  --epw     bands, phonons and vertex from first principles, in polar's units
 
 units:
   hbar = 1 and the lattice constant is 1. Energies come out in the unit of t,
@@ -51,11 +52,12 @@ def experiment_parser(name: str, description: str | None, *, samples: bool = Tru
     return parser
 
 
-def add_model_flags(parser: Parser) -> None:
-    add = parser.add_argument_group("model").add_argument
-    add(
+def add_model_flags(parser: Parser, momentum: bool = True) -> None:
+    group = parser.add_argument_group("model")
+    add, either = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
+    either("--epw", type=path, metavar="FOLDER", help="a crystal from the files of EPW")
+    either(
         "--model",
-        required=True,
         choices=("holstein", "blfssh", "frohlich", "polar"),
         help="see below",
     )
@@ -70,7 +72,17 @@ def add_model_flags(parser: Parser) -> None:
     add("--g", type=real, help="coupling, an energy; holstein and blfssh need it")
     add("--e0", type=real, help="centre of the band (default 0)")
     add("--dim", type=int, help="holstein: 1 (default), 2 or 3 dimensions")
-    add("--sites", type=int, help="per axis of a periodic lattice (default infinite)")
+    add(
+        "--sites",
+        type=int,
+        nargs="+",
+        action=_OneOrList,
+        metavar="L",
+        help="per axis of a periodic lattice; with --epw also three (default infinite)",
+    )
+    add("--hole", action="store_const", const=True, help="epw: a hole, not an electron")
+    add("--no-recentre", action="store_const", const=True, help="epw: interpolate as EPW does")
+    add("--qe-version", metavar="X.Y", help="epw: of Quantum ESPRESSO, if before 7.2")
     add("--phonons", choices=("acoustic", "optical"), help="of blfssh (default acoustic)")
     add("--alpha", type=real, help="coupling; frohlich needs it")
     add("--mass", type=real, nargs="+", action=_OneOrList, help="polar: one, or three principal")
@@ -86,18 +98,31 @@ def add_model_flags(parser: Parser) -> None:
     )
     add("--eps-0", type=real, nargs="+", action=_OneOrList, help="polar: the static one")
     add("--eps-star", type=real, nargs="+", help="polar: for each mode, in place of those two")
-    add("--p", type=real, nargs="+", help="components of the momentum (default 0)")
+    if momentum:
+        add("--p", type=real, nargs="+", help="the momentum's components (default 0, or the edge)")
 
 
-def add_path_flags(parser: Parser) -> None:
+def add_path_flags(parser: Parser, points: int = 9) -> None:
     add = parser.add_argument_group("path of momenta").add_argument
     add("--p-end", type=real, nargs="+", help="scan from --p to here (default: --p alone)")
-    add("--points", type=int, help="momenta in the scan (default 9)")
+    add("--points", type=int, help=f"momenta in the scan (default {points})")
 
 
 def add_temperature_flag(parser: Parser) -> None:
-    meaning = "in the unit of energy, or for polar as in 300K (default 0)"
+    meaning = "in the unit of energy, or for a crystal as in 300K (default 0)"
     parser.add_argument("--temperature", type=temperature, metavar="T", help=meaning)
+
+
+def add_frequency_flags(parser: Parser, default: str) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--frequency", type=real, nargs="+", metavar="W", help=f"real (default: {default})")
+    add(
+        "--frequency-range",
+        type=real,
+        nargs=3,
+        metavar=("LOW", "HIGH", "COUNT"),
+        help="an even grid",
+    )
 
 
 def add_pole_flags(parser: Parser) -> None:

@@ -3,14 +3,15 @@
 import argparse
 import atexit
 import gc
+import io
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+_CLOSED_PIPE = 128 + 13  # as if by SIGPIPE, which Windows does not have
 Command = Callable[[argparse.Namespace], None]
 
 
@@ -24,6 +25,8 @@ def collect_less_garbage() -> None:
 def run_command(command: Command, args: argparse.Namespace) -> None:
     """Bad input ends with status 2, and a file or a peer that fails with status 1."""
     collect_less_garbage()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a letter of a name
+        sys.stdout.reconfigure(errors="backslashreplace")
     import jax  # only now, so that a script can import this module before it parses its flags
 
     from polaron_jax.checks import ConvergenceWarning, InputError
@@ -45,7 +48,7 @@ def run_command(command: Command, args: argparse.Namespace) -> None:
     except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
         for stream in (sys.stdout, sys.stderr):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        sys.exit(128 + signal.SIGPIPE)
+        sys.exit(_CLOSED_PIPE)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -23,7 +23,7 @@ from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.checkpoint import Checkpoint
 from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.session import Interrupted, Session, activate
-from polaron_jax.storage import check_writable
+from polaron_jax.storage import check_writable, replace_atomically
 
 # Flags that may change between a run and its resumption.
 _FREE_FLAGS = {
@@ -50,16 +50,27 @@ class Output:
             check_figure_path(figure, "figure", args.overwrite)
 
     def write(self, record: Record, plot: Callable[[Record], Any] | None = None) -> None:
-        for path in self.data:
-            path = self._still_free(path)
-            save(path, record, overwrite=self.args.overwrite)
+        def figure() -> Any:
+            from polaron_jax.plots.results import plot_record
+
+            return (plot or plot_record)(record)
+
+        self._write(lambda path: save(path, record, overwrite=self.args.overwrite), figure)
+
+    def write_text(self, text: Callable[[], str], figure: Callable[[], Any]) -> None:
+        self._write(
+            lambda path: replace_atomically(path, lambda file: file.write(text().encode())), figure
+        )
+
+    def _write(self, write: Callable[[Path], None], figure: Callable[[], Any]) -> None:
+        for path in map(self._still_free, self.data):
+            write(path)
             print(f"wrote {path}", file=sys.stderr)
         if self.figure:
-            from polaron_jax.plots.results import plot_record
             from polaron_jax.plots.style import save_figure
 
             path = self._still_free(self.figure)
-            save_figure((plot or plot_record)(record), path)
+            save_figure(figure(), path)
             print(f"wrote {path}", file=sys.stderr)
 
     def _still_free(self, path: Path) -> Path:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from polaron_jax.cli import arguments
 from polaron_jax.cli.arguments import Parser
 from polaron_jax.cli.frame import collect_less_garbage, run_command
-from polaron_jax.cli.numbers import frequency, path, real
+from polaron_jax.cli.numbers import frequency, path, real, temperature
 from polaron_jax.version import __version__
 
 _HOLSTEIN = "--model holstein --t 1 --omega 1 --g 1"
@@ -53,18 +53,32 @@ def _spectrum(parser: Parser) -> None:
         "--eta", type=real, required=True, help="broadening: the imaginary part of the frequency"
     )
     arguments.add_temperature_flag(parser)
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--frequency", type=real, nargs="+", metavar="W", help="real (default: the whole spectrum)")
-    add(
-        "--frequency-range",
-        type=real,
-        nargs=3,
-        metavar=("LOW", "HIGH", "COUNT"),
-        help="an even grid",
-    )
+    arguments.add_frequency_flags(parser, "the whole spectrum")
     parser.add_argument("--order", type=int, help="twice the most phonons (default: 12 to 20)")
     arguments.add_path_flags(parser)
     _run_and_output(parser)
+
+
+def _mobility(parser: Parser) -> None:
+    arguments.add_model_flags(parser, momentum=False)
+    meaning = "one or several, in the unit of energy, or for a crystal as in 300K"
+    parser.add_argument(
+        "--temperature", type=temperature, nargs="+", required=True, metavar="T", help=meaning
+    )
+    parser.add_argument("--direction", type=real, nargs=3, help="of the current (default 1 0 0)")
+    arguments.add_frequency_flags(parser, "the Drude peak and the side bands")
+    _run_and_output(parser)
+
+
+def _adiabatic(parser: Parser) -> None:
+    arguments.add_model_flags(parser, momentum=False)
+    arguments.add_plot_flag(arguments.add_output_flags(parser, "with --epw, an .xsf file"))
+
+
+def _bands(parser: Parser) -> None:
+    arguments.add_model_flags(parser)
+    arguments.add_path_flags(parser, 101)
+    arguments.add_plot_flag(arguments.add_output_flags(parser, "a .csv table"))
 
 
 def _materials(parser: Parser) -> None:
@@ -73,6 +87,12 @@ def _materials(parser: Parser) -> None:
         type=path,
         help="CSV with the columns name, eps_inf, eps_0, omega (meV, or eV, THz or cm-1 as in "
         "'omega (THz)'), and mass, or mass_x, mass_y, mass_z, or A, B, C",
+    )
+    parser.add_argument(
+        "--temperature",
+        type=temperature,
+        metavar="T",
+        help="add the mobility there; in meV, or as in 300K",
     )
     arguments.add_pole_flags(parser)
     _run_and_output(parser)
@@ -122,6 +142,24 @@ _COMMANDS = {
         "the spectral function, at one momentum or along a path",
         f"{_HOLSTEIN} --eta 0.1 --p-end pi --plot map.png",
     ),
+    "mobility": _Command(
+        "sampling",
+        _mobility,
+        "the mobility and the optical conductivity of a polar crystal",
+        "--model frohlich --alpha 2.5 --temperature 0.5 1 2 --plot mobility.png",
+    ),
+    "adiabatic": _Command(
+        "classical",
+        _adiabatic,
+        "the polaron with classical ions",
+        "--epw examples/lif-hole --hole --out hole.xsf",
+    ),
+    "bands": _Command(
+        "classical",
+        _bands,
+        "the bare electrons and phonons along a path",
+        "--epw examples/lif-hole --hole --plot bands.png",
+    ),
     "materials": _Command(
         "materials",
         _materials,
@@ -150,7 +188,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True)
     for name, command in _COMMANDS.items():
-        models = f"{arguments.MODELS}\n" if command.module in ("sampling", "materials") else ""
+        models = f"{arguments.MODELS}\n" if command.module not in ("diagrams", "files") else ""
         epilog = f"{models}example:\n  polaron-jax {name} {command.example}"
         own = subparsers.add_parser(
             name, help=command.purpose, description=command.purpose, epilog=epilog

@@ -6,12 +6,13 @@ import hashlib
 import json
 import sys
 import warnings
-
-import numpy as np
+from collections.abc import Callable
+from typing import Any
 
 import polaron_jax as pj
-from polaron_jax.checks import InputError
+from polaron_jax.checks import InputError, check_positive
 from polaron_jax.cli.job import Job, Output
+from polaron_jax.cli.models import temperature_from
 from polaron_jax.readers.materials import read_table
 from polaron_jax.results import netcdf
 from polaron_jax.runtime.session import Interrupted
@@ -21,6 +22,8 @@ def materials(args: argparse.Namespace) -> None:
     crystals, faults = read_table(args.file)
     for fault in faults:
         print(f"error: {fault}", file=sys.stderr)
+    temperature = temperature_from(args)
+    check_positive("--temperature", temperature, or_zero=not args.temperature)
     job = Job(args)
     # A row's own numbers name it in a checkpoint, so the table may be mended or extended.
     del job.request["file"]
@@ -33,8 +36,19 @@ def materials(args: argparse.Namespace) -> None:
             if checkpoint and (data := checkpoint.kept(finished)):
                 job.results += netcdf.decode(data)
                 continue
+            before, band = len(job.results), min(args.band, crystal.orbitals - 1)
             try:
-                job.add(_polaron, crystal, name, args)
+                options = {"method": args.method, "band": band, "direction": args.direction}
+                job.add(_named(pj.quasiparticle, name), crystal, 0, args.order, **options)
+                if temperature and crystal.orbitals > 1:
+                    print(
+                        f"warning: {name}: no mobility, since its bands are degenerate",
+                        file=sys.stderr,
+                    )
+                elif temperature:
+                    job.add(
+                        _named(pj.mobility, name), crystal, temperature, direction=args.direction
+                    )
             except InputError as error:
                 if not job.results:  # more likely the flags than the row
                     raise
@@ -43,31 +57,33 @@ def materials(args: argparse.Namespace) -> None:
                 continue
             if checkpoint:
                 checkpoint.keep(
-                    finished, netcdf.encode((job.results[-1],), {}), f"call{session.calls}-"
+                    finished,
+                    netcdf.encode(tuple(job.results[before:]), {}),
+                    tuple(f"call{int(label, 16) + i}-" for i in (1, 2)),
                 )
     if faults:
         raise InputError(f"{len(faults)} row(s) of {args.file} were left out; see above")
 
 
-def _polaron(
-    seed: int, crystal: pj.PolarCrystal, name: str, args: argparse.Namespace, **options: object
-) -> pj.Quasiparticle:
-    def named(result: pj.Quasiparticle) -> pj.Quasiparticle:
+def _named(observable: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """`observable`, with the material's name in its result and in its warnings."""
+
+    def with_name(result: Any) -> Any:
         physics = json.dumps({"name": name, **result.origin.parameters})
         texts = tuple(f"{name}: {text}" for text in result.warnings)
         return dataclasses.replace(
             result, origin=dataclasses.replace(result.origin, physics=physics), warnings=texts
         )
 
-    options.update(
-        method=args.method, band=min(args.band, crystal.orbitals - 1), direction=args.direction
-    )
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pj.ConvergenceWarning)
-            result = named(pj.quasiparticle(seed, crystal, np.zeros(3), args.order, **options))  # type: ignore[arg-type]
-    except Interrupted as interruption:
-        raise Interrupted(interruption.result and named(interruption.result)) from None
-    for text in result.warnings:
-        print(f"warning: {text}", file=sys.stderr)
-    return result
+    def call(*arguments: Any, **options: Any) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pj.ConvergenceWarning)
+                result = with_name(observable(*arguments, **options))
+        except Interrupted as interruption:
+            raise Interrupted(interruption.result and with_name(interruption.result)) from None
+        for text in result.warnings:
+            print(f"warning: {text}", file=sys.stderr)
+        return result
+
+    return call

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import sys
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,24 @@ _MODEL_FLAGS = ("t", "omega", "g", "e0", "alpha", "dim", "sites", "phonons")
 _CRYSTAL_FLAGS = ("mass", "luttinger", "eps_inf", "eps_0", "eps_star")
 
 
+def _crystal_from(args: argparse.Namespace) -> Model:
+    for name in _MODEL_FLAGS + _CRYSTAL_FLAGS:
+        if name != "sites" and getattr(args, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --epw")
+    options = {"hole": bool(args.hole), "recentre": not args.no_recentre}
+    crystal = pj.read_epw(args.epw, sites=args.sites, version=args.qe_version, **options)
+    print(crystal, file=sys.stderr)
+    # A checkpoint belongs to the files' contents, wherever they lie.
+    args.epw = crystal.source["crystal"]
+    return crystal
+
+
 def model_from(args: argparse.Namespace) -> Model:
+    if args.epw:
+        return _crystal_from(args)
+    for name in ("hole", "no_recentre", "qe_version"):
+        if getattr(args, name):
+            raise InputError(f"--{name.replace('_', '-')} applies only to --epw")
     fields = dataclasses.fields(_MODELS[args.model])
     given = {
         name: value
@@ -41,6 +59,8 @@ def model_from(args: argparse.Namespace) -> Model:
 
 
 def momentum_from(flag: str, components: list[float] | None, model: Model) -> np.ndarray:
+    if components is None and isinstance(model, pj.WannierCrystal):
+        return model.edge
     if components is None or components == [0]:
         return np.zeros(model.dim)
     if len(components) != model.dim:
@@ -51,7 +71,7 @@ def momentum_from(flag: str, components: list[float] | None, model: Model) -> np
     return np.array(components)
 
 
-def path_from(args: argparse.Namespace, model: Model) -> np.ndarray:
+def path_from(args: argparse.Namespace, model: Model, points: int = 9) -> np.ndarray:
     """The momenta (points, dim) from --p to --p-end."""
     start = momentum_from("--p", args.p, model)
     if args.p_end is None:
@@ -61,13 +81,25 @@ def path_from(args: argparse.Namespace, model: Model) -> np.ndarray:
     end = momentum_from("--p-end", args.p_end, model)
     if (end == start).all():
         raise InputError("--p-end must differ from --p")
-    points = 9 if args.points is None else args.points
+    points = points if args.points is None else args.points
     return np.linspace(start, end, check_integer("--points", points, 2, limits.GRID_POINTS))
 
 
-def temperature_from(args: argparse.Namespace) -> float:
-    value, in_kelvin = args.temperature or (0.0, False)
-    if in_kelvin and args.model != "polar":
+def frequencies_from(args: argparse.Namespace) -> Any:
+    if not args.frequency_range:
+        return args.frequency
+    low, high, count = args.frequency_range
+    if not low < high:
+        raise InputError(f"--frequency-range: LOW must lie below HIGH, not {low:g} and {high:g}")
+    count = int(count) if count == int(count) else count
+    return np.linspace(
+        low, high, check_integer("--frequency-range: COUNT", count, 2, limits.GRID_POINTS)
+    )
+
+
+def temperature_from(args: argparse.Namespace, typed: tuple[float, bool] | None = None) -> float:
+    value, in_kelvin = typed or args.temperature or (0.0, False)
+    if in_kelvin and getattr(args, "model", None) not in (None, "polar"):
         raise InputError(
             f"--temperature: --model {args.model} has no unit of its own, so give the temperature "
             "in that of its energies, without K"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax.results.files import Record
-from polaron_jax.results.rows import Row, plain, rows_of
+from polaron_jax.results.rows import CRYSTALS, Row, plain, rows_of
 from polaron_jax.results.statistics import with_error
-from polaron_jax.results.types import PARTS, Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.types import PARTS, Mobility, Quasiparticle, Resummed, SelfEnergy, Spectrum
 
 
 class Summary(NamedTuple):
@@ -53,7 +53,7 @@ def table(record: Record) -> str:
     given = {
         k: v
         for k, v in metadata["parameters"].items()
-        if isinstance(v, str | int | float | list) and k != "fingerprint"
+        if isinstance(v, str | int | float | list) and k not in ("fingerprint", "program")
     }
     physics = ", ".join(
         f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in given.items()
@@ -72,9 +72,12 @@ def table(record: Record) -> str:
     blocks += [_frequency_table(in_frequency)] if in_frequency else []
     blocks += [_spectrum_table(spectra)] if spectra else []
     crystals = [pole for pole in poles if "second_order" in pole.origin.parameters]
+    mobilities = [result for result in record.results if isinstance(result, Mobility)]
     is_table = any("name" in pole.origin.parameters for pole in crystals)
     blocks += [_pole_table(poles, given)] if poles and not is_table else []
     blocks += [_crystal_table(crystals)] if crystals else []
+    blocks += [_ladder(pole) for pole in poles if pole.adiabatic is not None]
+    blocks += [_mobility_table(mobilities)] if mobilities else []
     blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
     notes = {text for r in record.results for text in r.warnings if text.startswith("float32")}
     return "\n\n".join([*blocks, *notes])
@@ -175,6 +178,55 @@ def _crystal_table(poles: list[Quasiparticle]) -> str:
     return (
         f"{columns(lines)}\nEnergies are in meV from the band edge, and masses in electron masses."
     )
+
+
+def _ladder(pole: Quasiparticle) -> str:
+    (row,) = rows_of([pole])
+    rungs = {
+        "second order": pole.second_order,
+        "adiabatic": pole.adiabatic,
+        "variational bound": pole.bound,
+    }
+    lines = [[name, f"{energy:.1f}"] for name, energy in rungs.items()]
+    whole = f"{_cell(pole.energy.mean, pole.energy.error)}, truncation {pole.energy.truncation:.1g}"
+    lines.append(["all orders", whole if pole.converged else "NOT CONVERGED"])
+    bound = "beyond " * bool(np.isinf(pole.mass.error))
+    masses = f"band mass {row['band_mass']:.3g}, polaron mass {bound}{row['polaron_mass']:.3g}"
+    return f"{columns([['theory', 'energy (meV from the band edge)'], *lines])}\n{masses}"
+
+
+def _mobility_table(results: list[Mobility]) -> str:
+    first = results[0].origin.parameters
+    named = ["name"] * ("name" in first)
+    lines = [
+        [
+            *named,
+            "T",
+            "mobility",
+            "low",
+            "high",
+            "Boltzmann",
+            "from prior",
+            "C1(error)",
+            "trunc.",
+            "",
+        ]
+    ]
+    for x in results:
+        cells = [" ".join(x.origin.parameters.get("name", "-").split()) for _ in named]
+        cells += [f"{value:.4g}" for value in (x.temperature, x.mean, x.low, x.high, x.boltzmann)]
+        cells += [
+            f"{x.prior_share:.0%}",
+            _cell(x.correlator[0], x.correlator_error[0]),
+            f"{x.correlator_truncation[0]:.1g}",
+        ]
+        lines.append([*cells, "" if x.converged else "NOT CONVERGED"])
+    units = (
+        "T is in meV, and mobilities in cm2/Vs."
+        if first["model"] in CRYSTALS
+        else "Mobilities are in e / (m omega)."
+    )
+    return f"{columns(lines)}\n{units} Only polar phonons scatter here."
 
 
 def _spectrum_table(spectra: list[Spectrum]) -> str:

@@ -2,13 +2,16 @@
 
 import argparse
 
-import numpy as np
-
 import polaron_jax as pj
-from polaron_jax import limits
-from polaron_jax.checks import InputError, check_integer
+from polaron_jax.checks import InputError, check_positive
 from polaron_jax.cli.job import Job, Output
-from polaron_jax.cli.models import model_from, momentum_from, path_from, temperature_from
+from polaron_jax.cli.models import (
+    frequencies_from,
+    model_from,
+    momentum_from,
+    path_from,
+    temperature_from,
+)
 from polaron_jax.observables.spectrum import default_grid
 
 
@@ -47,18 +50,8 @@ def energy(args: argparse.Namespace) -> None:
 
 
 def spectrum(args: argparse.Namespace) -> None:
-    model, temperature, grid = model_from(args), temperature_from(args), args.frequency
+    model, temperature, grid = model_from(args), temperature_from(args), frequencies_from(args)
     momenta = path_from(args, model)
-    if args.frequency_range:
-        low, high, count = args.frequency_range
-        if not low < high:
-            raise InputError(
-                f"--frequency-range: LOW must lie below HIGH, not {low:g} and {high:g}"
-            )
-        count = int(count) if count == int(count) else count
-        grid = np.linspace(
-            low, high, check_integer("--frequency-range: COUNT", count, 2, limits.GRID_POINTS)
-        )
     job = Job(args)
     with job.running(Output(args, args.out, args.plot)):
         grid = default_grid(model, momenta, args.eta, temperature) if grid is None else grid
@@ -66,3 +59,13 @@ def spectrum(args: argparse.Namespace) -> None:
             job.add(
                 pj.spectrum, model, p, grid, eta=args.eta, temperature=temperature, order=args.order
             )
+
+
+def mobility(args: argparse.Namespace) -> None:
+    model, grid = model_from(args), frequencies_from(args)
+    temperatures = [temperature_from(args, typed) for typed in args.temperature]
+    check_positive("--temperature", temperatures)
+    job = Job(args)
+    with job.running(Output(args, args.out, args.plot)):
+        for temperature in temperatures:
+            job.add(pj.mobility, model, temperature, grid, direction=args.direction)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.plots.results import plot_poles
-from polaron_jax.plots.style import BLUE, GREEN, RED
+from polaron_jax.plots.style import BLUE, GREEN, PURPLE, RED
 from polaron_jax.results.types import PARTS, Quasiparticle
 
 Curves = Mapping[str, tuple[Any, Any]]  # for some of the parts: couplings, and values
@@ -22,7 +22,7 @@ def plot_crossover(
 ) -> None:
     for axes, name in zip(row, PARTS, strict=True):
         axes.set(xlabel=label, yscale="log" if name == "mass" else "linear")
-        for method, colour in (("series", BLUE), ("population", GREEN), ("field", "purple")):
+        for method, colour in (("series", BLUE), ("population", GREEN), ("field", PURPLE)):
             own = [i for i, pole in enumerate(poles) if pole.method == method]
             if own:
                 plot_poles(

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from polaron_jax.plots.mobility import plot_mobilities
 from polaron_jax.plots.spectra import plot_spectra
 from polaron_jax.plots.style import BLUE, COLOURS, RED, new_figure
 from polaron_jax.results.files import Record
-from polaron_jax.results.types import Quasiparticle, SelfEnergy, Spectrum
+from polaron_jax.results.types import Mobility, Quasiparticle, SelfEnergy, Spectrum
 
 _LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$", "phonons": "phonons"}
 _NAMED = 30  # materials; more names would hide each other
@@ -20,6 +21,8 @@ def plot_record(record: Record) -> Figure:
     poles = [result for result in record.results if isinstance(result, Quasiparticle)]
     if spectra := [result for result in record.results if isinstance(result, Spectrum)]:
         return plot_spectra(spectra)
+    if not poles and (mobilities := [r for r in record.results if isinstance(r, Mobility)]):
+        return plot_mobilities(mobilities)
     if poles and all("name" in pole.origin.parameters for pole in poles):
         return _materials(poles)
     if not poles:

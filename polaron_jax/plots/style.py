@@ -11,6 +11,7 @@ from polaron_jax.storage import check_writable, replace_atomically
 FORMATS = (".png", ".svg", ".pdf")
 COLOURS = {"grouped": "#1f5fa8", "separate": "#c8442c", "integrated": "#2a8a4a"}
 BLUE, RED, GREEN = COLOURS.values()
+PURPLE = "#7b4397"
 
 
 def new_figure(width: float, height: float) -> Figure:

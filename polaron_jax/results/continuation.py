@@ -20,6 +20,7 @@ _LENGTHS = 0.35, 1.5  # of the process's two parts, in ln ω
 _COMPONENTS = 48
 _FLOOR = 1e-5  # relative error of each datum, from the quadrature
 _WORST_FIT = 4  # χ² for each datum
+TOO_WIDE = "the data allow any mobility"
 WIDEST_RANGE = 3  # of a converged mobility
 
 
@@ -124,8 +125,7 @@ def continued(
     if high > WIDEST_RANGE * low:
         return (
             fields,
-            f"the data allow any mobility from {low:.3g} to {high:.3g}; "
-            "the correlator itself is sound",
+            f"{TOO_WIDE} from {low:.3g} to {high:.3g}; the correlator itself is sound",
         )
     return fields, None
 

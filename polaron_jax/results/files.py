@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError, as_path
-from polaron_jax.results.rows import Result, flat_rows, parameter_columns, plain
+from polaron_jax.results.rows import Result, flat_rows, parameter_columns, plain, with_mobilities
 from polaron_jax.storage import check_writable, replace_atomically
 from polaron_jax.version import __version__
 
@@ -27,7 +27,7 @@ class Record:
 
     @property
     def mean(self) -> np.ndarray:
-        """All self-energies, polaron energies or spectra, in one row."""
+        """All self-energies, polaron energies, spectra or mobilities, in one row."""
         return self._column("mean")
 
     @property
@@ -44,7 +44,7 @@ def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> R
         return results
     found = tuple(results) if isinstance(results, Iterable) else (results,)
     if not found or not all(isinstance(result, Result) for result in found):
-        raise InputError("results must come from sigma_tau, sigma_omega, quasiparticle or spectrum")
+        raise InputError("results must come from a function that samples, such as quasiparticle")
     origins = [result.origin for result in found if result.origin]
     if len(origins) < len(found):
         raise InputError(
@@ -94,11 +94,11 @@ def load(path: str | os.PathLike[str]) -> Record:
 
 def _csv(record: Record) -> bytes:
     rows = []
-    for result in record.results:
+    for result, mobility in with_mobilities(record.results):
         assert result.origin is not None
         context = parameter_columns(result)
         context["seed"] = " ".join(map(str, result.origin.seeds))
-        rows += [plain({**row, **context}) for row in flat_rows(result)]
+        rows += [plain({**row, **context}) for row in flat_rows(result, mobility)]
     text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))
     writer = csv.DictWriter(text, columns, lineterminator="\n")

@@ -7,14 +7,24 @@ and so bias the result.
 import dataclasses
 import os
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from polaron_jax.checks import InputError
+from polaron_jax.results.continuation import TOO_WIDE, Prior, continued, mobility_warnings
 from polaron_jax.results.files import Record, as_record, load
 from polaron_jax.results.rows import Result
-from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.types import (
+    PARTS,
+    Mobility,
+    Origin,
+    Quasiparticle,
+    Resummed,
+    SelfEnergy,
+    Spectrum,
+)
 
 _MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction", "eta", "band")
 
@@ -39,9 +49,22 @@ def _physics(result: Any) -> dict[str, Any]:
 
 def _agree(name: str, a: Any, b: Any) -> bool:
     """Whether two runs have the same setting. A fingerprint depends on the hardware's rounding."""
+    if name == "program":  # a digest means nothing beside one of another JAX, or beside none
+        return not (a and b) or a.split()[:-1] != b.split()[:-1] or a == b
     if name == "fingerprint" and np.shape(a) == np.shape(b):
         return bool(np.allclose(a, b, rtol=1e-5, atol=1e-5 * np.abs(a).max()))
     return np.array_equal(a, b)
+
+
+def _difference(name: str, a: Any, b: Any) -> str:
+    if name in ("fingerprint", "program"):
+        return "the models' functions are not the same"
+    if max(np.size(a), np.size(b)) <= 6:
+        return f"{name} is {a} in one run and {b} in another"
+    if np.shape(a) != np.shape(b):
+        return f"{name} has {np.size(a)} values in one run and {np.size(b)} in another"
+    at = np.flatnonzero(np.ravel(a) != np.ravel(b))[0]
+    return _difference(f"{name}[{at}]", np.ravel(a)[at], np.ravel(b)[at])
 
 
 def differences(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
@@ -49,11 +72,11 @@ def differences(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
     found = []
     for name in {**here, **there}:
         a, b = there.get(name), here.get(name)
-        if a != b and name != "fingerprint":
+        if a != b and name not in ("fingerprint", "program"):
             found.append(f"{name} is {a} there and {b} here")
         elif a != b and not _agree(name, a, b):
             found.append("the model's functions, as their fingerprint shows, are not the same")
-    return found
+    return list(dict.fromkeys(found))
 
 
 def _merge(results: Sequence[Any]) -> Result:
@@ -63,8 +86,7 @@ def _merge(results: Sequence[Any]) -> Result:
         for name in {**here, **there}:
             if not _agree(name, here.get(name), there.get(name)):
                 raise InputError(
-                    f"cannot merge different physics: {name} is {here.get(name)} in one run and "
-                    f"{there.get(name)} in another"
+                    f"cannot merge different physics: {_difference(name, here.get(name), there.get(name))}"
                 )
     seeds = [seed for result in results for seed in result.origin.seeds]
     for seed in seeds:
@@ -86,6 +108,8 @@ def _merge(results: Sequence[Any]) -> Result:
     if isinstance(first, SelfEnergy):
         return dataclasses.replace(first, **shared, **_self_energy(results, weights))
     shared.update(converged=bool(shared["converged"]))
+    if isinstance(first, Mobility):
+        return dataclasses.replace(first, **shared | _mobility(results, weights))
     if isinstance(first, Spectrum):
         means = {
             name: _weighted(results, name, weights) for name in ("truncation", "sigma", "peak")
@@ -154,6 +178,36 @@ def _estimates(parts: Sequence[Any], weights: np.ndarray) -> dict[str, Any]:
             by_order_rounding=_weighted(parts, "by_order_rounding", weights),
         )
     return fields
+
+
+def _mobility(results: Sequence[Mobility], weights: np.ndarray) -> dict[str, Any]:
+    """The correlators are combined, and then continued afresh."""
+    names, first = ("error", "rounding", "replicas"), results[0]
+    if len({result.modes for result in results}) > 1:
+        raise InputError("cannot merge paths with different numbers of modes")
+    parts = [
+        SimpleNamespace(mean=r.correlator, **{n: getattr(r, f"correlator_{n}") for n in names})
+        for r in results
+    ]
+    combined = _estimates(parts, weights)
+    covariance = _weighted(results, "correlator_covariance", weights**2)
+    truncation = _weighted(results, "correlator_truncation", weights)
+    fields, doubt = continued(
+        Prior(**first.prior),
+        first.matsubara,
+        combined["mean"],
+        covariance,
+        truncation,
+        first.frequency,
+    )
+    # The range is judged again; any other doubt stands.
+    texts = [text for result in results for text in result.warnings if TOO_WIDE not in text]
+    texts = list(dict.fromkeys([*texts, *mobility_warnings(first.temperature, doubt)]))
+    fields.update(
+        {f"correlator_{name}": combined[name] for name in names}, correlator=combined["mean"]
+    )
+    fields.update(correlator_covariance=covariance, correlator_truncation=truncation)
+    return fields | {"converged": not texts, "warnings": tuple(texts)}
 
 
 def _self_energy(results: Sequence[SelfEnergy], weights: np.ndarray) -> dict[str, Any]:

@@ -11,10 +11,19 @@ import h5py
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.results.rows import Result, flat_rows, varied_parameters
-from polaron_jax.results.types import PARTS, Origin, Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.rows import Result, flat_rows, varied_parameters, with_mobilities
+from polaron_jax.results.types import (
+    PARTS,
+    Mobility,
+    Origin,
+    Quasiparticle,
+    Resummed,
+    SelfEnergy,
+    Spectrum,
+)
+from polaron_jax.results.units import label_units
 
-FORMAT = 2
+FORMAT = 3
 _MAGIC = "polaron-jax result"
 _LAST_AXES = {
     "p": ("axis",),
@@ -28,6 +37,11 @@ _LAST_AXES = {
     "covariance": ("orders", "other_orders"),
     "history_samples": ("doubling",),
     "history_error": ("doubling",),
+    **dict.fromkeys(("matsubara", "correlator"), ("m",)),
+    **{f"correlator_{name}": ("m",) for name in ("error", "truncation", "rounding")},
+    "correlator_covariance": ("m", "other_m"),
+    "correlator_replicas": ("m", "replica"),
+    **dict.fromkeys(("prior_frequency", "prior_rate", "prior_spread"), ("prior",)),
 }
 
 
@@ -36,7 +50,7 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
         # The oldest format that holds them, so that older releases read what they can.
-        version = 1 if all(map(_fits_format_1, results)) else FORMAT
+        version = max(map(_oldest_format, results))
         file.attrs.update(format=_MAGIC, format_version=version, metadata=json.dumps(metadata))
         for name, value in {**metadata.get("parameters", {}), **metadata}.items():
             if isinstance(value, str | int | float):
@@ -47,8 +61,13 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def _fits_format_1(result: Result) -> bool:
-    return isinstance(result, SelfEnergy) and np.shape(result.mean) == np.shape(result.converged)
+def _oldest_format(result: Result) -> int:
+    if isinstance(result, Mobility) or getattr(result, "adiabatic", None) is not None:
+        return 3
+    is_scalar = isinstance(result, SelfEnergy) and np.shape(result.mean) == np.shape(
+        result.converged
+    )
+    return 1 if is_scalar else 2
 
 
 def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
@@ -69,16 +88,16 @@ def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
 
 
 def _write_table(file: Any, results: tuple[Result, ...]) -> None:
-    varied = varied_parameters(results)
+    pairs = with_mobilities(results)
+    varied = varied_parameters(result for result, _ in pairs)
     rows = [
-        {**row, **own}
-        for result, own in zip(results, varied, strict=True)
-        for row in flat_rows(result)
+        {**row, **own} for pair, own in zip(pairs, varied, strict=True) for row in flat_rows(*pair)
     ]
     columns = dict.fromkeys(name for row in rows for name in row)
     for name in columns:
         blank = "" if any(isinstance(row.get(name), str) for row in rows) else np.nan
         _add(file, name, [row.get(name, blank) for row in rows], ("result",))
+    label_units(file.variables, results[0])
     labels = (
         "order",
         "tau",
@@ -105,9 +124,15 @@ def _write_result(group: Any, result: Result) -> None:
             group.attrs[name] = value
         elif isinstance(value, dict | Resummed):
             for key, item in (value if isinstance(value, dict) else vars(value)).items():
-                _add(group, f"{name}_{key}", item, _LAST_AXES.get(key, ()))
+                _add(
+                    group,
+                    f"{name}_{key}",
+                    item,
+                    _LAST_AXES.get(f"{name}_{key}", _LAST_AXES.get(key, ())),
+                )
         elif value is not None:
             _add(group, name, value, _LAST_AXES.get(name, ()))
+    label_units(group.variables, result)
 
 
 def decode(data: bytes) -> tuple[Result, ...]:
@@ -153,8 +178,12 @@ def _read_result(group: Any) -> Result:
     fields.update(
         origin=Origin(**{**origin, "seeds": tuple(origin["seeds"])}),
         warnings=tuple(json.loads(group.attrs["warnings"])),
-        order=int(fields["order"]),
     )
+    if group.attrs["type"] == "Mobility":
+        fields = {name: x.item() if isinstance(x, np.generic) else x for name, x in fields.items()}
+        share = fields.pop("prior_share")
+        return Mobility(prior=take("prior"), prior_share=share, **fields)
+    fields["order"] = int(fields["order"])
     if group.attrs["type"] == "Spectrum":
         numbers = {name: fields[name].item() for name in ("converged", "samples")}
         return Spectrum(**fields | numbers)

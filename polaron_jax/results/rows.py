@@ -7,10 +7,20 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.constants import KINETIC
-from polaron_jax.results.types import PARTS, Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.types import (
+    PARTS,
+    RUNGS,
+    Mobility,
+    Quasiparticle,
+    Resummed,
+    SelfEnergy,
+    Spectrum,
+)
 
-Result = SelfEnergy | Quasiparticle | Spectrum
+Result = SelfEnergy | Quasiparticle | Spectrum | Mobility
 Row = dict[str, Any]
+CRYSTALS = "polar", "epw"  # the models in meV
+_CURVES = "frequency", "conductivity", "conductivity_low", "conductivity_high"
 _ON_GRID = "frequency", "mean", "error", "truncation"
 
 
@@ -27,11 +37,29 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def with_mobilities(results: Iterable[Result]) -> list[tuple[Result, Mobility | None]]:
+    """In a table of materials, a mobility belongs to the row of the polaron before it."""
+    pairs: list[tuple[Result, Mobility | None]] = []
+    for result in results:
+        if isinstance(result, Mobility) and pairs and _name(pairs[-1][0]) == _name(result) != "":
+            pairs[-1] = pairs[-1][0], result
+        else:
+            pairs.append((result, None))
+    return pairs
+
+
+def _name(result: Result) -> str:
+    return result.origin.parameters.get("name", "") if result.origin else ""
+
+
 def rows_of(results: Iterable[Result]) -> list[Row]:
     rows = []
-    for result in results:
+    for result, mobility in with_mobilities(results):
         if isinstance(result, Quasiparticle):
             rows.append(_quasiparticle_row(result))
+            rows[-1].update({"mobility": _mobility_row(mobility)} if mobility else {})
+        elif isinstance(result, Mobility):
+            rows.append(_mobility_row(result))
         elif isinstance(result, Spectrum):
             rows.append(_spectrum_row(result))
         else:
@@ -72,16 +100,24 @@ def _quasiparticle_row(result: Quasiparticle) -> Row:
     crystal = {
         name: parameters[name] for name in ("name", "alpha", "second_order") if name in parameters
     }
-    if "second_order" in parameters:
+    if parameters.get("model") in CRYSTALS:
         band_mass = 2 * KINETIC / result.bare_curvature
         crystal.update(band_mass=band_mass, polaron_mass=band_mass * result.mass.mean)
     return {
-        **(crystal if "second_order" in parameters else {}),
+        **(crystal if parameters.get("model") in CRYSTALS else {}),
         "p": result.p,
         **{name: part(getattr(result, name)) for name in PARTS},
         **{name: getattr(result, name) for name in (*names, "warnings", "method", "bound", "sign")},
         **{name: getattr(result, name) for name in ("band", "binding")},
+        **{name: x for name in RUNGS if (x := getattr(result, name)) is not None},
     }
+
+
+def _mobility_row(result: Mobility) -> Row:
+    left_out = "prior", "origin", "setup_seconds"
+    left_out += tuple(f"correlator_{name}" for name in ("replicas", "covariance", "rounding"))  # type: ignore[assignment]
+    row = {name: value for name, value in vars(result).items() if name not in left_out}
+    return row | {name: np.ravel(row[name]) for name in _CURVES}
 
 
 def _spectrum_row(result: Spectrum) -> Row:
@@ -90,8 +126,12 @@ def _spectrum_row(result: Spectrum) -> Row:
     return row | {name: np.ravel(row[name]) for name in _ON_GRID}
 
 
-def flat_rows(result: Result) -> list[Row]:
-    """For a table, in which a spectrum has a row for each frequency."""
+def flat_rows(result: Result, mobility: Mobility | None = None) -> list[Row]:
+    """For a table, in which a spectrum has a row for each frequency, and a mobility one."""
+    if isinstance(result, Mobility):
+        return [{name: x for name, x in _mobility_row(result).items() if np.isscalar(x)}]
+    if mobility:
+        return [flat_rows(result)[0] | flatten({"mobility": flat_rows(mobility)[0]})]
     if not isinstance(result, Spectrum):
         return [flatten(row) for row in rows_of([result])]
     row = _spectrum_row(result)

@@ -84,7 +84,7 @@ class Checkpoint:
     def kept(self, name: str) -> bytes:
         return self.arrays.get(f"kept/{name}", np.zeros(0)).tobytes()
 
-    def keep(self, name: str, data: bytes, prefix: str) -> None:
+    def keep(self, name: str, data: bytes, prefix: tuple[str, ...]) -> None:
         """A finished result replaces its runs, so that a long table's file stays small."""
         for entries in (self.runs, self.arrays, self.notes):
             for key in [key for key in entries if key.startswith(prefix)]:

@@ -1,0 +1,31 @@
+"""The `units` of a file's variables. Only a crystal has any but those of its own numbers."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from polaron_jax.results.rows import CRYSTALS, Result
+from polaron_jax.results.types import Mobility, SelfEnergy, Spectrum
+
+_STATISTICS = r"(_?(mean|error|truncation|rounding|replicas|by_order|low|high|real|imag))*"
+_SHARED = {
+    r"energy|bare_energy|bare_energies|binding|bound|threshold|second_order|adiabatic": "meV",
+    r"frequency|eta|peak|sigma|matsubara|(mobility_)?temperature|prior_(frequency|rate)": "meV",
+    r"p|p_[xyz]": "1/angstrom",
+    r"tau": "1/meV",
+    r"bare_curvature": "meV angstrom2",
+    r"band_mass|polaron_mass": "electron_mass",
+    r"mobility|(mobility_)?boltzmann|conductivity": "cm2/(V s)",
+}
+
+
+def label_units(variables: Mapping[str, Any], result: Result) -> None:
+    known = {r".*_seconds": "s"}
+    if result.origin and result.origin.parameters.get("model") in CRYSTALS:
+        in_time = getattr(result, "tau", None) is not None
+        own = {SelfEnergy: "meV2" if in_time else "meV", Spectrum: "1/meV", Mobility: "cm2/(V s)"}
+        known |= _SHARED | {"": own.get(type(result), "meV")}
+    for name, variable in variables.items():
+        for pattern, unit in known.items():
+            if re.fullmatch(f"({pattern}){_STATISTICS}", name):
+                variable.attrs["units"] = unit
