@@ -8,6 +8,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from polaron_jax import sources as sources  # which notes the state of the files
 from polaron_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -1,12 +1,17 @@
 """Writing files so that a crash or a full disk never costs the earlier contents."""
 
+import glob
 import os
 import tempfile
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from polaron_jax.checks import InputError
+
+_ABANDONED_SECONDS = 600
 
 
 def check_writable(path: Path, argument: str, *, overwrite: bool = False) -> None:
@@ -26,7 +31,8 @@ def check_writable(path: Path, argument: str, *, overwrite: bool = False) -> Non
 
 def replace_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
     path = path.resolve()  # keeps a symbolic link
-    partial = path.with_name(f".{path.name}.partial")
+    # Another process, on any host, may be writing the same file.
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
@@ -34,7 +40,16 @@ def replace_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        _remove_abandoned(path)
     except OSError as error:
         raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remove_abandoned(path: Path) -> None:
+    """What writers that were killed have left behind."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+        with suppress(OSError):
+            if partial.stat().st_mtime < path.stat().st_mtime - _ABANDONED_SECONDS:
+                partial.unlink()

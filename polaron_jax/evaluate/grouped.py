@@ -17,6 +17,7 @@ from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import make_lines, tabulate
 from polaron_jax.models.base import Model
+from polaron_jax.models.user import as_written
 from polaron_jax.probing.preparation import prepare
 
 
@@ -38,7 +39,7 @@ def grouped_sum(
     if known_times is not None and (np.diff(known_times) < 0).any():
         raise InputError(f"times must be in increasing order, not {known_times}")
     dtype = jnp.result_type(times, momenta, float)
-    given, (model, p) = model, prepare(model, p, dtype)
+    given, (model, p) = model, prepare(as_written(model), p, dtype)
     if momenta.ndim == 1 and model.dim == 1:
         momenta = momenta[:, None]
     if momenta.shape != (order // 2, model.dim):

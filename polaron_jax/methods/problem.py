@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from polaron_jax.checks import InputError, check_finite, widen
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.models.base import Model
+from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.probing.coherent import Coherent, coherent_state
 from polaron_jax.probing.kinks import MASS_ERROR, Kinked
 from polaron_jax.probing.survey import survey as survey_of
@@ -24,6 +25,7 @@ from polaron_jax.runtime.request import Request
 from polaron_jax.xla.options import quick_jit
 
 ENERGY_TOLERANCE = 0.01  # of the binding energy: the largest uncertainty of a converged result
+_AT_EDGE = 0.1  # meV
 _KINK = 0.01  # of the band's slope and curvature; finite differences are good to 10⁻⁴
 
 
@@ -60,6 +62,20 @@ class Problem(NamedTuple):
         changes = np.subtract(other, state.band)[1:]
         return bool(np.abs(changes).max() > _KINK * np.abs(state.band[1:]).sum())
 
+    @property
+    def is_at_crystals_edge(self) -> bool:
+        is_known = isinstance(self.request.model, WannierCrystal) and not self.request.traced
+        return is_known and abs(self.units.outward(self.band.energy)) < _AT_EDGE
+
+    def band_of(self, vector: np.ndarray) -> Band:
+        """The bare band that a pole with this vector comes from; a coupling may reorder them."""
+        states = [pick_state(self.matrices, index) for index in range(len(vector))]
+        levels = [np.column_stack([state.vector, state.partners]) for state in states]
+        weights = np.array([np.linalg.norm(vector.conj() @ level) for level in levels])
+        if weights[self.index] > weights.max() - 1e-6:
+            return self.band
+        return Band(*map(float, states[np.argmax(weights > weights.max() - 1e-6)].band))
+
     def size_of(self, energy: Any) -> Any:
         """Counted from the user's zero, which is what `rel_error` refers to."""
         return abs(energy + self.units.zero / self.units.unit)
@@ -69,8 +85,9 @@ class Problem(NamedTuple):
         bound = float(self.coherent.bound)
         if not energy.mean - 4 * energy.error - energy.truncation > bound:
             return []
+        phonons = f" of {float(self.coherent.phonons):.3g} phonons" * bool(self.coherent.phonons)
         return [
-            f"a coherent state of {float(self.coherent.phonons):.3g} phonons has the lower energy "
+            f"a coherent state{phonons} has the lower energy "
             f"{self.units.outward(bound):.6g}, so this is not the ground state"
         ]
 
@@ -89,6 +106,7 @@ class Finding(NamedTuple):
     sign: Any = math.nan
     run: Any = None  # what its gradient repeats
     bound: Any = math.inf  # a variational energy that it came by
+    band: Band | None = None  # that the pole comes from, if it is not the problem's
 
 
 def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
@@ -126,6 +144,8 @@ def with_bound(problem: Problem) -> Problem:
         state = jax.jit(coherent_state)(*request.frozen)
     else:
         state = from_first_host(quick_jit(coherent_state, 0)(*request.frozen))
+    if problem.is_at_crystals_edge:
+        state = state._replace(bound=request.adiabatic.energy + request.adiabatic.truncation)
     return problem._replace(coherent=state._replace(bound=np.inf) if problem.index else state)
 
 
@@ -174,6 +194,7 @@ def assemble(
 ) -> Quasiparticle:
     request = problem.request
     energy, weight, mass, phonons = finding.parts
+    problem = problem._replace(band=finding.band or problem.band)
     if isinstance(request.ready, Kinked):
         mean = mass.mean * (jnp if request.traced else np).where(problem.kink, np.nan, 1.0)
         truncation = mass.truncation + MASS_ERROR * abs(mean - 1)

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from polaron_jax.checks import widen
+from polaron_jax.methods.bands import Band
 from polaron_jax.methods.problem import Finding, Problem, order_used
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.sampling.traced import run_whole
 
-Verdict = tuple[list[Resummed], Any, Any]  # the parts, whether they converged, and the order used
+# The parts, whether they converged, the order used, and the bare band.
+Verdict = tuple[list[Resummed], Any, Any, Any]
 run_staged = jax.jit(run_whole, static_argnums=(0, 2))
 
 
@@ -36,8 +38,13 @@ def on_host(function: Callable[..., Any], like: Any, problem: Problem, *argument
 
 
 def verdict_of(finding: Finding) -> Verdict:
-    return finding.parts, not finding.doubts, order_used(finding.parts[0])
+    return finding.parts, not finding.doubts, order_used(finding.parts[0]), finding.band
 
 
 def no_verdict(problem: Problem) -> Verdict:
-    return [constant(np.nan, np.nan, problem.request.order // 2)] * 4, False, 0
+    return (
+        [constant(np.nan, np.nan, problem.request.order // 2)] * 4,
+        False,
+        0,
+        Band(np.nan, np.nan, np.nan),
+    )

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_integer, is_traced, warn_of_model
 
+_UNSETTLED = 0.05  # of the curvature, that the last harmonic may still carry
 _NEGLIGIBLE = 3e-8  # of the largest Fourier coefficient: below the rounding of float32
 
 
@@ -28,9 +29,15 @@ def interpolate(values: ArrayLike, axes: int | None = None, *, start: ArrayLike 
     shape, is_real = table.shape[:axes], not xp.iscomplexobj(table)
     if min(shape) == 0:
         raise InputError(f"values has no entries: its shape is {table.shape}")
-    start = np.broadcast_to(np.asarray(check_finite("start", start), float), (axes,))
-    if xp is np:
-        _warn_of_repeated_ends(table, start)
+    start = np.ravel(np.asarray(check_finite("start", start), float))
+    if len(start) not in (1, axes):
+        raise InputError(
+            f"start must be one number, or one for each of {axes} axes, not {len(start)}"
+        )
+    start = np.broadcast_to(start, (axes,))
+    for axis in range(axes * (xp is np)):
+        if fault := _likely_fault(np.moveaxis(table, axis, 0), start[axis]):
+            warn_of_model(fault.format(axis=axis))
 
     # An even grid's highest harmonic is shared between its two signs, which keeps symmetries.
     harmonics = (
@@ -71,13 +78,33 @@ def _fourier_series(harmonics: Array, cosines: Array, sines: Array, *momenta: Ar
     return (cosines * jnp.cos(angles) + sines * jnp.sin(angles)).sum(-1)
 
 
-def _warn_of_repeated_ends(table: np.ndarray, start: np.ndarray) -> None:
-    for axis, first in enumerate(start):
-        rows = np.moveaxis(table, axis, 0)
-        tolerance = 1e-7 * np.abs(rows - rows[:1]).max()
-        on_symmetry = abs(math.sin(first)) < 1e-9  # a shifted grid has equal ends by symmetry
-        if on_symmetry and len(rows) > 3 and np.abs(rows[-1] - rows[0]).max() < tolerance:
-            warn_of_model(
-                f"values ends as it begins along axis {axis}. If the grid holds both ends of the "
-                "periodic zone, leave the last point out"
-            )
+def _likely_fault(rows: np.ndarray, start: float) -> str | None:
+    """Along the first axis."""
+    count, variation = len(rows), np.abs(rows - rows[:1]).max()
+    on_symmetry = abs(math.sin(start)) < 1e-5  # a shifted grid has equal ends by symmetry
+    orders = np.abs(np.fft.fftfreq(count, 1 / count)).round().astype(int)
+    sizes = np.zeros(count // 2 + 1)
+    np.maximum.at(sizes, orders, np.abs(np.fft.fft(rows, axis=0)).reshape(count, -1).max(1) / count)
+    sizes[sizes < 4 * np.finfo(np.float32).eps * np.abs(rows).max()] = 0
+    bends = sizes * np.arange(len(sizes)) ** 2
+    # A symmetry may remove every other harmonic.
+    last = bends[-2:].max() if count > 11 and not sizes[-3] else bends[-1]
+    has_equal_ends = count > 3 and np.abs(rows[-1] - rows[0]).max() < 1e-5 * variation
+    is_rough = count > 5 and last > _UNSETTLED * bends.max()
+    if has_equal_ends and (is_rough or bends[-1] > 0) and on_symmetry:
+        return (
+            "values ends as it begins along axis {axis}. If the grid holds both ends of the "
+            "periodic zone, leave the last point out"
+        )
+    if not is_rough:
+        return None
+    jump = np.abs(rows[0] - 2 * rows[-1] + rows[-2]).max()
+    cause = "It may have a kink, as an acoustic phonon has, or need a finer grid"
+    if (
+        jump > 3 * np.abs(np.diff(rows, 2, axis=0)).max()
+        and np.abs(rows[0] - rows[-1]).max() > 1.5 * np.abs(np.diff(rows, axis=0)).max()
+    ):
+        cause = "It is not periodic: if its phases hold the orbitals' positions, take those out"
+    return (
+        f"the harmonics of values do not die away along axis {{axis}}, so its series rings. {cause}"
+    )

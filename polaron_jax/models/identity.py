@@ -1,10 +1,15 @@
 """What tells one model from another, in files and checkpoints."""
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
+from polaron_jax.models.traced import digest_of
 
 ARGUMENTS = {"electron": ("k",), "phonon": ("q",), "vertex": ("k", "q")}
 
@@ -37,3 +42,23 @@ def fingerprint(model: Model) -> list[float]:
         found = values_at(jax.lax.stop_gradient(model), *probe_momenta(model, 8))
     values = np.concatenate([np.ravel(value) for value in found.values()])
     return np.concatenate([values.real, values.imag]).tolist()
+
+
+def program_of(model: Model) -> str:
+    """A digest of the three functions with all that they close over, after what it depends on."""
+    dtype = jnp.result_type(float)
+    k = jax.ShapeDtypeStruct((model.dim,), dtype)
+    closed = jax.make_jaxpr(lambda k, q: (model.electron(k), model.phonon(q), model.vertex(k, q)))(
+        k, k
+    )
+    digest = digest_of(
+        closed.jaxpr,
+        jax.lax.stop_gradient(closed.consts) if is_traced(closed.consts) else closed.consts,
+        exact=False,
+    )
+    return f"JAX {jax.__version__} {dtype} {digest[:24]}"
+
+
+def is_built_in(owner: Any) -> bool:
+    """Of a class or a function."""
+    return owner.__module__.startswith("polaron_jax.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from polaron_jax.xla.trigonometry import sincos_turns
 
@@ -57,14 +57,12 @@ class FocusedZone(BrillouinZone):
         radius = math.pi * (jnp.sinh(steepness * s) / jnp.sinh(steepness)) ** chosen(self.power)
         radius = jnp.maximum(radius, chosen(self.nearest))
         pairs = zip(self.centres.T, offsets, strict=True)
-        momentum = tuple(folded(chosen(centre) + radius * (y / s)) for centre, y in pairs)
+        momentum = tuple(_moved(chosen(centre), radius * (y / s)) for centre, y in pairs)
         return momentum, self.density(momentum) ** -0.5
 
     def distances(self, momentum: Components) -> list[Array]:
         return [
-            reduce(
-                jnp.maximum, (jnp.abs(folded(q - c)) for q, c in zip(momentum, centre, strict=True))
-            )
+            reduce(jnp.maximum, (_distance(q, c) for q, c in zip(momentum, centre, strict=True)))
             for centre in self.centres
         ]
 
@@ -81,6 +79,27 @@ class FocusedZone(BrillouinZone):
             slope = r * power * steepness * jnp.sqrt(1 + sinh * sinh) / sinh
             total += (s / r) ** (len(momentum) - 1) / slope
         return total / len(self.centres)
+
+
+def excess_of_period(dtype: Any) -> float:
+    """By how much 2π in this precision exceeds 2π: a strip that a plain fold would count twice."""
+    return float(np.asarray(2 * math.pi, dtype)) - 2 * math.pi
+
+
+def _moved(centre: Array, offset: Array) -> Array:
+    """Their sum, folded into the zone before it is rounded."""
+    side, excess = jnp.sign(centre + offset), excess_of_period(offset.dtype)
+    is_outside = side * (centre - side * math.pi + offset) > -excess / 2
+    opposite = lax.optimization_barrier(centre - side * 2 * math.pi)
+    return jnp.where(
+        is_outside, opposite + lax.optimization_barrier(offset + side * excess), centre + offset
+    )
+
+
+def _distance(q: Array, centre: Array) -> Array:
+    around = (math.pi - jnp.abs(q)) + (math.pi - jnp.abs(centre))
+    is_across = jnp.abs(q - centre) > math.pi
+    return jnp.abs(jnp.where(is_across, around - excess_of_period(q.dtype), q - centre))
 
 
 def folded(q: Array) -> Array:

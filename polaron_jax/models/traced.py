@@ -1,10 +1,13 @@
 """A user's function once it is traced, and what its operations tell."""
 
+import hashlib
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Literal
@@ -20,10 +23,10 @@ _SMOOTH = {
 
 @dataclass(frozen=True)
 class TracedFunction:
-    """Its text is compared too, since a global that the function reads may change."""
+    """Its digest is compared too, since a global that the function reads may change."""
 
     function: Callable[..., Any]
-    text: str
+    digest: str
     jaxpr: Any = field(compare=False)
 
     def reads(self, argument: int) -> bool:
@@ -48,6 +51,29 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in _inner_programs(equation):
             yield from _equations(inner)
+
+
+def digest_of(jaxpr: Any, constants: Any = (), exact: bool = True) -> str:
+    """Of a program, the given `constants`, and every number that is hidden inside it.
+
+    Unless `exact`, digits that differ from one machine to the next are left out.
+    """
+    hidden = []
+    for equation in _equations(jaxpr):
+        hidden += [x.val for x in equation.invars if isinstance(x, Literal)]
+        hidden += [
+            getattr(x, "consts", []) for x in jax.tree.leaves(list(equation.params.values()))
+        ]
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr)).encode())
+    for leaf in jax.tree.leaves((constants, hidden)):
+        is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+        values = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+        if not exact and values.dtype.kind in "fc":
+            parts = np.stack([values.real, values.imag]).astype(np.float32)
+            noise = 1e-12 * np.abs(parts[np.isfinite(parts)]).max(initial=0)
+            values = np.where(np.abs(parts) <= noise, 0, parts)
+        digest.update(values.tobytes())
+    return digest.hexdigest()
 
 
 def index_past_the_end(jaxpr: Any, constants: Any = ()) -> tuple[int, int] | None:

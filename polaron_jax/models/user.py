@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, check_integer
+from polaron_jax.checks import InputError, check_integer, known
 from polaron_jax.models.base import Model
-from polaron_jax.models.identity import ARGUMENTS, fingerprint, signature
+from polaron_jax.models.identity import ARGUMENTS, fingerprint, is_built_in, signature
 from polaron_jax.models.lattice import check_lattice
-from polaron_jax.models.spaces import BrillouinZone
-from polaron_jax.models.traced import TracedFunction, index_past_the_end
+from polaron_jax.models.spaces import BrillouinZone, Continuum
+from polaron_jax.models.traced import TracedFunction, digest_of, index_past_the_end
 
 
 class LatticeModel(Model):
@@ -129,7 +130,7 @@ class LatticeModel(Model):
                 f"{signature(name)} reads index {found[0]} of an axis of size {found[1]}. "
                 f"With dim = {self.dim}, a momentum has {self.dim} component(s); is dim right?"
             )
-        program = TracedFunction(self.functions[name].func, str(closed.jaxpr), closed.jaxpr)
+        program = TracedFunction(self.functions[name].func, digest_of(closed.jaxpr), closed.jaxpr)
         return Partial(program, list(closed.consts), leaves)
 
     def describe(self) -> dict[str, Any]:
@@ -139,5 +140,49 @@ class LatticeModel(Model):
             "sites": self.sites,
             "branches": self.branches,
             **({"orbitals": self.orbitals} if self.orbitals > 1 else {}),
-            "fingerprint": fingerprint(self),
+            "fingerprint": fingerprint(self.prepared(jnp.result_type(float))),
         }
+
+
+class Subclassed(LatticeModel):
+    """A built-in model whose functions a subclass overrides, without the built-in shortcuts."""
+
+    def __init__(self, model: Model) -> None:
+        space = model.space
+        sizes = {"branches": model.branches, "orbitals": model.orbitals}
+        sites = getattr(space, "sites", None)
+        super().__init__(model.electron, model.phonon, model.vertex, model.dim, sites, **sizes)
+        self.is_continuum = isinstance(space, Continuum)
+        units = known(getattr(space, "units", None))
+        self.units = tuple(units.tolist()) if units is not None and units.ndim else None
+
+    @property
+    def is_probed(self) -> bool:  # type: ignore[override]
+        return not self.is_continuum
+
+    @property
+    def space(self) -> Any:
+        return (
+            Continuum(self.units and np.array(self.units, np.float32))
+            if self.is_continuum
+            else super().space
+        )  # type: ignore[arg-type]
+
+    @property
+    def may_have_peaks(self) -> bool:
+        return not self.is_continuum and super().may_have_peaks
+
+    def may_be_rough(self, function: str) -> bool:
+        return not self.is_continuum and super().may_be_rough(function)
+
+
+def as_written(model: Any) -> Any:
+    """`model`, or what calls its own functions where a built-in parent would not."""
+    if not isinstance(model, Model) or isinstance(model, Subclassed):
+        return model
+    parents = [each for each in type(model).__mro__ if is_built_in(each) and each is not Model]
+    if not parents or all(is_built_in(getattr(type(model), name)) for name in ARGUMENTS):
+        return model
+    if model.cost > 1:
+        raise InputError("the functions of a WannierCrystal cannot be overridden")
+    return Subclassed(model)

@@ -139,7 +139,7 @@ def _free_electron(problem: Problem, method: str) -> Finding:
 def _is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
     if _is_lost(series) or is_contested(problem, series.parts):
         return False
-    energy = series.parts[0]
+    energy, problem = series.parts[0], problem._replace(band=series.band or problem.band)
     if budget.rel_error:  # which refers to the energy alone
         return fine_enough(problem, energy, budget)
     # Few samples ask for a rough answer, so the orders that their noise hides count as seen.

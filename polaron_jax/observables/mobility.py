@@ -63,7 +63,7 @@ def mobility(
     if request.traced or is_traced((temperature, frequency, direction)):
         raise InputError("mobility cannot run under jit, vmap or grad")
     vector = unit_vector(direction if model.dim == 3 else None, request)
-    medium = medium_of(model, vector)
+    medium = medium_of(request.model, vector)
     beta, unit = _inverse_temperature(temperature, medium), medium.energy_unit
     gaussian, boltzmann = best_gaussian(medium, beta), boltzmann_mobility(medium, beta)
     prior, start = (

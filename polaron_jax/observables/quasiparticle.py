@@ -13,7 +13,6 @@ from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, ch
 from polaron_jax.methods.gradient import of_free_electron, undefined, with_gradient
 from polaron_jax.methods.problem import Finding, Problem, conclude, in_users_units, pose, with_bound
 from polaron_jax.models.base import Model
-from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.observables.assembly import precision_notes
 from polaron_jax.observables.choice import METHODS, anticipate, find, method_module
 from polaron_jax.probing.extent import second_order
@@ -23,7 +22,6 @@ from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted, library_session
 
 DEFAULT_ORDER = 12
-_AT_EDGE = 0.1  # meV
 
 
 def quasiparticle(
@@ -89,7 +87,8 @@ def quasiparticle(
         checkpoint, {**identity, "method": method, "band": band}, progress
     ) as session:
         anticipate(problem, session, method)
-        problem = with_bound(problem)
+        with session.stage(f"coherent state, {problem.where}"):
+            problem = with_bound(problem)
         finding = find(problem, session, budget, method)
         result = _with_rungs(conclude(problem, finding), problem)
         for message in result.warnings:
@@ -108,15 +107,11 @@ def quasiparticle(
 def _with_rungs(result: Quasiparticle, problem: Problem) -> Quasiparticle:
     """At a crystal's edge, the simpler theories that its users compare with."""
     request = problem.request
-    is_at_edge = abs(request.units.outward(problem.band.energy)) < _AT_EDGE
-    if not (isinstance(request.model, WannierCrystal) and is_at_edge):
+    if not problem.is_at_crystals_edge:
         return result
     shape, limit = request.lattices.own, request.adiabatic
     shift = request.lattices.second_order(shape) if shape else second_order(request.one_phonon)
-    bound = min(result.bound, limit.energy + limit.truncation)
-    return dataclasses.replace(
-        result, second_order=shift, adiabatic=float(limit.energy), bound=bound
-    )
+    return dataclasses.replace(result, second_order=shift, adiabatic=float(limit.energy))
 
 
 def _differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:

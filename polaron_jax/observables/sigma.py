@@ -63,6 +63,7 @@ def sigma_tau(
     budget = budget.or_samples(
         sampler.default_samples(max(map(len, groups)), model.orbitals), model.cost
     )
+    sampler = request.fitted(sampler, budget.samples)
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
@@ -80,7 +81,9 @@ def sigma_tau(
     with library_session(checkpoint, identity, progress) as session:
         if session.resumes_next_run:  # with the points that it began with, whatever the budget
             long = session.recall("long", False)
-            sampler = _time_sampler(request, method, times, padded, long)
+            sampler = request.fitted(
+                _time_sampler(request, method, times, padded, long), budget.samples
+            )
         session.note("long", long)
         try:
             for index, (group, rows) in enumerate(zip(groups, padded, strict=True)):
@@ -102,7 +105,10 @@ def compile_sigma_tau(
     times, _, padded = _group_times(request, method)
     task = request.task(times[padded[0]], METHODS.index(method))
     sampler = _time_sampler(request, method, times, padded, is_long(budget.samples, budget.seconds))
-    return Run(sampler, task, Session(None, False), "").compile()
+    samples = budget.or_samples(
+        sampler.default_samples(padded.shape[1], model.orbitals), model.cost
+    ).samples
+    return Run(request.fitted(sampler, samples), task, Session(None, False), "").compile()
 
 
 def _time_sampler(
@@ -176,6 +182,7 @@ def sigma_omega(
     budget = budget.or_samples(
         sampler.default_samples(len(frequencies), model.orbitals), model.cost
     )
+    sampler = request.fitted(sampler, budget.samples)
     inside = _inside_continuum(task, request.is_warm)
     fields = {"method": "integrated", "frequency": grid}
     rows = np.arange(len(frequencies))

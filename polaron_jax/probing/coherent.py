@@ -9,7 +9,6 @@ so it finds a self-trapped polaron even where a barrier hides it from the free e
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from polaron_jax.models.base import Model, from_cube
+from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.models.scalar import Confined
 from polaron_jax.models.spaces import BrillouinZone, FocusedZone, folded
 
@@ -53,9 +52,10 @@ class Coherent(NamedTuple):
 
 def coherent_state(model: Model, p: Array) -> Coherent:
     model, p = lax.stop_gradient((model, p))
-    if sketch := model.sketch():  # whose state is a start for a population, but no bound
-        state = _on_lattice(replace(sketch, sites=None), p, None)  # type: ignore[type-var]
-        return state._replace(bound=jnp.full_like(state.bound, jnp.inf))
+    if model.sketch():  # too costly for these grids; its bound is the adiabatic polaron's energy
+        one, rows = jnp.ones(1, p.dtype), coordinates_per_line(model)
+        cloud = Cloud(jnp.full((rows, 1), 0.5, p.dtype), jnp.zeros(rows, p.dtype), one, one)
+        return Coherent(jnp.inf * one[0], jnp.inf * one[0], 0 * one[0], 0 * one[0], cloud)
     if model.orbitals > 1:
         return _in_best_orbital(model, p)
     if isinstance(model.space, BrillouinZone):

@@ -12,7 +12,7 @@ from jax import Array
 
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Batched, Model
-from polaron_jax.models.spaces import FocusedZone
+from polaron_jax.models.spaces import FocusedZone, excess_of_period
 from polaron_jax.models.wrapped import Wrapped
 
 _BATCH = 1 << 15
@@ -162,7 +162,15 @@ def _measure(model: Model, centre: np.ndarray, dtype: Any) -> tuple[Peak, float,
     has_top = np.allclose(profile[radii < width / 16], profile[-1], rtol=0.1, atol=0)
     if 0 < profile[-1] < np.inf and width > _TOP_SPACINGS * spacing and has_top:
         peak = Peak(centre, math.asinh(2 * math.pi / width), 1, _SMALLEST_RADIUS, 8 * width)
-        return peak, integral, (spacing / width) ** 2
+        # A function that uses π itself has its rounded period, and so lacks a strip of the peak.
+        on_edge = (math.pi - np.abs(centre) < width).sum()
+        strip = on_edge * abs(excess_of_period(dtype)) / (2 * width)
+        return (
+            peak,
+            integral,
+            (spacing / width) ** 2
+            + strip * min(profile[-1] * (width / math.pi) ** dim / integral, 1),
+        )
 
     exponent = np.r_[np.nan, np.log2(profile[1:] / profile[:-1])]  # |V|² falls as this power
     drift, margin = np.abs(exponent - np.roll(exponent, 1)), dim - exponent

@@ -2,7 +2,7 @@
 
 import os
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from polaron_jax.checks import InputError, as_path, warn_of_model
 from polaron_jax.constants import TERAHERTZ, WAVENUMBER
@@ -10,11 +10,32 @@ from polaron_jax.models.crystal import PolarCrystal
 from polaron_jax.readers import spreadsheets
 from polaron_jax.readers.spreadsheets import Rows, plain_text
 
-_NEEDED = "name", "eps_inf", "eps_0", "omega"
+_NEEDED = "name", "omega"
+_SCREENINGS = {
+    name: ((name,), tuple(f"{name}_{axis}" for axis in "xyz")) for name in ("eps_inf", "eps_0")
+}
 _BANDS = ("mass",), ("mass_x", "mass_y", "mass_z"), ("A", "B", "C")
-_COLUMNS = {name.replace("_", "").lower(): name for names in (_NEEDED, *_BANDS) for name in names}
+_COLUMNS = {
+    name.replace("_", "").lower(): name
+    for names in (_NEEDED, *_BANDS, *_SCREENINGS["eps_inf"], *_SCREENINGS["eps_0"])
+    for name in names
+}
 _ENERGIES = {"": 1, "mev": 1, "ev": 1000, "thz": TERAHERTZ, "cm-1": WAVENUMBER, "1/cm": WAVENUMBER}
 _OWN_UNITS = {"", "-", "1", "dimensionless", "m0", "me", "electronmasses", "au", "atomicunits"}
+_LENGTHS = {
+    "å",
+    "a",
+    "ang",
+    "angstrom",
+    "angstroms",
+    "ångström",
+    "nm",
+    "pm",
+    "bohr",
+    "a0",
+    "?",
+    "\ufffd",
+}
 _HEADING = re.compile(r"(.*?)(?:[(\[](.*)[)\]]|(?:/|,|in)?(mev|ev|thz|cm-1|1/cm))?")
 
 
@@ -32,7 +53,8 @@ def read_materials(path: str | os.PathLike[str]) -> dict[str, PolarCrystal]:
     """The crystals of a CSV file, by name. A bad row is left out, with a `ModelWarning`.
 
     The columns are name, eps_inf, eps_0, omega, and either mass, or mass_x, mass_y and mass_z, or
-    A, B and C. The heading of omega may give a unit: meV, eV, THz or cm-1.
+    A, B and C. Principal dielectric constants are eps_inf_x and so on.
+    The heading of omega may give a unit: meV, eV, THz or cm-1.
     """
     table = read_table(path)
     for fault in table.faults:
@@ -107,7 +129,9 @@ def _squeezed(cell: str) -> str:
 def _parsed(cell: str) -> tuple[str | None, str]:
     """A heading's column, if it is one of ours, and its unit."""
     name, *units = _HEADING.fullmatch(_squeezed(cell)).groups()  # type: ignore[union-attr]
-    return _COLUMNS.get(name), units[0] or units[1] or ""
+    unit = units[0] or units[1] or ""
+    # With a length for its unit, a is a lattice constant and not Luttinger's A.
+    return None if name in ("a", "b", "c") and unit in _LENGTHS else _COLUMNS.get(name), unit
 
 
 def _known(row: list[str]) -> int:
@@ -134,6 +158,8 @@ def _columns(heading: tuple[int, list[str]], rows: Rows) -> dict[str, _Column]:
         if name:
             columns[name] = _Column(place, unit)
     missing = [name for name in _NEEDED if name not in columns]
+    for name, forms in _SCREENINGS.items():
+        missing += [name] * (not any(set(form) <= columns.keys() for form in forms))
     if not any(set(band) <= columns.keys() for band in _BANDS):
         missing.append("mass (or mass_x, mass_y and mass_z; or A, B and C)")
     if missing:
@@ -173,21 +199,23 @@ def _crystal(cells: dict[str, str], unit: str, marks: set[str]) -> PolarCrystal:
             "none",
         )
 
-    bands = [band for band in _BANDS if set(band) <= cells.keys() and any(map(is_filled, band))]
-    if len(bands) != 1:
-        names = " and ".join(band[0] for band in bands) or "mass"
-        raise ValueError(f"column {names}: a row needs one band, and this has {len(bands)}")
-    numbers = [value(name) for name in bands[0]]
-    band = {
-        "luttinger" if "A" in bands[0] else "mass": numbers[0]
-        if len(numbers) == 1
-        else tuple(numbers)
-    }
-    omega, eps_inf, eps_0 = value("omega") * _ENERGIES[unit], value("eps_inf"), value("eps_0")
+    def one_of(forms: Any, what: str) -> tuple[tuple[str, ...], Any]:
+        present = [form for form in forms if set(form) <= cells.keys()]
+        filled = [form for form in present if any(map(is_filled, form))]
+        if len(filled) != 1 and (what == "band" or len(present) > 1):
+            names = " and ".join(form[0] for form in filled) or forms[0][0]
+            raise ValueError(f"column {names}: a row needs one {what}, and this has {len(filled)}")
+        form = (filled or present)[0]
+        return form, value(form[0]) if len(form) == 1 else tuple(map(value, form))
+
+    columns, numbers = one_of(_BANDS, "band")
+    band = {"luttinger" if "A" in columns else "mass": numbers}
+    omega = value("omega") * _ENERGIES[unit]
+    eps_inf, eps_0 = (one_of(forms, name)[1] for name, forms in _SCREENINGS.items())
     try:
         return PolarCrystal(**band, omega=omega, eps_inf=eps_inf, eps_0=eps_0)  # type: ignore[arg-type]
     except InputError as error:
         cause = str(error).split()[0]
         raise ValueError(
-            f"column {', '.join(bands[0]) if cause in band else cause}: {error}"
+            f"column {', '.join(columns) if cause in band else cause}: {error}"
         ) from error

@@ -86,7 +86,8 @@ def _merge(results: Sequence[Any]) -> Result:
         for name in {**here, **there}:
             if not _agree(name, here.get(name), there.get(name)):
                 raise InputError(
-                    f"cannot merge different physics: {_difference(name, here.get(name), there.get(name))}"
+                    "cannot merge different physics: "
+                    + _difference(name, here.get(name), there.get(name))
                 )
     seeds = [seed for result in results for seed in result.origin.seeds]
     for seed in seeds:

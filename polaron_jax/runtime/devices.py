@@ -61,6 +61,12 @@ class Placement:
 
         return jax.tree.map(put, tree)
 
+    def on_one_device(self, tree: Any) -> Any:
+        """As `gather`, but an accelerator's arrays need not pass through the host."""
+        if self.distributed:
+            return self.gather(tree)
+        return jax.tree.map(lambda x: x[:STREAMS], jax.device_put(tree, self.mesh.devices[0]))
+
     def gather(self, tree: Any) -> Any:
         """Every stream's part of `tree`, on this host."""
         if self.distributed and not all(x.is_fully_replicated for x in jax.tree.leaves(tree)):

@@ -168,9 +168,8 @@ class Run:
             if index % 4 == 0 and self._stop_requested():
                 raise Interrupted
             placed = self.devices.replicate(_frozen(tuning))
-            sums, draws = self.devices.gather(
-                self._run_block(task, placed, WARM_UP_EPOCH, index, 1)
-            )
+            collect = self.devices.on_one_device if self.sampler.parallel else self.devices.gather
+            sums, draws = collect(self._run_block(task, placed, WARM_UP_EPOCH, index, 1))
             step = np.int32(index), np.int32(training)
             tuning = quick_jit(learn)(
                 self.sampler, self.task, tuning, _one_round(sums, 0), draws, *step

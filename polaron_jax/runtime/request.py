@@ -28,7 +28,8 @@ from polaron_jax.checks import (
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
-from polaron_jax.models.user import LatticeModel
+from polaron_jax.models.identity import is_built_in, program_of
+from polaron_jax.models.user import LatticeModel, as_written
 from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
 from polaron_jax.probing.preparation import Prepared, adapt, mistakes, prepare
 from polaron_jax.probing.survey import Survey, survey
@@ -62,6 +63,7 @@ class Request:
         self.started = time.perf_counter()
         self.order = check_order(self.order, limits.SAMPLED_ORDER)
         self.dtype = np.dtype(jnp.result_type(float))
+        self.model = as_written(self.model)
         checked, self.momentum = prepare(self.model, self.p, self.dtype)
         self.p = (
             self.p if np.size(jnp.asarray(self.p)) == self.model.dim else np.zeros(self.model.dim)
@@ -154,6 +156,10 @@ class Request:
             device = Accelerator(memory, jax.device_count())
         return Batch(self.chains, device, self.dtype.itemsize, self.model.cost)
 
+    def fitted(self, sampler: Any, samples: int | None) -> Any:
+        """To the budget, unless the user has chosen the batch."""
+        return sampler if self.chains else sampler.fitted(samples)
+
     @cached_property
     def survey(self) -> Survey:
         if self.traced:
@@ -195,6 +201,8 @@ class Request:
 
     def origin(self, **more: Any) -> Origin:
         physics = {**self.model.describe(), **more}
+        if isinstance(self.model, LatticeModel) or not is_built_in(type(self.model)):
+            physics["program"] = program_of(self.model)
         if self.is_warm:
             physics["temperature"] = float(self.temperature)
         if self.diagrams is not None:
@@ -225,14 +233,19 @@ def _is_traced_here(tree: Any) -> bool:
 
 def _batch_size(tree: Any) -> int:
     """Of the `vmap`s around this call. A `jit` between them and us hides theirs."""
-    sizes = {}
-    for leaf in jax.tree.leaves(tree):
-        while isinstance(leaf, jax.core.Tracer):
-            tracer: Any = leaf
-            leaf = getattr(tracer, "val", getattr(tracer, "primal", None))
-            if isinstance(axis := getattr(tracer, "batch_dim", None), int):
-                sizes[id(tracer._trace)] = tracer.val.shape[axis]
-    return math.prod(sizes.values())
+    sizes = []
+
+    @jax.custom_batching.custom_vmap
+    def count(leaves: list[Any]) -> Any:
+        return jnp.zeros(())
+
+    @count.def_vmap
+    def count_one(size: int, _: Any, leaves: list[Any]) -> Any:
+        sizes.append(size)
+        return count(leaves), False
+
+    count(jax.lax.stop_gradient([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]))
+    return math.prod(sizes)
 
 
 def _key_words(key: Any) -> Any:

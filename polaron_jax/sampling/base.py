@@ -5,10 +5,11 @@ Sobol points. In a *round*, every stream makes one `step` and returns its sums. 
 from the scatter between streams.
 """
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,9 @@ from polaron_jax.sampling.training import start_training
 
 STREAMS = 32
 EPOCH = 1 << 16  # rounds that share one key, which keeps every counter inside 32 bits
+
+
+_WARM_UP_SHARE, _FEWEST_LANES = 2, 64  # training needs no more points in a round than these give
 
 
 class Task(NamedTuple):
@@ -94,6 +98,14 @@ class Sampler(ABC):
     def training_rounds(self, samples: int | None) -> int:
         """Of the warm-up; fewer for a run of `samples` so short that training would dominate."""
         return 0
+
+    def fitted(self, samples: int | None) -> Self:
+        """An accelerator's batch, cut until the warm-up draws at most a few times `samples`."""
+        rounds = self.warm_up_rounds(self.training_rounds(None))
+        if not (self.parallel and samples and rounds):
+            return self
+        most = _WARM_UP_SHARE * samples / rounds / self.samples_per_round * self.lanes
+        return replace(self, lanes=min(self.lanes, max(2 ** int(math.log2(most)), _FEWEST_LANES)))
 
     def is_costly(self, task: Task) -> bool:
         """Whether training takes so long that a short budget should shorten it."""

@@ -5,8 +5,8 @@ import os
 import platform
 import re
 import tempfile
-import zlib
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -41,7 +41,14 @@ def remove_damaged_entries(warning: str) -> None:
     folder, program = jax.config.values["jax_compilation_cache_dir"], re.search("'(.+?)'", warning)
     for entry in Path(folder).glob(f"{program[1]}-*-cache") if program else ():
         with suppress(OSError):
-            try:
-                zlib.decompress(entry.read_bytes())
-            except zlib.error:
+            if not _decompresses(entry.read_bytes()):
                 entry.unlink()
+
+
+def _decompresses(data: bytes) -> bool:
+    """JAX takes Zstandard where it is installed, and otherwise zlib."""
+    for name in ("compression.zstd", "zstandard", "zlib"):
+        with suppress(Exception):  # each library has errors of its own
+            import_module(name).decompress(data)
+            return True
+    return False

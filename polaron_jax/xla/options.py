@@ -17,17 +17,22 @@ _FAST_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimizat
 
 @cache
 def compiler_options(hot: bool, optimised: bool = False) -> dict[str, Any]:
-    """Compiler options for the CPU, if this version of XLA knows them."""
+    """Compiler options for the CPU: those that this version of XLA knows."""
     options: dict[str, Any] = _SAFE if optimised else {**_SAFE, **_FAST_TO_COMPILE}
     if jax.default_backend() != "cpu":
         return {}
     if hot and jax.local_device_count() > 1:  # every core is busy, so splitting a kernel only waits
         options = {**options, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options={name: value}).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 @cache

@@ -22,6 +22,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from polaron_jax import sources
 from polaron_jax.storage import replace_atomically
 from polaron_jax.xla import mappings
 from polaron_jax.xla.cache import processor
@@ -97,7 +98,7 @@ class CachedProgram:
         if file:
             with suppress(Exception):  # it is missing or damaged, and is written anew
                 structure = jax.tree.structure((arguments[self.static :], {}))
-                code, results, devices = pickle.loads(file.read_bytes())
+                code, results, devices = pickle.loads(_verified(file.read_bytes()))
                 if b"lapack_" in code:
                     _load_lapack()
                 used = [device for device in jax.devices() if device.id in devices]
@@ -109,16 +110,25 @@ class CachedProgram:
         return lowered.out_info, _compilers.submit(_compile, lowered, file)
 
 
+def _verified(contents: bytes) -> bytes:
+    """One changed byte of machine code would abort the process."""
+    if hashlib.sha256(contents[32:]).digest() != contents[:32]:
+        raise ValueError("the checksum does not match")
+    return contents[32:]
+
+
 def _compile(lowered: Any, file: Path | None) -> Any:
     _thread.hit = False
     compiled = lowered.compile()
     # What came out of JAX's cache can be serialised again, but its machine code is then missing.
-    if file and not _thread.hit:
+    if file and not _thread.hit and sources.are_unchanged():
         with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
             code, _, results = serialize_executable.serialize(compiled)
             devices = [device.id for device in compiled.runtime_executable().local_devices()]
             data = pickle.dumps((code, results, devices))
-            replace_atomically(file, lambda stream: stream.write(data))
+            replace_atomically(
+                file, lambda stream: stream.write(hashlib.sha256(data).digest() + data)
+            )
     return compiled
 
 
@@ -132,6 +142,8 @@ def _file(name: str, key: Any, arguments: Any) -> Path | None:
     folder = jax.config.values["jax_compilation_cache_dir"]
     is_on = folder and "://" not in folder and jax.config.values["jax_enable_compilation_cache"]
     if not is_on or jax.process_count() > 1 or not _is_ours(arguments):
+        return None
+    if not sources.are_unchanged():  # this process may run old code, or a mixture
         return None
     devices = (
         [device.device_kind for device in jax.devices()],
@@ -157,6 +169,7 @@ def _sources() -> str:
     digest = hashlib.sha256(
         repr([processor(), *map(metadata.version, ("jax", "jaxlib", "optax"))]).encode()
     )
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(path.read_bytes())
+    for path in sources.source_files():
+        with suppress(OSError):  # then nothing is kept
+            digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -206,7 +206,7 @@ def over_batch(function: Callable[..., Array], *momenta: Sequence[Array]) -> Arr
     is_large = result.ndim > 1
     try:
         (value,) = _evaluate(closed.jaxpr, closed.consts, arguments, [_MOST_ENTRIES], is_large)
-    except _Unsupported:
+    except Exception:  # whatever the rules above do not know; a fault of the function's recurs here
         for _ in batch:
             function = jax.vmap(function, in_axes=-1, out_axes=-1)
         return function(*(jnp.stack(list(momentum)) for momentum in momenta))

@@ -10,7 +10,7 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError
 from polaron_jax.methods.field.gauge import with_real_field
 from polaron_jax.methods.field.guide import typical_phonon
-from polaron_jax.methods.field.readout import Reading, on_lattice, read, sign_of
+from polaron_jax.methods.field.readout import Reading, on_lattice, orbital_of, read, sign_of
 from polaron_jax.methods.field.sampler import BINS, STRETCH, Projection, choose_field, nanoseconds
 from polaron_jax.methods.field.setting import Setting, prepare_lattice
 from polaron_jax.methods.field.sizes import Correction, Ladder, corrected, with_size_error
@@ -197,6 +197,8 @@ class _Lattice:
 
 def _judged(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
     outcome, energy = rung.outcome, parts[0]
+    if problem.matrices is not None:
+        problem = problem._replace(band=problem.band_of(orbital_of(rung.setting)))
     allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
     with np.errstate(all="ignore"):
         sign, tail = sign_of(outcome.estimate), memory(rung.reading.energy)
@@ -217,4 +219,4 @@ def _judged(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
     doubts += [cause for cause, failed in checks.items() if failed][:1] + problem.against_bound(
         energy
     )
-    return Finding("field", parts, doubts, outcome, sign, (problem, rung))
+    return Finding("field", parts, doubts, outcome, sign, (problem, rung), band=problem.band)

@@ -111,3 +111,11 @@ def on_lattice(
             reading.phonons, relative + phonons * PHONON_SHIFT**2, rounding / setting.shift, orders
         ),
     ]
+
+
+def orbital_of(setting: Setting) -> np.ndarray:
+    """The guide's part without phonons."""
+    waves, shifts, _ = setting.guide
+    counts = (shifts**2).sum((0, 1))
+    vector = waves.sum(0) @ np.exp((counts.min() - counts) / 2)
+    return vector / np.linalg.norm(vector)

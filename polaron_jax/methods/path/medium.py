@@ -39,13 +39,13 @@ class Medium(NamedTuple):
 
 
 def medium_of(model: Model, direction: np.ndarray) -> Medium:
-    if type(model) is Frohlich:
+    if isinstance(model, Frohlich):
         strength = 2**1.5 * np.pi * float(model.alpha)  # type: ignore[arg-type]
         return Medium(np.ones(1), np.array([strength]), np.ones((1, 3)), direction**2, 1.0, 1.0)
-    if type(model) is not PolarCrystal:
+    if not isinstance(model, PolarCrystal):
         raise InputError(
-            f"mobility takes Frohlich and PolarCrystal; lattice models and {type(model).__name__} "
-            "have no parabolic band, and so no closed path"
+            f"mobility takes Frohlich and PolarCrystal as they are, not {type(model).__name__}: "
+            "lattice models have no parabolic band, and so no closed path"
         )
     polar = model.polar()
     if polar.degenerate:

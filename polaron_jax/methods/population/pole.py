@@ -64,6 +64,7 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
     with session.stage(f"pilot, {problem.where}"):
         pilots = run_pilots(problem)
     start, found = pilots[0]
+    problem = following(problem, start.orbitals)
     if not found.sign >= readout.lowest_sign(problem, WALKERS) and has_signs(ready):
         return _refusal(problem, readout.RUINED_BY_SIGNS)._replace(
             sign=float(np.nan_to_num(found.sign))
@@ -76,9 +77,7 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
     while True:
         session.note("plan", plan)
         steps = default_steps(plan.slots, ready.dim, ready.orbitals, plan.sign)
-        outcome = _sample(
-            problem, session, budget.or_samples(steps, ready.cost // 8 or 1), start, plan
-        )
+        outcome = _sample(problem, session, budget.or_samples(steps, ready.cost), start, plan)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
             break
@@ -106,7 +105,21 @@ def judge(
     doubts += [doubt for other in pilots[1:] for doubt in _rivalry(pilots[0], other, parts)]
     if doubts[:1] == [readout.NO_POLE]:
         parts = _refusal(problem, readout.NO_POLE).parts
-    return Finding("population", parts, doubts, None, float(by_channel(estimate.mean).sign[0]))
+    return Finding(
+        "population",
+        parts,
+        doubts,
+        None,
+        float(by_channel(estimate.mean).sign[0]),
+        band=problem.band,
+    )
+
+
+def following(problem: Problem, orbitals: Orbitals | None) -> Problem:
+    """With the bare band of the walkers' orbital."""
+    if orbitals is None or problem.matrices is None:
+        return problem
+    return problem._replace(band=problem.band_of(orbitals.vector))
 
 
 def pilot_input(problem: Problem, trapped: Any, orbitals: Any) -> tuple[Any, ...]:
@@ -207,7 +220,7 @@ def _sample(
 
 
 def for_population(problem: Problem, states: OnePhonon) -> Orbitals:
-    """The lowest state at second order, which shows whether the coupling lifts a degeneracy."""
+    """The lowest state at second order, if the coupling lifts a degeneracy or reorders bands."""
     electron, count = np.linalg.eigvalsh(states.electron), len(states.bare)
     quantum = np.abs(states.phonon).mean()
     pivot = min(electron.min(), problem.band.energy) - quantum
@@ -216,11 +229,11 @@ def for_population(problem: Problem, states: OnePhonon) -> Orbitals:
     bare = problem.matrices or Band(*np.reshape(problem.band, (3, 1, 1)))
     state = pick_state(bare, 0)
     level = np.column_stack([state.vector, state.partners])
-    if (
-        np.ptp(np.linalg.eigvalsh(level.conj().T @ sigma @ level))
-        > _QUADRATURE * np.abs(sigma).max()
-    ):
-        state = pick_state(bare._replace(energy=states.bare + sigma), 0)
+    dressed = pick_state(bare._replace(energy=states.bare + sigma), 0)
+    splitting = np.ptp(np.linalg.eigvalsh(level.conj().T @ sigma @ level))
+    is_reordered = np.linalg.norm(dressed.vector.conj() @ level) ** 2 < 0.5
+    if splitting > _QUADRATURE * np.abs(sigma).max() or is_reordered:
+        state = dressed
     diagonal = states.vertex[:, :1, :1]
     is_positive = count == 1 or np.allclose(states.vertex, np.abs(diagonal) * np.eye(count))
     dtype: Any = problem.request.dtype

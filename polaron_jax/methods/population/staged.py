@@ -36,8 +36,8 @@ def when_staged(problem: Problem, samples: int | None, max_phonons: float) -> Qu
     assumed = _UNKNOWN_SIGN if has_signs(model) else 1
     sampler = pole.population_for(problem, pole.slots_for(max_phonons), assumed)
     samples = samples or default_steps(sampler.slots, model.dim, model.orbitals)
-    (parts, converged, used), sign, run = _run_all(problem, sampler, samples)
-    finding = Finding("population", parts, [], None, sign)
+    (parts, converged, used, band), sign, run = _run_all(problem, sampler, samples)
+    finding = Finding("population", parts, [], None, sign, band=band)
     return _with_gradient(
         request, assemble(problem, finding, converged, used, samples), sampler, run
     )
@@ -79,11 +79,14 @@ def _run_all(
     rounds = _rounds(sampler, task, samples)
     estimate, tuning = run_staged(sampler, task, 0, rounds)
 
-    def conclude(problem: Problem, estimate: Estimate, energy: Any, *pilots: Any) -> Any:
+    def conclude(
+        problem: Problem, estimate: Estimate, energy: Any, orbitals: Any, *pilots: Any
+    ) -> Any:
+        problem = pole.following(problem, orbitals)
         finding = pole.judge(problem, estimate, energy, sampler, list(pilots))
         return verdict_of(finding), finding.sign
 
-    arguments = estimate, tuning.settings.energy, found, other
+    arguments = estimate, tuning.settings.energy, orbitals, found, other
     verdict, sign = on_host(conclude, (no_verdict(problem), 0.0), problem, *arguments)
     return verdict, sign, (task, rounds)
 

@@ -31,6 +31,7 @@ class Poles(NamedTuple):
     weight: np.ndarray
     mass: np.ndarray
     phonons: np.ndarray
+    band: Band  # the bare one that they come from
 
 
 def split_variants(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +88,7 @@ def solve(
     window: Window,
     threshold: float,
     band: Band,
-    bare_curvature: float,
+    bare: Band,
 ) -> Poles:
     """The lowest pole with the series resummed to each order; `distances` are threshold - ω."""
     with np.errstate(all="ignore"):  # what is not finite is left out below
@@ -97,9 +98,9 @@ def solve(
         series = _interpolate(logs, 2 * (np.log(distances) - window.low) / window.width - 1)
         orders = range(1, logs.shape[1] + 1)
         found = [
-            _pole(series[:, :, :count], window, threshold, band, bare_curvature) for count in orders
+            _pole(series[:, :, :count], window, threshold, band, bare.curvature) for count in orders
         ]
-    return Poles(*np.reshape(found, (-1, len(Poles._fields), logs.shape[2])).transpose(1, 2, 0))
+    return Poles(*np.reshape(found, (-1, 5, logs.shape[2])).transpose(1, 2, 0), bare)  # type: ignore[call-arg]
 
 
 def _pole(

@@ -43,11 +43,12 @@ def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool 
     session.enter("series")
     window, pilots, poles, outcome = _locate(problem, session)
     parts = resummed(problem, poles)
-    if window is None or (give_up and parts and is_hopeless(parts[0], problem.band.energy)):
+    if window is None or (give_up and parts and is_hopeless(parts[0], poles.band.energy)):
         return judge(problem, [], {}, outcome)
     stretch = give_up and budget == Budget() and problem.matrices is None
     budget = budget.or_samples(_default_samples(problem) * (_STRETCH if stretch else 1))
     poles, outcome = _sample(problem, session, window, budget, pilots + 1, outcome, stretch=stretch)
+    problem = problem._replace(band=poles.band)
     return judge(problem, resummed(problem, poles), outcome.estimate.failures, outcome)
 
 
@@ -57,6 +58,9 @@ def _sampler(problem: Problem) -> DiagramSampler:
     reach = abs(gap) + coupling
     distance = max(gap, 0) + coupling**2 / (reach * (reach + 2 * problem.scale)) ** 0.5
     sampler: Any = sampler_for(problem.request, "derivatives", NODES, distance)
+    sampler = problem.request.fitted(
+        sampler, sampler.default_samples(len(NODES), problem.request.ready.orbitals)
+    )
     if not problem.request.features.phonon_number:
         return dataclasses.replace(sampler, derivatives=len(DERIVATIVES) - 1)
     return sampler
@@ -119,7 +123,7 @@ def poles_of(problem: Problem, window: Window, estimate: Estimate) -> Poles:
     if problem.matrices is not None:
         return solve_projected(problem, estimate, distances, window)
     order, band = problem.request.order, problem.band
-    return solve(estimate, order, distances, window, problem.threshold, band, band.curvature)
+    return solve(estimate, order, distances, window, problem.threshold, band, band)
 
 
 def _sample(
@@ -174,9 +178,9 @@ def resummed(problem: Problem, poles: Poles) -> list[Resummed]:
     inside = np.flatnonzero(np.isfinite(poles.u).all(0))
     if not len(inside):
         return []
-    poles = Poles(*(values[:, : inside[-1] + 1] for values in poles))
+    poles = Poles(*(values[:, : inside[-1] + 1] for values in poles[:5]), poles.band)  # type: ignore[call-arg]
     with np.errstate(all="ignore"):  # orders without a pole are NaN
-        return resum(poles, problem.band.energy, problem.request.order // 2, problem.rounding)
+        return resum(poles, poles.band.energy, problem.request.order // 2, problem.rounding)
 
 
 def judge(
@@ -187,7 +191,13 @@ def judge(
         doubt = (
             f"no pole was found below the threshold {problem.units.outward(problem.threshold):.6g}"
         )
-        return Finding("series", [constant(np.nan, np.nan, order // 2)] * 4, [doubt], outcome)
+        return Finding(
+            "series",
+            [constant(np.nan, np.nan, order // 2)] * 4,
+            [doubt],
+            outcome,
+            band=problem.band,
+        )
     doubts = [outcome.shortfall] if outcome and outcome.shortfall else []
     used = order_used(parts[0])
     doubts += [cause for cause, at in failures.items() if at[:, : used // 2].any()]
@@ -200,4 +210,6 @@ def judge(
         if used < order:
             cause += f"; noise hides the orders above {used}, which more samples would show"
         doubts.append(f"the resummed series has not settled: {cause}")
-    return Finding("series", parts, problem.against_bound(parts[0]) or doubts, outcome)
+    return Finding(
+        "series", parts, problem.against_bound(parts[0]) or doubts, outcome, band=problem.band
+    )

@@ -55,7 +55,7 @@ def solve_projected(
             window,
             problem.threshold,
             band,
-            problem.band.curvature,
+            problem.band_of(vector),
         )
         if inside := np.flatnonzero(np.isfinite(poles.u[0])).tolist():
             u, used = poles.u[0, inside[-1]], inside[-1] + 1

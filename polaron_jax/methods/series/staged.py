@@ -34,8 +34,10 @@ def when_staged(problem: Problem, samples: int | None, max_phonons: float) -> Qu
     request = problem.request
     sampler = sampler_for(request, "derivatives", NODES)
     samples = samples or sampler.default_samples(len(NODES), request.ready.orbitals)
-    parts, converged, used = _search(problem, sampler, samples)
-    result = assemble(problem, Finding("series", parts, [], None), converged, used, samples)
+    parts, converged, used, band = _search(problem, sampler, samples)
+    result = assemble(
+        problem, Finding("series", parts, [], None, band=band), converged, used, samples
+    )
     return _with_gradient(request, result, samples)
 
 
@@ -59,7 +61,13 @@ def _search(problem: Problem, sampler: Sampler, samples: int) -> Verdict:
         poles = pole.poles_of(problem, search.window, estimate)
         if search.found:
             parts = pole.resummed(problem, poles)
-            return *like[:2], True, verdict_of(pole.judge(problem, parts, estimate.failures, None))
+            return (
+                *like[:2],
+                True,
+                verdict_of(
+                    pole.judge(problem._replace(band=poles.band), parts, estimate.failures, None)
+                ),
+            )
         search = narrow(search, poles.u[0], request.order)
         over = search.failed or (number == pole.PILOTS and not search.found)
         return search, pole.frequencies(problem, search.window), over, no_verdict(problem)

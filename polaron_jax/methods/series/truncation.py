@@ -35,7 +35,7 @@ def resum(poles: Poles, bare_energy: float, orders: int, energy_rounding: float)
     """The energy, the weight, the mass and the phonon number, at the highest order of `poles`."""
     sequences = [
         np.concatenate([np.full((len(values), 1), bare), values], axis=1)
-        for values, bare in zip(poles[1:], (bare_energy, 1, 1, 0), strict=True)
+        for values, bare in zip(poles[1:5], (bare_energy, 1, 1, 0), strict=True)
     ]
     ratios = [_step_ratio(values) for values in sequences[:2]]
     energy = _resummed(sequences[0], ratios[0], orders, energy_rounding)

@@ -30,7 +30,7 @@ from polaron_jax.readers.epw.options import Options, find_options
 from polaron_jax.readers.epw.vertex import (
     Coarse,
     about_bonds,
-    as_written,
+    as_tabulated,
     hermitian_defect,
     hermitian_terms,
     on_grid,
@@ -103,7 +103,7 @@ def read_epw(
         tables, total = _recentred(tables, structure, coarse, total, grid)
         entries = [about_bonds(coarse, total, grid, structure, atom) for atom in atoms]
     else:
-        entries = [as_written(coarse, atom) for atom in atoms]
+        entries = [as_tabulated(coarse, atom) for atom in atoms]
     terms, lost = hermitian_terms(coarse, entries, recentre)
     changes["compression"] = max(coarse.lost + lost, 0.0)
     tables, valleys, degeneracy = _from_edge(replace(tables, **terms, sites=shape))

@@ -110,7 +110,7 @@ class Entries(NamedTuple):
     values: np.ndarray  # (rows, 3): along the axes
 
 
-def as_written(coarse: Coarse, atom: int) -> Entries:
+def as_tabulated(coarse: Coarse, atom: int) -> Entries:
     cell, entry = np.indices((len(coarse.cells), len(coarse.row))).reshape(2, -1)
     return Entries(entry, coarse.cells[cell], coarse.values[cell, 3 * atom : 3 * atom + 3, entry])
 
