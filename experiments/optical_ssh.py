@@ -1,5 +1,5 @@
 """The optical BLF-SSH polaron at t = 1, omega = 3, whose band minimum leaves p = 0 as
-lambda = g² / (2 t omega) grows."""
+lambda = g² / (2 t omega) grows. Beyond lambda = 1 it is followed near that minimum."""
 
 import argparse
 import math
@@ -14,6 +14,7 @@ from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job
 from polaron_jax.cli.report import Summary
 from polaron_jax.plots.results import plot_poles
+from polaron_jax.plots.signs import plot_signs
 from polaron_jax.plots.style import BLUE, GREEN, RED, new_figure
 
 OMEGA = 3.0
@@ -21,6 +22,12 @@ LAMBDAS = (0.3, 0.5, 0.6, 0.7, 0.8, 1.0)
 BANDS = {0.5: BLUE, 0.7: GREEN, 1.0: RED}
 MOMENTA = (0.2, 0.4, 0.6, 0.8, 1.0)
 POINTS = [(strength, 0.0) for strength in LAMBDAS] + [(s, p) for s in BANDS for p in MOMENTA]
+STRONG = {1.0: 0.8, 2.0: 1.2, 3.0: 1.3, 25 / 6: 1.4}  # lambda, and p
+EXACT = {2.0: -4.607778, 25 / 6: -8.365484}  # by diagonalisation
+
+
+def model_at(strength: float) -> pj.BLFSSH:
+    return pj.BLFSSH(1, OMEGA, math.sqrt(2 * OMEGA * strength), phonons="optical")
 
 
 def curvatures(record: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -39,10 +46,12 @@ def transition(record: pj.Record) -> Summary:
 
 
 def figure(record: Any) -> Any:
-    drawing = new_figure(9, 3.8)
-    left, right = drawing.subplots(1, 2)
+    drawing = new_figure(9, 7.2)
+    (left, right), below = drawing.subplots(2, 2)
+    adiabatic = [pj.adiabatic(model_at(strength)).energy for strength in STRONG]
+    plot_signs(below, list(STRONG), record.results[len(POINTS) :], r"$\lambda$", adiabatic, EXACT)
     for strength, colour in BANDS.items():
-        band = [r for r, (s, _) in zip(record.results, POINTS, strict=True) if s == strength]
+        band = [r for r, (s, _) in zip(record.results, POINTS, strict=False) if s == strength]
         plot_poles(left, (0, *MOMENTA), band, "energy", colour, rf"$\lambda = {strength:g}$")
         left.plot((0, *MOMENTA), [pole.energy.mean for pole in band], color=colour, lw=0.7)
     left.set_xlabel("$p$")
@@ -57,8 +66,9 @@ def main(args: argparse.Namespace) -> None:
     job = Job(args)
     with job.running(experiment_output(args), transition, figure):
         for strength, p in POINTS:
-            model = pj.BLFSSH(1, OMEGA, math.sqrt(2 * OMEGA * strength), phonons="optical")
-            job.add(pj.quasiparticle, model, p, args.order)
+            job.add(pj.quasiparticle, model_at(strength), p, args.order)
+        for strength, p in STRONG.items():
+            job.add_field_and_population(model_at(strength), p)
 
 
 if __name__ == "__main__":

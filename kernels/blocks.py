@@ -10,7 +10,13 @@ import numpy as np
 
 import polaron_jax as pj
 from polaron_jax.evaluate.graph import whole_order
+from polaron_jax.methods.field.sampler import Projection, choose_field
+from polaron_jax.methods.field.setting import prepare_lattice
 from polaron_jax.methods.metropolis.sampler import choose_metropolis
+from polaron_jax.methods.path.action import best_gaussian
+from polaron_jax.methods.path.medium import medium_of
+from polaron_jax.methods.path.readout import path_start
+from polaron_jax.methods.path.sampler import choose_path
 from polaron_jax.methods.population.pilot import pilot
 from polaron_jax.methods.population.sampler import choose_population
 from polaron_jax.methods.ritz.elements import NODES, Basis
@@ -18,6 +24,7 @@ from polaron_jax.methods.ritz.sampler import choose_ritz
 from polaron_jax.methods.series.choice import choose_points
 from polaron_jax.observables.sigma import METHODS
 from polaron_jax.probing.coherent import coherent_state
+from polaron_jax.probing.discretise import Lattices
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.preparation import prepare
 from polaron_jax.probing.survey import survey
@@ -33,13 +40,14 @@ from polaron_jax.sampling.base import (
 )
 from polaron_jax.sampling.batches import Accelerator, Batch
 
-KINDS = (*METHODS, "frequency", "derivatives", "lattice", "population", "spectrum")
+TRAINED = (*METHODS, "frequency", "derivatives", "lattice", "population", "path")
+KINDS = (*TRAINED, "spectrum", "field")
 SET_UP = (
     "survey",
     "coherent state",
     "one phonon",
     "pilot",
-    *(f"training of {kind}" for kind in KINDS[:-1]),
+    *(f"training of {kind}" for kind in TRAINED),
 )
 PAPER = pj.BLFSSH(t=0.25, omega=0.8, g=1.0, e0=-0.3)
 H100 = Accelerator(60 << 30)  # the share of its 80 GB that JAX takes
@@ -64,12 +72,23 @@ def _pilot_input(task: Task) -> tuple[Any, ...]:
 
 
 def accelerator_block(kind: str, order: int) -> Block:
-    """A population has no order, and gets four slots for each of its units."""
+    """A population has no order, and gets four slots for each of its units. It also stands
+    for the sites on each axis of a field, up to eight, and for 2 / T of a path."""
     task = _task(5 if kind == "derivatives" else 1)
     sampler: Sampler
     if kind == "population":
         sampler = choose_population(8 * (order // 2), Batch(device=H100))
         task = task._replace(start=jax.eval_shape(partial(pilot, 16), *_pilot_input(task))[0])
+    elif kind == "field":
+        shape, origin = (min(order, 8),) * 3, np.zeros(3)
+        lattices = Lattices(prepare(pj.Holstein(1, 2, 3.6, dim=3), 0, np.float32)[0])
+        setting = prepare_lattice(lattices, shape, origin, np.eye(3)[0], np.float32, None)
+        task = task._replace(start=Projection(setting.tables, np.int32(1)))
+        sampler = choose_field(shape, task.start, Batch(device=H100))
+    elif kind == "path":
+        medium = medium_of(pj.Frohlich(2.5), np.eye(3)[0])
+        task = task._replace(start=path_start(medium, best_gaussian(medium, order / 2), np.float32))
+        sampler = choose_path(len(task.start.coarse.free), Batch(device=H100))
     elif kind == "spectrum":
         sampler, nodes = (
             choose_ritz(order // 2, 1, Batch(device=H100)),

@@ -5,6 +5,7 @@ import sys
 from typing import Any
 
 from kernels.gpu_compile import compile_for_h100  # first, since it chooses JAX's platform
+from polaron_jax.sampling.base import STREAMS
 
 # isort: split
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
@@ -12,11 +13,14 @@ from kernels.hlo import kernels_of_a_round
 from kernels.markdown import markdown_table, rounded
 from polaron_jax.methods.metropolis.sampler import UPDATES_PER_ROUND, Metropolis
 from polaron_jax.methods.population.evolution import SIGNED_STRETCH
+from polaron_jax.observables.sigma import METHODS
 
 # The first two are those of the compiler's target; the third is an assumption.
 BYTES_PER_SECOND = 3.35e12
 OPERATIONS_PER_SECOND = 132 * 128 * 1.98e9
 LAUNCH_SECONDS = 3e-6
+
+BUDGET = 500_000
 
 HEADING = (
     *("Order", "Sampler", "Batch", "Kernels per step", "Scratch (MB)", "kB moved per sample"),
@@ -27,7 +31,8 @@ HEADING = (
 def describe(kind: str, order: int) -> list[Any]:
     block = accelerator_block(kind, order)
     compiled = compile_for_h100(block.function, *block.arguments)
-    # A population's window has no fixed length, so its loops are counted once: as one stretch.
+    # A loop without a fixed length is counted once: a population's window as one stretch, and a
+    # field's or a path's innermost loops as one pass, which makes their rates upper bounds.
     steps = UPDATES_PER_ROUND if isinstance(block.sampler, Metropolis) else 1
     kernels = kernels_of_a_round(compiled.as_text() or "", steps)
     seconds = sum(
@@ -51,6 +56,13 @@ def describe(kind: str, order: int) -> list[Any]:
     ]
 
 
+def warm_up(kind: str, order: int) -> list[Any]:
+    """One process learns on its first device. Only several hosts gather the points."""
+    sampler = accelerator_block(kind, order).sampler.fitted(BUDGET)
+    points = sampler.warm_up_rounds(sampler.training_rounds(None)) * sampler.lanes * STREAMS
+    return [kind, f"{points:,}", f"{0 if sampler.parallel else points:,}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--orders", type=int, nargs="+", default=[6, 12, 20])
@@ -63,6 +75,9 @@ def main() -> None:
             rows.append(describe(kind, order))
     print("Compiled for an H100, and not run. The last column is a roofline estimate.\n")
     print(markdown_table(HEADING, rows))
+    rows = [warm_up(kind, args.orders[0]) for kind in args.samplers if kind in METHODS]
+    heading = f"Warm-up for {BUDGET:,} samples", "Points drawn", "Copied to the host"
+    print(f"\n{markdown_table(heading, rows)}")
     rows = []
     for name in SET_UP:
         print(f"compiling the {name}", file=sys.stderr)

@@ -21,6 +21,7 @@ from jax import Array, lax
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import BrillouinZone, Components, FocusedZone
 from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.matrices import eigensystems
 from polaron_jax.xla.trigonometry import cosine, sine
 
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
@@ -178,7 +179,9 @@ class WannierTables(Model):
 
     def modes(self, q: Any, xp: Any) -> tuple[Any, Any]:
         """The energies, and the patterns (..., x, branches) over the roots of twice those."""
-        squares, vectors = xp.linalg.eigh(self.dynamical_matrix(q, xp))
+        squares, vectors = (np.linalg.eigh if xp is np else eigensystems)(
+            self.dynamical_matrix(q, xp)
+        )
         energies = xp.sqrt(xp.maximum(squares, 0))
         amplitudes = xp.where(
             energies > self.soft, 1 / xp.sqrt(2 * xp.maximum(energies, self.soft)), 0

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from polaron_jax.xla.fusion import stored
 
@@ -64,3 +64,16 @@ def lowest(energy: Array, orbitals: int) -> Array:
     if orbitals == 1:
         return energy
     return jnp.linalg.eigvalsh(jnp.moveaxis(energy, (0, 1), (-2, -1)))[..., 0]
+
+
+def eigensystems(matrices: Array) -> tuple[Array, Array]:
+    """`eigh` of (..., n, n). On the CPU, one matrix at a time.
+
+    There, JAX 0.10 splits a batch over the thread pool and waits for it. If every thread of the
+    pool is running a device that does so, they wait for ever.
+    """
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    values, vectors = lax.platform_dependent(
+        flat, cpu=partial(lax.map, jnp.linalg.eigh), default=jnp.linalg.eigh
+    )
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)

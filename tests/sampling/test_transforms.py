@@ -12,6 +12,7 @@ from reference import PAPER, ROOT, assert_agrees, assert_covers, check, exact
 
 import polaron_jax as pj
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
+from polaron_jax.runtime.request import Request
 
 
 def test_import_changes_nothing():
@@ -140,3 +141,22 @@ def test_the_accelerators_energies_and_spectra_are_right_on_the_cpu(monkeypatch)
     assert pj.spectrum(0, model, 0, -2.4, eta=0.2, order=12, **short).peak == pytest.approx(
         -2.469685, abs=1e-3
     )
+
+
+def test_an_accelerators_warm_up_follows_the_budget():
+    sampler = accelerator_block("integrated", 6).sampler.fitted(500_000)
+    assert (
+        sampler.samples_per_round * sampler.warm_up_rounds(sampler.training_rounds(None)) <= 10**6
+    )
+
+
+def test_a_batch_shares_an_accelerators_memory(monkeypatch):
+    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 600)
+    shares = []
+
+    def note(g, p):
+        shares.append(Request(0, pj.Holstein(1, 1, g), p, 2).batch.device.bytes)
+        return g
+
+    jax.vmap(jax.vmap(note, (0, None)), (None, 0))(jnp.ones(2), jnp.ones(3))
+    assert shares == [100]

@@ -16,6 +16,7 @@ _STEP = 0.04  # of the grids, in ln ω and ln t
 _LOWEST, _HIGHEST = 1e-4, 1e6  # times the lowest and the highest energy of the problem
 _RESOLVED = 20  # radians, beyond which the grids cannot follow a phase, and it is faded out
 _ITERATIONS = 40
+_OWN_CORRECTION, _LARGEST_DOUBT = 0.7, 0.2
 # The spread of ln γ vanishes with the coupling, where Boltzmann's equation is exact.
 # These are its coefficients in α, which take in the published mobilities at α = 2.5 and 6.
 _SPREAD, _WIDEST_SPREAD = (0.03, 0.14, 0.01), 2.2
@@ -75,6 +76,11 @@ def prior_of(medium: Medium, gaussian: BestGaussian, boltzmann: float) -> Prior:
     reach = 1 + 1 / beta + gaussian.spring[:, 0].max() ** 0.5
     spread = np.hypot(spread / (1 + (grid / reach) ** 2) ** 0.25, (1 - trust) * missed * below / 2)
     rate = rate * np.exp(trust * missed * below)
+    # At weak coupling, the Gaussian's own correction to Boltzmann's rate may be all wrong.
+    spread = np.hypot(
+        spread,
+        min(_OWN_CORRECTION * abs(np.log(boltzmann * rate[0])), _LARGEST_DOUBT) / (1 + grid**2),
+    )
     return Prior(
         unit * grid,
         unit * rate,
