@@ -13,14 +13,15 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from kernels import energies, materials, models, processes, scaling, waiting
+from kernels import energies, materials, models, processes, prototypes, scaling, sizes, waiting
 from kernels.bench_report import plot, tables
 
 ROOT = Path(__file__).parent.parent
 TIMES = (5, 25)
 METHODS = ("baseline", "vegas", "separate", "grouped", "integrated")
 PAPER = {"model": "blfssh", "t": 0.25, "omega": 0.8, "g": 1.0, "e0": -0.3, "phonons": "acoustic"}
-PARTS = ("efficiency", "whole-runs", "cores", "energies", "waiting", "models", "materials")
+TABLES = energies, prototypes, sizes, waiting, models, materials
+PARTS = ("efficiency", "whole-runs", "cores", *(x.__name__.partition(".")[2] for x in TABLES))
 ALLOWED_DEVIATION = 5  # standard errors; a run makes some two hundred comparisons
 
 Row = dict[str, Any]
@@ -150,7 +151,7 @@ def main() -> None:
         cores = list(scaling.measure())
         parts.append(scaling.table(cores))
     others = {}
-    for part in (energies, waiting, models, materials):
+    for part in TABLES:
         if (name := part.__name__.removeprefix("kernels.")) in args.parts:
             print(name, file=sys.stderr)
             others[name] = list(part.measure(args.seeds, args.device))

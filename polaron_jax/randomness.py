@@ -1,7 +1,8 @@
 """Counter-based random numbers.
 
 A number depends only on the key and its counters, never on a device or on what was drawn
-before. So a run can be split over devices, or resumed, without changing it.
+before. So a run can be split over devices, or resumed, without changing it. The generator is
+that of Salmon, Moraes, Dror and Shaw (2011).
 """
 
 from typing import Any

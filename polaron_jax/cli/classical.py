@@ -103,7 +103,7 @@ def bands(args: argparse.Namespace) -> None:
         from polaron_jax.plots.adiabatic import plot_bands
 
         distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]
-        unit = " (meV)" * (report["parameters"]["model"] in CRYSTALS)  # type: ignore[call-overload]
+        unit = " (meV)" * (model.describe()["model"] in CRYSTALS)
         return plot_bands(distance, parts["electron"], parts["phonon"], unit)
 
     output.write_text(lambda: "".join(",".join(row) + "\n" for row in table), figure)

@@ -8,6 +8,7 @@ nodes resolve it, even at the pole of order n - 1 that equal energies make.
 The nodes are equally spaced in the logistic function of y, from a given offset. Averaged over
 a uniform offset the rule is exact with any number of nodes: it has no truncation or
 discretisation error, and what scatter it has is part of the statistical error.
+Parabolic contours are those of Weideman and Trefethen (Math. Comp. 76, 1341, 2007).
 """
 
 import math

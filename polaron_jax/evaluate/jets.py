@@ -3,6 +3,10 @@
 Every number is a *jet*: its Taylor coefficients in p, in ω and in a shift of all phonon energies.
 A table of jets has the rows of one coefficient after another, so a layer is still two kernels.
 Automatic differentiation gives the same with five times the code, and repeats most of the work.
+
+Three small algebras of derivatives are kept apart on purpose. This one multiplies whole tables by
+index, the population's `Jet` multiplies walkers one by one with other derivatives, and the series'
+`Dual` runs on the host, where JAX would compile every operation.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""The local self-energy of the Holstein model, as continued fractions and order by order."""
+"""The local self-energy of the Holstein model, as continued fractions and order by order.
+
+After Cini and D'Andrea (1988), and Ciuchi, de Pasquale, Fratini and Feinberg (1997).
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,7 @@
-"""The generalised Fröhlich model of a polar crystal, in meV, electron masses and 1/Å."""
+"""The generalised Fröhlich model of a polar crystal, in meV, electron masses and 1/Å.
+
+After Guster and others (Phys. Rev. B 104, 235123, 2021).
+"""
 
 import math
 from contextlib import suppress
@@ -137,7 +140,7 @@ class PolarCrystal(Model):
                 raise InputError(
                     f"{name} needs {' or '.join(map(str, allowed))} value(s), not {len(values)}"
                 )
-        if self.eps_star is None and np.any(known(given["eps_0"] < given["eps_inf"])):  # type: ignore[arg-type]
+        if self.eps_star is None and np.any(known(given["eps_0"] < given["eps_inf"])):
             raise InputError(
                 f"eps_0 = {self.eps_0} is below eps_inf = {self.eps_inf}, but the ions can only "
                 "add to the screening; are the two swapped?"

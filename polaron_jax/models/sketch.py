@@ -107,7 +107,7 @@ def sketch_of(tables: WannierTables) -> Sketch:
     random, energies, squares = np.random.default_rng(0), [], []
     for q in grid(_MODE_GRID, 0.5):
         energy, patterns = tables.modes(q, np)
-        coupling, square = patterns.mT @ tables.deformation(q, np), 0.0
+        coupling, square = patterns.mT @ tables.deformation(q, np), np.zeros_like(energy)
         for spread, share in _VISITS:
             k = tables.edge + spread * random.normal(size=(len(q), 1, 3))
             vertex = tables.matrix(coupling, k, k + q[:, None], np)

@@ -8,7 +8,7 @@ an orbital's own density.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
 def all_terms(offsets: np.ndarray, orbitals: int) -> tuple[Terms, np.ndarray, np.ndarray]:
     """For `offsets` that hold -δ with each δ: the terms, and the places of their δ and -δ."""
     place = {tuple(offset): index for index, offset in enumerate(offsets.tolist())}
-    found = []
+    found: list[tuple[Any, ...]] = []
     for (offset, index), a, b in itertools.product(place.items(), *[range(orbitals)] * 2):
         opposite = tuple(-step for step in offset)
         if (offset, a) == (opposite, b):

@@ -1,7 +1,8 @@
 """One electron among thermal phonons, as a model at zero temperature with twice the branches.
 
 A line of the first kind emits a phonon, with the weight n + 1. One of the second kind absorbs a
-thermal phonon first, so it has the energy -ω and the weight n.
+thermal phonon first, so it has the energy -ω and the weight n. This is Takahashi and Umezawa's
+thermofield doubling (1975).
 """
 
 from dataclasses import dataclass

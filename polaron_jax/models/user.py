@@ -162,11 +162,8 @@ class Subclassed(LatticeModel):
 
     @property
     def space(self) -> Any:
-        return (
-            Continuum(self.units and np.array(self.units, np.float32))
-            if self.is_continuum
-            else super().space
-        )  # type: ignore[arg-type]
+        units: Any = self.units and np.array(self.units, np.float32)
+        return Continuum(units) if self.is_continuum else super().space
 
     @property
     def may_have_peaks(self) -> bool:

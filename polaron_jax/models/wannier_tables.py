@@ -11,6 +11,7 @@ Every table stays an array. The functions take batches of momenta (..., 3), in N
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import jax
@@ -160,7 +161,7 @@ class WannierTables(Model):
             * xp.outer(charges[i], charges[j]).reshape(count, 3, count, 3)[batch]
             for i, j in itertools.product(range(3), repeat=2)
         )
-        return _series(q, self.spring_cells, self.springs, xp) + sum(terms).reshape(
+        return _series(q, self.spring_cells, self.springs, xp) + reduce(xp.add, terms).reshape(
             *q.shape[:-1], size, size
         )
 

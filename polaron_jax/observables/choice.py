@@ -19,6 +19,7 @@ METHODS = "series", "population", "field"  # folders of `methods`
 
 _MOST_PHONONS = 2.5  # the series settles up to about one
 _SIGNED_PHONONS = 0.5  # at second order; beyond, a population with signs loses them
+_HOPELESS_PHONONS = 0.8  # at second order; beyond, no series with signs has settled
 _MATRIX_PHONONS = 0.15  # at second order; with several orbitals the series stops at order 8
 # The largest truncations that are not worth a population's time: of the binding energy, of one,
 # of the mass and of the phonon number. They are about three times what the series then misses by.
@@ -43,7 +44,7 @@ def method_module(method: str, name: str) -> Any:
 
 
 def find(problem: Problem, session: Session, budget: Budget, method: str | None) -> Finding:
-    """The rules of docs/methods.md, in their order."""
+    """The rules of docs/polarons.md, in their order."""
 
     def by(method: str) -> Finding:
         return getattr(method_module(method, "pole"), f"by_{method}")(problem, session, budget)
@@ -77,9 +78,10 @@ def _is_strong(problem: Problem) -> bool:
     state = problem.coherent
     if state.bound < problem.band.energy and state.phonons >= _MOST_PHONONS:
         return True
-    return (problem.matrices is not None or problem.request.model.cost > 1) and extent(
-        problem.request.one_phonon
-    ).phonons > _MATRIX_PHONONS
+    model = problem.request.ready
+    if model.orbitals > 1 or model.cost > 1:
+        return extent(problem.request.one_phonon).phonons > _MATRIX_PHONONS
+    return may_cancel(problem) and extent(problem.request.one_phonon).phonons > _HOPELESS_PHONONS
 
 
 def _all_orders(problem: Problem, session: Session) -> Iterator[str]:

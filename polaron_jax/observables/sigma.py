@@ -167,7 +167,7 @@ def sigma_omega(
     request = Request(
         key, model, p, order, diagrams, chains, grid, checkpoint, temperature=temperature
     )
-    if request.is_warm and (not jnp.iscomplexobj(grid) or np.any(known(grid.imag == 0))):  # type: ignore[arg-type]
+    if request.is_warm and (not jnp.iscomplexobj(grid) or np.any(known(grid.imag == 0))):
         raise InputError(
             "omega: at a temperature there is no threshold, so a real frequency lies inside the "
             "continuum; add an imaginary part"

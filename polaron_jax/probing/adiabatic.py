@@ -40,7 +40,7 @@ class Limit(NamedTuple):
 def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
     """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
     if not isinstance(model.space, Continuum):
-        return (CrystalLattices if isinstance(model, WannierTables) else Lattices)(model)
+        return CrystalLattices(model) if isinstance(model, WannierTables) else Lattices(model)
     states = one_phonon()
     (electron, strength), phonon = states.levels(), states.phonon[:, None]
     alpha = (strength / (electron + phonon) / phonon).sum() or 1.0
@@ -52,11 +52,12 @@ def solve_adiabatic(lattices: Lattices) -> Limit:
     origin = np.zeros(lattices.model.dim)
     if lattices.own:
         cell = lattices.supercell(lattices.own, origin)
-        state = local_minima(lattices, cell)[0]
-        return _judged(_of(state, cell, {cell.shape[0]: state.energy}))
+        lowest = local_minima(lattices, cell)[0]
+        return _judged(_of(lowest, cell, {cell.shape[0]: lowest.energy}))
     ladder = _LADDERS[len(origin)] if lattices.spacing is None else _CONTINUUM_LADDER
-    ladder = [size for size in ladder if size ** len(origin) <= lattices.largest()] or ladder[:1]
-    found, branch, sizes = None, {}, []
+    ladder = tuple(n for n in ladder if n ** len(origin) <= lattices.largest()) or ladder[:1]
+    found, sizes = None, []
+    branch: dict[int, State] = {}
     for size in ladder:
         cell = lattices.supercell((size,) * len(origin), origin)
         found = local_minima(lattices, cell, found)
@@ -109,7 +110,8 @@ def _extrapolated(branch: dict[int, State], cell: Supercell) -> tuple[Limit, flo
     change = abs(fit(len(sizes))[0] - fit(len(sizes) - 1)[0])
     if len(sizes) == 2 or plain <= change:
         return last._replace(truncation=plain), _ENOUGH
-    return Limit(*fit(len(sizes)), change, *last[4:]), _ENOUGH_EXTRAPOLATED
+    limits = dict(zip(Limit._fields, fit(len(sizes)), strict=False))
+    return last._replace(**limits, truncation=change), _ENOUGH_EXTRAPOLATED
 
 
 def _grid_error(lattices: Lattices, limit: Limit) -> float:

@@ -180,7 +180,7 @@ def _measure(model: Model, centre: np.ndarray, dtype: Any) -> tuple[Peak, float,
     resolved = (radii < 0.1) & (radii >= _ULPS * np.finfo(dtype).eps * np.abs(centre).max())
     errors = np.where(resolved & (margin > _LEAST_MARGIN) & np.isfinite(errors), errors, np.inf)
     best = errors.argmin()
-    if not errors[best] <= _LARGEST_ERROR:  # a cut-off keeps the marked result finite
+    if not errors[best] <= _LARGEST_ERROR:  # a cut-off keeps the unconverged result finite
         return Peak(centre, _FLAT, 2, _CUT_OFF, _CUT_OFF), integral, np.inf
     power = max(dim / margin[best], 1)
     return Peak(centre, _FLAT, power, radii[best], 2 * radii[best]), integral, errors[best]

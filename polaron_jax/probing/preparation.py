@@ -68,7 +68,7 @@ def smooth_width(checked: Model) -> Any:
 
 def _at_temperature(model: Model, temperature: Any, dtype: Any) -> tuple[Model, Resolution]:
     """Among thermal phonons, with a zone that favours the soft modes."""
-    warm = Thermal(model, (jnp if is_traced(temperature) else np).asarray(temperature, dtype))  # type: ignore[arg-type]
+    warm = Thermal(model, (jnp if is_traced(temperature) else np).asarray(temperature, dtype))
     if not isinstance(model.space, BrillouinZone):
         return warm, Resolution()
     values = probe(warm)

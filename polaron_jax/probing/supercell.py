@@ -107,7 +107,8 @@ class Supercell:
         """Σ potential_t(R) O_t(R), applied to `wave`."""
         (left, right), amplitude = self._at_ends(wave), self.factors[:, None] * potential
         parts = zip(self._adders, (amplitude * right, amplitude.conj() * left), strict=True)
-        return sum(add @ x.reshape(-1, wave.shape[-1]) for add, x in parts).reshape(wave.shape)
+        there, back = (add @ x.reshape(-1, wave.shape[-1]) for add, x in parts)
+        return (there + back).reshape(wave.shape)
 
     def force(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
         """The Fourier transform of the derivative of Re⟨bra|coupling|ket⟩ by the field."""

@@ -213,7 +213,7 @@ def _crystal(cells: dict[str, str], unit: str, marks: set[str]) -> PolarCrystal:
     omega = value("omega") * _ENERGIES[unit]
     eps_inf, eps_0 = (one_of(forms, name)[1] for name, forms in _SCREENINGS.items())
     try:
-        return PolarCrystal(**band, omega=omega, eps_inf=eps_inf, eps_0=eps_0)  # type: ignore[arg-type]
+        return PolarCrystal(**band, omega=omega, eps_inf=eps_inf, eps_0=eps_0)
     except InputError as error:
         cause = str(error).split()[0]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Errors from replicas, and how they are written."""
+"""Errors from replicas, and how they are written. The jackknife is Quenouille's and Tukey's."""
 
 import math
 from typing import Any

@@ -245,7 +245,7 @@ class Run:
 
     def _estimate(self, totals: Totals, early: Totals | None = None) -> Estimate:
         eps = float(np.finfo(self.task.p.dtype).eps)
-        task, tuning = widen((self.task._replace(model=None, start=None), self.tally.tuning))  # type: ignore[arg-type]
+        task, tuning = widen((self.task._replace(model=None, start=None), self.tally.tuning))
         with np.errstate(all="ignore"):  # the estimate's own checks report what went wrong
             return self.sampler.estimate(task, tuning, totals, early, eps, np)
 

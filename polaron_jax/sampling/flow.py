@@ -2,7 +2,8 @@
 
 Each coordinate has a piecewise-linear density. Its knots are learned, and its heights are the
 output of one hidden layer that has seen the earlier coordinates, so lines are correlated. The
-density is continuous, which quasi-Monte Carlo points need.
+density is continuous, which quasi-Monte Carlo points need. After Müller, McWilliams, Rousselle,
+Gross and Novák, "Neural importance sampling" (2019).
 """
 
 from functools import partial, reduce

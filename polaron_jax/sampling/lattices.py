@@ -1,7 +1,8 @@
 """Randomly shifted rank-1 lattices, and a smooth map of the torus that draws them to the weight.
 
 For a smooth periodic integrand their error falls faster than any power of the number of points.
-They are extensible: the first 2^m points are a rule for every m.
+They are extensible: the first 2^m points are a rule for every m (Hickernell, Hong, L'Écuyer and
+Lemieux, SIAM J. Sci. Comput. 22, 1117, 2000).
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Scrambled Sobol points, each a function of the key and of its own number."""
+"""Scrambled Sobol points, each a function of the key and of its own number.
+
+The scrambling is Owen's (1995), by a hash as in Burley (J. Comput. Graph. Tech. 9, 1, 2020).
+"""
 
 from functools import lru_cache, reduce
 from typing import Any

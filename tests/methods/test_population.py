@@ -51,13 +51,13 @@ def test_strong_coupling_by_default_with_files_and_a_checkpoint(tmp_path):
     assert_is_row(merged, row, slack=2)
 
 
-def test_the_series_is_marked_where_the_polaron_traps_itself():
+def test_the_series_is_reported_where_the_polaron_traps_itself():
     with pytest.warns(pj.ConvergenceWarning, match="not the ground state"):
         result = pj.quasiparticle(0, pj.Holstein(1, 0.1, 1, dim=3), np.zeros(3), 4, 2**13)
     assert not result.converged and -10.32 < result.bound < -10.25
 
 
-def test_past_the_limit_of_open_lines_is_marked():
+def test_past_the_limit_of_open_lines_is_reported():
     with pytest.warns(pj.ConvergenceWarning, match="past the limit"):
         assert not pj.quasiparticle(0, pj.Holstein(1, 0.1, 3), 0).converged
 
@@ -76,7 +76,7 @@ def test_every_reference_polaron(row):
 
 
 @SLOW
-def test_what_the_signs_ruin_is_marked():
+def test_what_the_signs_ruin_is_reported():
     row = POLARONS[-1]
     with pytest.warns(pj.ConvergenceWarning, match="signs"):
         result = pj.quasiparticle(0, model_of(row), row["p"], method="population")

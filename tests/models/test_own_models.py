@@ -55,7 +55,7 @@ def test_singular_vertices(a, centre):
 
 
 @pytest.mark.parametrize("a, centre", [(0.5, 0.0), (0.5, -2.2), (0.7, 1.0)])
-def test_a_divergent_vertex_is_marked(a, centre):
+def test_a_divergent_vertex_is_reported(a, centre):
     with pytest.warns(pj.ConvergenceWarning, match="diverges"):
         assert not second_order(Partial(singular, a, centre)).converged
 
@@ -97,7 +97,7 @@ def test_polar_coupling_on_a_lattice(dim):
 
 
 @SLOW
-def test_peaks_under_jit_are_right_or_marked():
+def test_peaks_under_jit_are_right_or_reported():
     def scaled(g):
         return second_order(lambda k, q: g * singular(0.4, 0.0, k, q))
 

@@ -33,7 +33,7 @@ def test_holstein(tmp_path):
     assert merged.samples == 2 * result.samples
 
 
-def test_stronger_coupling_is_covered_or_marked():
+def test_stronger_coupling_is_covered_or_reported():
     result = pj.quasiparticle(0, pj.Holstein(1, 1, math.sqrt(2)), 0, 12)
     assert_covers(result.energy, -2.998828186867, 5e-3)
     with pytest.warns(pj.ConvergenceWarning, match="too strong"):

@@ -65,7 +65,7 @@ def test_sum_rules():
     np.testing.assert_allclose(-green.imag / np.pi, result.mean, rtol=1e-4)
 
 
-def test_strong_coupling_is_marked_with_the_remedy():
+def test_strong_coupling_is_reported_with_the_remedy():
     with pytest.warns(pj.ConvergenceWarning, match="too strong for order 12"):
         result = pj.spectrum(0, pj.Holstein(1, 1, 2), 0, np.linspace(-5, 3, 81), eta=0.2, **QUICK)
     assert not result.converged

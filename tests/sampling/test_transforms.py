@@ -75,7 +75,7 @@ def test_gradients_in_frequency_through_a_users_closure():
     np.testing.assert_allclose(found, expected, rtol=2e-3)
 
 
-def test_frequency_under_jit_and_vmap_marks_the_continuum():
+def test_frequency_under_jit_and_vmap_reports_the_continuum():
     def sigma(omega):
         return pj.sigma_omega(0, pj.Holstein(1, 1, 1), 0, omega, 2, samples=2**15)
 

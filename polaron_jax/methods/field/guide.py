@@ -50,7 +50,8 @@ def first_guide(cell: Supercell, radius: float) -> Guide:
 
 def moved_to(guide: Guide, before: tuple[int, ...], after: tuple[int, ...]) -> Guide:
     """On a larger lattice."""
-    return Guide(*(embedded(x.reshape(*before, *x.shape[1:]), after) for x in guide[:2]))
+    waves, shifts = (embedded(x.reshape(*before, *x.shape[1:]), after) for x in guide[:2])
+    return Guide(waves, shifts)
 
 
 def _energy(cell: Supercell, guide: Guide, penalty: float) -> tuple[float, float, Guide]:

@@ -74,7 +74,7 @@ def read(estimate: Estimate, setting: Setting, stretches: int) -> Reading:
     values = (
         grid.energy - growth / grid.step,
         weight @ shares * np.abs(weight[0] @ shares) ** _lost_cloud(setting),
-        -sum(twisted) / setting.twist**2,
+        -np.add(*twisted) / setting.twist**2,
         (harder - softer) / (2 * setting.shift),
     )
     return Reading(*(pseudo_values(each[0], each[1:]) for each in values))

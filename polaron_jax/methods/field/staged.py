@@ -1,9 +1,11 @@
 """The field under a caller's `grad`. Its set-up needs numbers, which `jit` and `vmap` hide."""
 
 import itertools
+from functools import reduce
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -37,13 +39,14 @@ def when_staged(problem: Problem, samples: int | None, max_phonons: float) -> Qu
 def differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:
     physics = request.ready, request.momentum
     moving = [i for i, leaf in enumerate(jax.tree.leaves(physics)) if is_traced(leaf)]
-    slopes = _slopes(*finding.run, moving, result.samples)
+    problem, rung = finding.run
+    slopes = _slopes(problem, rung, moving, result.samples)
     return with_gradient(result, physics, _stand_in, slopes, forward=False)
 
 
 def _stand_in(physics: Physics, slopes: dict[int, Array]) -> Array:
     leaves = jax.tree.leaves(physics)
-    return sum((slope * leaves[i]).real.sum() for i, slope in slopes.items())
+    return reduce(jnp.add, ((slope * leaves[i]).real.sum() for i, slope in slopes.items()))
 
 
 def _slopes(problem: Problem, rung: Any, moving: list[int], samples: int) -> dict[int, np.ndarray]:

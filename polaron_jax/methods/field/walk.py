@@ -146,7 +146,7 @@ def _pull(tables: Tables, shape: Shape, part: Array, like: Array) -> Array:
     state, cell = jnp.divmod(part, math.prod(shape))
     place = stored(lambda: [x.astype(like.dtype) for x in jnp.unravel_index(cell, shape)])
     momenta = (cells_of(shape) / shape).astype(like.dtype)
-    turns = sum(q[:, None] * x[None] for q, x in zip(momenta.T, place, strict=True))
+    turns = reduce(jnp.add, (q[:, None] * x[None] for q, x in zip(momenta.T, place, strict=True)))
     sine, cosine = stored(lambda: sincos_turns(turns))
     own = _own_pull(tables, state, like)
     return cosine[None] * own + sine[None] * mirrored(own, shape)

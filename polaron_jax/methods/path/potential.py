@@ -4,7 +4,7 @@ One term stands for erf(√y) / √y with y = exponent × r², and several for a
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ _SCALE, _DEGREE = 5.0, 11
 
 
 @cache
-def _polynomials() -> list[list[float]]:
+def _polynomials() -> list[list[Any]]:
     """For the function, its slope by y, and 2 F' + 4 y F'' / 3: coefficients in 2s - 1."""
 
     def over_root(s: np.ndarray) -> np.ndarray:
@@ -67,4 +67,4 @@ def value_and_curvatures(weights: Array, exponents: Array, chord: list[Array]) -
     def curvature(axis: Array, x: Array) -> Any:
         return sum((4 * e * x * x - 2) * e * term for e, term in zip(axis, terms, strict=True))
 
-    return stored(lambda: [sum(terms), *map(curvature, exponents.T, chord)])
+    return stored(lambda: [reduce(jnp.add, terms), *map(curvature, exponents.T, chord)])

@@ -63,9 +63,8 @@ def gaussian_rate(medium: Medium, beta: float, grid: np.ndarray) -> np.ndarray:
 
 def prior_of(medium: Medium, gaussian: BestGaussian, boltzmann: float) -> Prior:
     beta, lowest, unit = gaussian.beta, medium.omega.min(), medium.energy_unit
-    grid = np.exp(
-        np.arange(*np.log([_LOWEST * min(1 / beta, lowest), _HIGHEST * max(1 / beta, 1)]), _STEP)
-    )
+    first, last = np.log([_LOWEST * min(1 / beta, lowest), _HIGHEST * max(1 / beta, 1)])
+    grid = np.exp(np.arange(first, last, _STEP))
     rate = gaussian_rate(medium, beta, grid)
     missed = -np.log(boltzmann * _rate(medium, beta, grid, _free_recoil(grid, beta))[0])
     # Boltzmann's equation needs a collision rate below the temperature.

@@ -1,7 +1,8 @@
 """Padé approximants in g², in the form of a continued fraction.
 
 Below the threshold Σ is a Stieltjes function of g², for any model. So the fraction's
-coefficients after the first are positive, and its approximants converge from one side.
+coefficients after the first are positive, and its approximants converge from one side
+(Baker and Graves-Morris, "Padé Approximants", chapter 5).
 """
 
 from collections.abc import Sequence

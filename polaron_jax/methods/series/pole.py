@@ -178,7 +178,7 @@ def resummed(problem: Problem, poles: Poles) -> list[Resummed]:
     inside = np.flatnonzero(np.isfinite(poles.u).all(0))
     if not len(inside):
         return []
-    poles = Poles(*(values[:, : inside[-1] + 1] for values in poles[:5]), poles.band)  # type: ignore[call-arg]
+    poles = Poles._make([*(values[:, : inside[-1] + 1] for values in poles[:5]), poles.band])
     with np.errstate(all="ignore"):  # orders without a pole are NaN
         return resum(poles, poles.band.energy, problem.request.order // 2, problem.rounding)
 

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, as_path, check_integer, warn_of_model
+from polaron_jax.checks import InputError, as_path, check_integer
 from polaron_jax.constants import BOHR, DALTON, RYDBERG
-from polaron_jax.models.cells import band_minima, cells_of, momenta_of
+from polaron_jax.models.cells import band_minima, cells_of
 from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.cells import Cells, find_cells
+from polaron_jax.readers.epw.dipoles import dipole_images, recentred, with_dipoles, with_sum_rule
+from polaron_jax.readers.epw.faults import refuse_imaginary_phonons, warn_of_slow_decay
 from polaron_jax.readers.epw.files import (
     Matrices,
     Structure,
@@ -28,7 +30,6 @@ from polaron_jax.readers.epw.files import (
 )
 from polaron_jax.readers.epw.options import Options, find_options
 from polaron_jax.readers.epw.vertex import (
-    Coarse,
     about_bonds,
     as_tabulated,
     hermitian_defect,
@@ -40,14 +41,10 @@ from polaron_jax.readers.epw.vertex import (
 )
 
 _SOFT = 0.6  # meV. EPW, too, leaves out the modes below 5 / cm.
-_GAUSSIAN_RANGE = 12.0  # a dipole sum keeps the terms above e to minus this
+
 _EQUAL_LEVELS = 1.0  # meV, within which bands are degenerate and valleys equivalent
-_IMAGINARY = 0.03  # of the highest phonon; interpolation alone gives less, near Γ
+
 _LEAST_HERMITIAN = 0.05  # a larger defect of the bands or the phonons is no noise
-_OUTER_SHARE, _SLOW_DECAY = (
-    0.3,
-    0.03,
-)  # that share of a table's entries may hold that of its squares
 
 
 def read_epw(
@@ -94,13 +91,13 @@ def read_epw(
     changes = {"hermiticity": hermitian_defect(path, coarse, total, grid)}
 
     tables = _bare_tables(folder, structure, matrices, cells, options, sign, changes)
-    tables = _with_dipoles(folder, tables, structure, options, coarse, total, grid)
-    tables, changes["acoustic_sum_rule"] = _with_sum_rule(tables, structure.masses)
-    _refuse_imaginary_phonons(folder, tables, grid)
-    _warn_of_slow_decay(folder, structure, cells[0], matrices.hopping, coarse.squares)
+    tables = with_dipoles(folder, tables, structure, options, coarse, total, grid)
+    tables, changes["acoustic_sum_rule"] = with_sum_rule(tables, structure.masses)
+    refuse_imaginary_phonons(folder, tables, grid)
+    warn_of_slow_decay(folder, structure, cells[0], matrices.hopping, coarse.squares)
     atoms = range(len(structure.masses))
     if recentre:
-        tables, total = _recentred(tables, structure, coarse, total, grid)
+        tables, total = recentred(tables, structure, coarse, total, grid)
         entries = [about_bonds(coarse, total, grid, structure, atom) for atom in atoms]
     else:
         entries = [as_tabulated(coarse, atom) for atom in atoms]
@@ -183,7 +180,7 @@ def _bare_tables(
         hopping=sign * RYDBERG * hermitian(matrices.hopping * electrons.weights, electrons.vectors),
         spring_cells=padded(phonons.vectors * 1.0),
         springs=RYDBERG**2 * hermitian(springs, phonons.vectors),
-        images=_images(screening * damping.min()) if has_charges else np.zeros((1, 3)),
+        images=dipole_images(screening * damping.min()) if has_charges else np.zeros((1, 3)),
         screening=screening,
         damping=damping,
         charges=RYDBERG * has_charges * inverse.T @ matrices.charges.T / roots,
@@ -194,122 +191,6 @@ def _bare_tables(
         zero_point=BOHR * RYDBERG**0.5 / roots,
         size=(len(structure.centres), len(roots)),
     )
-
-
-def _images(exponent: np.ndarray) -> np.ndarray:
-    """The reciprocal vectors whose Gaussian matters somewhere in the zone."""
-    reach = np.sqrt(_GAUSSIAN_RANGE * np.diag(np.linalg.inv(exponent))) / (2 * np.pi)
-    images = 2 * np.pi * cells_of(tuple(2 * np.ceil(reach).astype(int) + 1))
-    momenta = images[:, None] + np.pi / 2 * cells_of((5, 5, 5))
-    return images[((momenta @ exponent) * momenta).sum(-1).min(1) < _GAUSSIAN_RANGE]
-
-
-def _at_centres(tables: WannierTables, structure: Structure) -> WannierTables:
-    return replace(tables, carriers=structure.centres @ np.linalg.inv(structure.lattice))
-
-
-def _densities(coarse: Coarse) -> np.ndarray:
-    return np.flatnonzero(coarse.partner == np.arange(len(coarse.row)))
-
-
-def _with_dipoles(
-    folder: Path,
-    tables: WannierTables,
-    structure: Structure,
-    options: Options,
-    coarse: Coarse,
-    total: np.ndarray,
-    grid: tuple[int, ...],
-) -> WannierTables:
-    """With lpolar, the files lack the dipole terms. The longest waves show whether they do."""
-    is_polar = options.lpolar
-    if is_polar is None and tables.charges.any():
-        q = 2 * np.pi * np.diag(1 / np.array(grid))
-        stored = np.tensordot(np.exp(1j * q @ cells_of(grid).T), total[..., _densities(coarse)], 1)
-        rest = stored - _at_centres(tables, structure).long_range(q, np)
-        without, within = np.linalg.norm(rest + tables.long_range(q, np)), np.linalg.norm(rest)
-        if min(without, within) >= 0.6 * max(without, within):
-            raise InputError(
-                f"{folder}: the files do not tell whether lpolar was set; "
-                "put EPW's input there, or give lpolar"
-            )
-        is_polar = without < within
-        warn_of_model(f"{folder} has no EPW input; judging by the vertex, lpolar was {is_polar}")
-    if not is_polar:
-        return replace(tables, charges=0 * tables.charges, images=np.zeros((1, 3)))
-    if options.old_gaussian is None and not structure.is_recent:
-        warn_of_model(
-            f"{folder} is read as from Quantum ESPRESSO 7.2. Earlier versions write the same "
-            "layout with another dipole term: for those, put EPW's output there, or give version"
-        )
-    return tables
-
-
-def _with_sum_rule(tables: WannierTables, masses: np.ndarray) -> tuple[WannierTables, float]:
-    """A rigid shift costs nothing. EPW's dipole term needs the first correction, to each atom."""
-    roots, atoms = np.sqrt(masses.repeat(3)), len(masses)
-    home, springs = np.flatnonzero(~tables.spring_cells.any(1))[0], tables.springs.copy()
-    at_rest = tables.dynamical_matrix(np.zeros(3), np)
-    dipoles = (at_rest - springs.sum(0)).real * np.outer(roots, roots)
-    own = np.einsum("aibj,ac->aicj", dipoles.reshape(atoms, 3, atoms, 3), np.eye(atoms))
-    own = own.reshape(at_rest.shape) / np.outer(roots, roots)
-    own = (own + own.T) / 2
-    shifts = np.tile(np.eye(3), (atoms, 1)) * roots[:, None] / masses.sum() ** 0.5
-    others = np.eye(len(roots)) - shifts @ shifts.T
-    change = (others @ (at_rest - own) @ others - (at_rest - own)).real
-    springs[home] += change - own
-    return replace(tables, springs=springs), float(np.linalg.norm(change) / np.linalg.norm(springs))
-
-
-def _refuse_imaginary_phonons(folder: Path, tables: WannierTables, grid: tuple[int, ...]) -> None:
-    q = np.vstack([momenta_of(grid), momenta_of((7, 7, 7))])
-    squares = np.linalg.eigvalsh(tables.dynamical_matrix(q, np))
-    if squares.min() < -(_IMAGINARY**2) * squares.max():
-        where = (q[squares[:, 0].argmin()] / (2 * np.pi)).round(3)
-        raise InputError(
-            f"{folder}: a phonon is imaginary, {(-squares.min()) ** 0.5:.3g}i meV at q = {where} "
-            "in reciprocal vectors. Relax the structure, or converge the phonons; and check lpolar"
-        )
-
-
-def _warn_of_slow_decay(
-    folder: Path, structure: Structure, electrons: Cells, hopping: np.ndarray, vertex: np.ndarray
-) -> None:
-    centres = structure.centres
-    lengths = np.linalg.norm(
-        (electrons.vectors @ structure.lattice)[:, None, None] + centres - centres[:, None], axis=-1
-    )
-    weights = np.broadcast_to(electrons.weights, lengths.shape)
-    is_outer = (
-        lengths
-        > np.quantile(lengths, 1 - _OUTER_SHARE, weights=weights, method="inverted_cdf") - 1e-3
-    )
-    tables = {
-        "hopping": np.abs(hopping * weights) ** 2 * electrons.vectors.any(1)[:, None, None],
-        "vertex": vertex,
-    }
-    for name, squares in tables.items():
-        if (share := squares[is_outer].sum() / (squares.sum() or 1)) > _SLOW_DECAY:
-            warn_of_model(
-                f"{folder}: the {name} does not die away; {share:.0%} of its squares lie near the "
-                "supercell's edge. Have the Wannier functions localised? Is the k grid fine?"
-            )
-
-
-def _recentred(
-    tables: WannierTables,
-    structure: Structure,
-    coarse: Coarse,
-    total: np.ndarray,
-    grid: tuple[int, ...],
-) -> tuple[WannierTables, np.ndarray]:
-    """The dipole term moves to each orbital, and the rest changes to keep every coarse value."""
-    moved, q, total = _at_centres(tables, structure), momenta_of(grid), total.copy()
-    change = tables.long_range(q, np) - moved.long_range(q, np)
-    total[..., _densities(coarse)] += np.tensordot(
-        np.exp(-1j * cells_of(grid) @ q.T), change, 1
-    ) / len(q)
-    return moved, total
 
 
 def _from_edge(tables: WannierTables) -> tuple[WannierTables, np.ndarray, int]:

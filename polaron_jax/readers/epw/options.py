@@ -94,7 +94,7 @@ def _options(path: Path, namelist: dict[str, str]) -> Options:
             raise InputError(f"{path}: {name}1, {name}2 and {name}3 must be positive integers")
         return tuple(int(word or 0) for word in words)
 
-    switches = (_logical(path, namelist, name) for name in ("use_ws", "lpolar"))
+    use_ws, lpolar = (_logical(path, namelist, name) for name in ("use_ws", "lpolar"))
     return Options(
-        grid("nk"), grid("nq"), *switches, namelist.get("prefix"), namelist.get("outdir")
-    )  # type: ignore[arg-type,call-arg]
+        grid("nk"), grid("nq"), use_ws, lpolar, namelist.get("prefix"), namelist.get("outdir")
+    )

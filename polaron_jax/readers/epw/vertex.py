@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from functools import reduce
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,7 +131,7 @@ def about_bonds(
 
 def hermitian_terms(
     coarse: Coarse, atoms: list[Entries], is_hermitian: bool
-) -> tuple[dict[str, np.ndarray], float]:
+) -> tuple[dict[str, Any], float]:
     """The vertex's fields of `WannierTables`, and the share of its squares that they lose.
 
     The table's imaginary part is what an interpolation breaks of Hermiticity between its points.
@@ -148,7 +148,7 @@ def hermitian_terms(
     moved = [each.cell - origin[each.entry] for each in atoms]
     box = tuple(2 * np.abs(np.concatenate(moved)).max(0) + 1)
     used = np.unique(np.concatenate([index_of(cells, box) for cells in moved]))
-    table = np.zeros((len(used), len(atoms), 2, len(leaders), 3), np.complex64)
+    table: Any = np.zeros((len(used), len(atoms), 2, len(leaders), 3), np.complex64)
     for atom, ((entry, _, values), cells) in enumerate(zip(atoms, moved, strict=True)):
         rows = np.searchsorted(used, index_of(cells, box))
         np.add.at(table[:, atom], (rows, is_adjoint[entry] * 1, place[entry]), values)
