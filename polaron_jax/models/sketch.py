@@ -28,11 +28,11 @@ class Sketch(Model):
     sizes: Any  # the same for |V| times |q|
     odds: Any  # (branches,)
     metric: Any  # (3, 3): from q to its Cartesian length, over that of a step of the grid
-    nearest: Any  # the least |q| that a vertex is divided by
+    at_centre: Any  # stands for |q| at Γ, where a finite lattice has no dipole term
     count: int
     sites: tuple[int, ...] | None
 
-    parameters = ("band", "energies", "sizes", "odds", "metric", "nearest")
+    parameters = ("band", "energies", "sizes", "odds", "metric", "at_centre")
     dim = 3
     vertex_depends_on_k = False
 
@@ -81,7 +81,8 @@ class _BatchedSketch(Batched):
         squares = (
             sum(x * part for x, part in zip(row, q, strict=True)) ** 2 for row in self.model.metric
         )
-        return jnp.maximum(jnp.sqrt(sum(squares)), self.model.nearest)
+        length = jnp.sqrt(sum(squares))
+        return jnp.where(length > 1e-5, length, self.model.at_centre)
 
     def phonon(self, components: Components, branch: Any) -> Array:
         acoustic = jnp.where(branch < 3, jnp.minimum(self._length(components), 1), 1)
@@ -122,9 +123,9 @@ def sketch_of(tables: WannierTables) -> Sketch:
         (square / (((np.concatenate(grid(_MODE_GRID, 0.5)) @ metric.T) ** 2).sum(1)) ** 2).sum(1)
     )
     odds = (1 - _EVEN_SHARE) * odds / odds.sum() + _EVEN_SHARE / len(odds)
-    nearest = _MODE_GRID / max(tables.sites) if tables.sites else 1e-5
+    at_centre = 10 * _MODE_GRID / max(tables.sites) if tables.sites else 1e-5
     return Sketch(
-        band, phonon, np.sqrt(square), odds, metric, nearest, tables.branches, tables.sites
+        band, phonon, np.sqrt(square), odds, metric, at_centre, tables.branches, tables.sites
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.methods.population.pole import TRAPPED_PHONONS
+from polaron_jax.methods.population.readout import NO_POLE
 from polaron_jax.methods.problem import Finding, Problem, order_used
 from polaron_jax.methods.series.pole import FINE, by_series, compile_ahead, fine_enough
 from polaron_jax.probing.extent import extent
@@ -64,7 +65,8 @@ def find(problem: Problem, session: Session, budget: Budget, method: str | None)
     tried = []
     for method in _all_orders(problem, session):
         tried.append(by(method))
-        if _was_stopped(tried[-1]) or not _is_lost(tried[-1]):
+        has_no_pole = NO_POLE in tried[-1].doubts  # which the field's finite lattices would hide
+        if _was_stopped(tried[-1]) or has_no_pole or not _is_lost(tried[-1]):
             break
     best = min(tried[::-1], key=lambda finding: (finding.outcome is None, bool(finding.doubts)))
     return _better(problem, series, best) if series else best

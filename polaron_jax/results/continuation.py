@@ -28,6 +28,7 @@ class Prior(NamedTuple):
     frequency: np.ndarray  # even in its logarithm
     rate: np.ndarray  # γ
     spread: np.ndarray  # of ln γ
+    loose: np.ndarray  # one more way in which it may vary, which is not smooth
     smooth: float  # the frequency below which γ has few features
     unit: float  # of the mobility, times that of a frequency
 
@@ -36,7 +37,9 @@ def _components(prior: Prior) -> np.ndarray:
     """ln γ - ln prior is these (grid, components) times normal numbers."""
     x = np.log(np.hypot(prior.frequency, prior.smooth))
     kernel = sum(np.exp(-((x[:, None] - x) ** 2) / (2 * length**2)) for length in _LENGTHS) / 2
-    sizes, vectors = np.linalg.eigh(kernel * np.outer(prior.spread, prior.spread))
+    sizes, vectors = np.linalg.eigh(
+        kernel * np.outer(prior.spread, prior.spread) + np.outer(prior.loose, prior.loose)
+    )
     vectors = vectors * np.sign(np.cos(np.arange(len(x)) / 7) @ vectors)  # the same on any machine
     return (vectors * np.sqrt(np.abs(sizes)))[:, -_COMPONENTS:]
 

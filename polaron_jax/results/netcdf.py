@@ -41,7 +41,7 @@ _LAST_AXES = {
     **{f"correlator_{name}": ("m",) for name in ("error", "truncation", "rounding")},
     "correlator_covariance": ("m", "other_m"),
     "correlator_replicas": ("m", "replica"),
-    **dict.fromkeys(("prior_frequency", "prior_rate", "prior_spread"), ("prior",)),
+    **dict.fromkeys(("prior_frequency", "prior_rate", "prior_spread", "prior_loose"), ("prior",)),
 }
 
 

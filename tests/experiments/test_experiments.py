@@ -53,6 +53,15 @@ def test_optical_ssh_transition(launch, finish):
 
 
 @SLOW
+@pytest.mark.parametrize("name, count", [("jahn_teller", 10), ("lif", 4), ("mobility", 12)])
+def test_the_other_figures(launch, finish, tmp_path, name, count):
+    assert (
+        len(finish(launch(f"experiments.{name} --samples 1e5 --json --out x"))["results"]) == count
+    )
+    assert (tmp_path / "x" / "figure.png").exists()
+
+
+@SLOW
 @pytest.mark.parametrize("name, energy", [("holstein", -2.469684723933), ("frohlich", -1.0168)])
 def test_scans(launch, finish, name, energy):
     found = finish(launch(f"experiments.{name} --order 12 --samples 3e4 --json"))["results"][3][
@@ -61,7 +70,9 @@ def test_scans(launch, finish, name, energy):
     assert abs(found["mean"] - energy) < 4 * found["error"] + found["truncation"] < 0.02
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/paper.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/tutorial.md", marks=SLOW), "docs/paper.md"]
+)
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     """Each `print` is followed by a comment with its output, which must match to 1%."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))

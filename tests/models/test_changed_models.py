@@ -75,7 +75,7 @@ def test_a_peak_on_the_zones_edge():
 @pytest.mark.parametrize(
     "options",
     [
-        {"order": 6},
+        {"order": 4, "samples": 2**14},
         *(
             pytest.param({"method": m}, marks=pytest.mark.slow)
             for m in (None, "population", "field")

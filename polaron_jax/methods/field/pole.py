@@ -74,8 +74,16 @@ def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
         with session.stage(f"guide on {_named(shape)} cells, {problem.where}"):
             p, earlier = np.asarray(request.momentum, float), smaller and smaller.setting
             setting = prepare_lattice(
-                ladder.lattices, shape, p, problem.step, request.dtype, earlier
+                ladder.lattices,
+                shape,
+                p,
+                problem.step,
+                request.dtype,
+                earlier,
+                session.recall(_named(shape)),
             )
+            # Another machine may round its way to another guide, but not to another reference.
+            session.note(_named(shape), (float(setting.grid.energy), float(setting.grid.step)))
             correction = ladder.correction(setting)
         is_trial, may_grow = len(ladder.shapes) > 1 and not smaller, number + 1 < len(ladder.shapes)
         ratio = ladder.ratio(number) if smaller else 0

@@ -73,7 +73,9 @@ def prepare_lattice(
     direction: np.ndarray,
     dtype: Any,
     smaller: Setting | None,
+    reference: tuple[float, float] | None = None,
 ) -> Setting:
+    """`reference` is the energy and the step of sums that this run will add to."""
     whole = lattices.supercell(shape, p)
     cell = whole if lattices.hermitian is lattices else lattices.hermitian.supercell(shape, p)
     cell = with_real_field(_pruned(cell))
@@ -86,6 +88,9 @@ def prepare_lattice(
     binding = max(cell.levels[0, 0] - guide.energy, -cell.second_order())
     while (bias := staircase_bias(cell, max(depth, 0), grid.step)) > _STEP_BIAS * binding > 0:
         grid = grid._replace(step=grid.step / 2**0.5)
+
+    if reference:
+        grid = grid._replace(energy=reference[0], step=reference[1])
 
     shift = min(PHONON_SHIFT * typical_phonon(cell), cell.phonon.min() / 4)
     twist, short = TWIST / np.abs(direction).max(), has_short_hopping(cell, grid)

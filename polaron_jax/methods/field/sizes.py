@@ -50,9 +50,7 @@ class Ladder:
             first = sum(size < min(limit.rungs) for size in sizes) - 1
         else:
             first = int((self.errors > _FIRST_ERROR).sum())
-        self.fits = first <= len(sizes) // 2 - bool(self.limit) or self.errors[
-            -1
-        ] < _FIRST_ERROR * (not self.limit)
+        self.fits = first < len(sizes) // 2 if self.limit else self.errors[-1] < _FIRST_ERROR
         first = min(max(first, 0), len(sizes) // 2)
         self.shapes, self.errors = self.shapes[first:], self.errors[first:]
 

@@ -80,10 +80,12 @@ def prior_of(medium: Medium, gaussian: BestGaussian, boltzmann: float) -> Prior:
         spread,
         min(_OWN_CORRECTION * abs(np.log(boltzmann * rate[0])), _LARGEST_DOUBT) / (1 + grid**2),
     )
+    loose = 3 * trust * missed * below * (1 - below)  # where Boltzmann's rate gives way is a guess
     return Prior(
         unit * grid,
         unit * rate,
         spread,
+        loose,
         unit * (lowest / 2 + 1 / beta),
         unit * medium.mobility_unit,
     )

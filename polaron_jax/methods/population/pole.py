@@ -33,6 +33,7 @@ TRAPPED_PHONONS = 2  # a coherent state with fewer is no other start than the ba
 # Few sizes, so that a scan shares its compiled code.
 _SLOTS = (16, 24, 32, 48, 64, 96, 128, 160, 192, 256, 320, limits.OPEN_LINES)
 _QUADRATURE = 5e-3  # the relative error of Σ from the states with one phonon
+_MOST_SAVING = 10  # of steps, for a costly model; with fewer, its mass is not resolved
 _LONGER = 3  # times the window, if it proves too short
 _MOST_LENGTHENINGS = 2
 _MOST_WIDENINGS = 3  # a crowd that outgrows these is no polaron
@@ -77,7 +78,9 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
     while True:
         session.note("plan", plan)
         steps = default_steps(plan.slots, ready.dim, ready.orbitals, plan.sign)
-        outcome = _sample(problem, session, budget.or_samples(steps, ready.cost), start, plan)
+        outcome = _sample(
+            problem, session, budget.or_samples(steps, min(ready.cost, _MOST_SAVING)), start, plan
+        )
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
             break
@@ -144,7 +147,8 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
-    return choose_population(slots, problem.request.batch, sign)
+    batch = problem.request.batch  # a costly model's population must not be much smaller
+    return choose_population(slots, batch._replace(cost=min(batch.cost, 2)), sign)
 
 
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
