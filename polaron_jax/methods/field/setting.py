@@ -17,6 +17,7 @@ from polaron_jax.methods.field.tables import (
 )
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.localisation import packet, relax
 from polaron_jax.probing.supercell import Supercell
 from polaron_jax.runtime.devices import from_first_host
 
@@ -24,7 +25,7 @@ _LONGEST_STEP = 0.2  # times the highest phonon's energy
 _STEP_BIAS = 1e-4  # of the binding energy: what the time step may leave
 _STEP_SAFETY = 2  # times that bias at second order
 _FEW_TERMS = 16  # beyond these, the weakest are dropped and corrected for
-_DROPPED = 3e-3  # of Σ|V|²/ω, and of the second order
+_DROPPED = 3e-3  # of Σ|V|²/ω, and of the binding energy
 PHONON_SHIFT = 0.02  # of a typical phonon's energy, for the phonon number
 TWIST = 0.1  # κ, along the axis where it is largest
 
@@ -62,8 +63,9 @@ def _pruned(cell: Supercell) -> Supercell:
     if len(cell.terms.row) <= _FEW_TERMS:
         return cell
     whole = cell.second_order()
+    binding = max(-whole, relax(cell, packet(cell, 0.5)).elastic)
     fewer = (cell.pruned(_DROPPED / 3**power) for power in range(6))
-    return next((x for x in fewer if abs(x.second_order() - whole) <= -_DROPPED * whole), cell)
+    return next((x for x in fewer if abs(x.second_order() - whole) <= _DROPPED * binding), cell)
 
 
 def prepare_lattice(

@@ -73,7 +73,9 @@ def prior_of(medium: Medium, gaussian: BestGaussian, boltzmann: float) -> Prior:
     spread = min(np.polyval(_SPREAD, medium.alphas.sum()), _WIDEST_SPREAD)
     # Far above the polaron's own frequency, first order is right at any coupling.
     reach = 1 + 1 / beta + gaussian.spring[:, 0].max() ** 0.5
-    spread = np.hypot(spread / (1 + (grid / reach) ** 2) ** 0.25, (1 - trust) * missed * below / 2)
+    spread = np.hypot(
+        spread / (1 + (grid / reach) ** 2) ** 0.25, _OWN_CORRECTION * (1 - trust) * missed * below
+    )
     rate = rate * np.exp(trust * missed * below)
     # At weak coupling, the Gaussian's own correction to Boltzmann's rate may be all wrong.
     spread = np.hypot(
