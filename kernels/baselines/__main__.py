@@ -44,9 +44,9 @@ else:
 
     alpha, temperature = map(float, case.split(","))
     clocks = []
-    for rounds in (20, 1020):  # the difference leaves the compilation and the warm-up out
+    for rounds in (20, 20, 1020):  # the difference leaves the compilation and the warm-up out
         began = time.perf_counter()
         mean, error = path.correlator(alpha, 1 / temperature, 16, rounds=rounds, seed=seed)
         clocks.append(time.perf_counter() - began)
-    found = mean[0], error[0], clocks[1] - clocks[0]
+    found = mean[0], error[0], clocks[2] - clocks[1]
 print(json.dumps(dict(zip(("mean", "error", "sampling_seconds"), map(float, found)))))

@@ -6,6 +6,7 @@ Zhao, J. Chem. Phys. 143, 014113, 2015) with Toyozawa's projection. Any guide le
 exact; a good one makes it precise.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,13 @@ from polaron_jax.models.cells import cells_of
 from polaron_jax.probing.localisation import as_numbers, embedded, orientations
 from polaron_jax.probing.supercell import Supercell
 
-_STEPS, _FEWEST_STEPS = 400, 40
+_STEPS, _FEWEST_STEPS = 1000, 40
 _WORK = 3e7  # steps times the numbers in one; a few seconds
 # Large states that cancel each other would lower the energy a little, and cost the walkers' sign.
 _CANCELLING = 2e-3  # of a phonon's energy, for the states' norms over that of their sum
-_DISPLACEMENTS = (1.0, 0.4)  # of the adiabatic one, for the starts
+# The starts' displacements over the adiabatic one, up to a number of cells times orientations. On
+# a short chain, four instead of two lower the variance five times.
+_DISPLACEMENTS = {128: (1.2, 0.9, 0.6, 0.2), math.inf: (1.0, 0.4)}
 
 
 class Guide(NamedTuple):
@@ -31,7 +34,8 @@ class Guide(NamedTuple):
 def first_guide(cell: Supercell, radius: float) -> Guide:
     """Packets in each orientation, with the displacements that they cause."""
     axes = orientations(cell.orbitals)[: max(13, cell.orbitals)]
-    scales = _DISPLACEMENTS if len(axes) < 5 else _DISPLACEMENTS[:1]
+    scales = next(x for most, x in _DISPLACEMENTS.items() if cell.cells * len(axes) <= most)
+    scales = scales if len(axes) < 5 else (1.0,)
     lowest = np.linalg.eigh(cell.band[0])[1][:, 0]
     lowest = lowest / lowest[np.abs(lowest).argmax()] * np.abs(lowest).max()
     envelope = np.exp(-(cells_of(cell.shape) ** 2).sum(1) / (2 * radius**2))
