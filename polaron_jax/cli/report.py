@@ -129,13 +129,31 @@ def _parts(pole: Quasiparticle) -> tuple[Resummed, ...]:
     return tuple(getattr(pole, name) for name in PARTS)
 
 
+def _size(parameters: dict[str, Any]) -> str:
+    return "x".join(map(str, np.ravel(parameters.get("sites") or "infinite")))
+
+
 def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
     parameters = [pole.origin.parameters for pole in poles]
     scanned = [k for k, v in parameters[0].items() if isinstance(v, float) and k not in shared]
-    lines = [[*scanned, "p", "energy", "trunc.", "weight", "trunc.", "m*/m", "trunc."]]
+    has_sizes = len({_size(values) for values in parameters}) > 1
+    lines = [
+        [
+            *scanned,
+            *["sites"] * has_sizes,
+            "p",
+            "energy",
+            "trunc.",
+            "weight",
+            "trunc.",
+            "m*/m",
+            "trunc.",
+        ]
+    ]
     lines[0] += ["phonons", "trunc.", "method", "order", ""]
     for pole, values in zip(poles, parameters, strict=True):
-        cells = [f"{values.get(name, np.nan):.5g}" for name in scanned] + [_vector(pole.p)]
+        cells = [f"{values.get(name, np.nan):.5g}" for name in scanned]
+        cells += [_size(values)] * has_sizes + [_vector(pole.p)]
         for part in _parts(pole):
             if not np.isfinite(part.mean):
                 cells += ["-", "-"]

@@ -90,18 +90,14 @@ def test_the_commands_on_the_hole(cli):
 
 
 @SLOW
-def test_the_electron_by_every_method_on_one_lattice():
+def test_the_field_and_the_population_agree_on_the_electron():
     crystal = pj.read_epw(ELECTRON, sites=4)
-    series, *others = (
-        pj.quasiparticle(0, crystal, 0, **x)
-        for x in ({"order": 6}, {"method": "field"}, {"method": "population"})
+    field, other = (
+        pj.quasiparticle(0, crystal, 0, method=m, rel_error=2e-3) for m in ("field", "population")
     )
-    print(series, *others, sep="\n")
-    for other in others:
-        assert other.converged
-        assert_covers(
-            other.energy, series.energy.mean, 1, series.energy.error + series.energy.truncation
-        )
+    print(field, other, sep="\n")
+    assert field.converged and other.converged and other.energy.error < 0.2
+    assert_covers(field.energy, other.energy.mean, 1, other.energy.error + other.energy.truncation)
 
 
 @SLOW

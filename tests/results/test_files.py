@@ -109,3 +109,11 @@ def test_format_2_still_opens():
     assert pole.method == "population" and pole.phonons.mean == pytest.approx(3.003, abs=0.05)
     assert spectrum.converged and spectrum.peak == pytest.approx(-2.469685, abs=1e-3)
     assert spectrum.sigma.dtype == complex and spectrum.replicas.shape == (5, 16)
+
+
+def test_format_3_still_opens():
+    pole, mobility = pj.load(DATA / "format3.nc").results
+    assert pole.method == "field" and pole.energy.mean == pytest.approx(-891.5, abs=2)
+    assert pole.second_order > pole.adiabatic > pole.bound > pole.energy.mean
+    assert mobility.low < mobility.mean < mobility.high
+    assert mobility.boltzmann == pytest.approx(9518, rel=0.005)
