@@ -1,7 +1,9 @@
-"""The field method: it lengthens the projection and enlarges the lattice as it finds it must."""
+"""The field method: it refines the projection, the step and the lattice as it finds it must."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +43,7 @@ class Rung(NamedTuple):
 
     setting: Setting
     stretches: int
+    halvings: int
     reading: Reading
     parts: list[Resummed]  # with the curvature in the place of the mass
     outcome: Outcome
@@ -73,21 +76,18 @@ def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
     for number, shape in enumerate(ladder.shapes):
         with session.stage(f"guide on {_named(shape)} cells, {problem.where}"):
             p, earlier = np.asarray(request.momentum, float), smaller and smaller.setting
-            setting = prepare_lattice(
-                ladder.lattices,
-                shape,
-                p,
-                problem.step,
-                request.dtype,
-                earlier,
-                session.recall(_named(shape)),
+            prepare = partial(
+                prepare_lattice, ladder.lattices, shape, p, problem.step, request.dtype, earlier
             )
+            setting = prepare(session.recall(_named(shape)))
             # Another machine may round its way to another guide, but not to another reference.
             session.note(_named(shape), (float(setting.grid.energy), float(setting.grid.step)))
             correction = ladder.correction(setting)
         is_trial, may_grow = len(ladder.shapes) > 1 and not smaller, number + 1 < len(ladder.shapes)
         ratio = ladder.ratio(number) if smaller else 0
-        lattice = _Lattice(problem, session, setting, correction, smaller, ratio * may_grow)
+        lattice = _Lattice(
+            problem, session, prepare, setting, correction, smaller, ratio * may_grow
+        )
         rung = lattice.sample(budget, is_trial)
         if rung.outcome.interrupted and is_trial:
             raise Interrupted
@@ -109,22 +109,28 @@ def _named(shape: tuple[int, ...]) -> str:
 class _Lattice:
     problem: Problem
     session: Session
+    prepare: Callable[[tuple[float, float]], Setting]  # from a reference energy and a step
     setting: Setting
     correction: Correction
     smaller: Rung | None
     ratio: float  # of the size's error to the change from `smaller`; zero if it cannot grow
+    halvings: int = 0  # of the time step
 
     def sample(self, budget: Budget, is_trial: bool) -> Rung:
         grid = self.setting.grid
         steps = _FIRST_TIME / typical_phonon(self.setting.cell) / grid.step
         stretches = min(math.ceil(steps / (BINS * STRETCH)), _MOST_STRETCHES)
-        stretches = max(stretches, self.smaller.stretches if self.smaller else 1)
+        if self.smaller:
+            stretches = max(stretches, self.smaller.stretches >> self.smaller.halvings)
         while True:
             rung = self._run(budget, stretches, is_trial)
-            if rung.outcome.interrupted or not self._is_too_short(
-                rung.reading, rung.parts, stretches, rung.outcome.estimate
-            ):
+            if rung.outcome.interrupted:
                 return rung
+            if not self._is_too_short(rung.reading, rung.parts, stretches, rung.outcome.estimate):
+                if is_trial or not self._is_too_coarse(rung.parts, stretches):
+                    return rung
+                self.halvings += 1
+                self.setting = self.prepare((grid.energy, grid.step / 2**self.halvings))
             stretches *= 2
 
     def _run(self, budget: Budget, stretches: int, is_trial: bool) -> Rung:
@@ -132,7 +138,7 @@ class _Lattice:
         start = Projection(setting.tables, np.int32(stretches))
         sampler = choose_field(shape, start, problem.request.batch)
         default = int(1e9 * _CORE_SECONDS / nanoseconds(shape, setting.tables))
-        name = f"field{_named(shape)}-{stretches}"
+        name = f"field{_named(shape)}-{stretches}-{self.halvings}"
         if is_trial:  # kept, so that a run with a larger budget resumes from the same choices
             share = min(default, budget.samples or default) // _TRIAL_SHARE + 1
             budget = Budget(self.session.recall(name, share))
@@ -166,10 +172,11 @@ class _Lattice:
                 or is_hopeless
                 or self.is_too_small(parts)
                 or self._is_too_short(reading, parts, stretches, estimate)
+                or (not is_trial and self._is_too_coarse(parts, stretches))
             )
 
         outcome = run.finish(budget.or_samples(default), precision, abandon=is_over)
-        return Rung(setting, stretches, *found(outcome.estimate), outcome)
+        return Rung(setting, stretches, self.halvings, *found(outcome.estimate), outcome)
 
     def _sizes(self, parts: list[Resummed], of_energy: float, of_others: float) -> np.ndarray:
         energy, weight, curvature, phonons = parts
@@ -191,6 +198,13 @@ class _Lattice:
         return (
             remembers.any() and 2 * stretches <= _MOST_STRETCHES and sign_of(estimate) > _LOST_SIGN
         )
+
+    def _is_too_coarse(self, parts: list[Resummed], stretches: int) -> bool:
+        """Whether the step's bias exceeds all other doubt. Half the step leaves a sixteenth."""
+        energy, bias = parts[0], self.setting.step_bias
+        size_noise = self.smaller.parts[0].error if self.smaller else 0
+        others = energy.error + size_noise + energy.truncation - bias
+        return bool(bias > others and 2 * stretches <= _MOST_STRETCHES)
 
     def is_too_small(self, parts: list[Resummed]) -> bool:
         if self.smaller is None:

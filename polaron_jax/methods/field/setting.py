@@ -22,7 +22,7 @@ from polaron_jax.probing.supercell import Supercell
 from polaron_jax.runtime.devices import from_first_host
 
 _LONGEST_STEP = 0.2  # times the highest phonon's energy
-_STEP_BIAS = 1e-4  # of the binding energy: what the time step may leave
+_STEP_BIAS = 1e-4  # of the binding energy: what the first time step may leave
 _STEP_SAFETY = 2  # times that bias at second order
 _FEW_TERMS = 16  # beyond these, the weakest are dropped and corrected for
 _DROPPED = 3e-3  # of Σ|V|²/ω, and of the binding energy
@@ -86,13 +86,14 @@ def prepare_lattice(
     grid = discretise(
         cell, guide, _LONGEST_STEP / cell.phonon[cell.strength > 0].max(initial=cell.phonon.min())
     )
-    depth = cell.levels.min() - grid.level
+    depth = max(cell.levels.min() - grid.level, 0)
     binding = max(cell.levels[0, 0] - guide.energy, -cell.second_order())
-    while (bias := staircase_bias(cell, max(depth, 0), grid.step)) > _STEP_BIAS * binding > 0:
+    while staircase_bias(cell, depth, grid.step) > _STEP_BIAS * binding > 0:
         grid = grid._replace(step=grid.step / 2**0.5)
 
     if reference:
         grid = grid._replace(energy=reference[0], step=reference[1])
+    bias = staircase_bias(cell, depth, grid.step)
 
     shift = min(PHONON_SHIFT * typical_phonon(cell), cell.phonon.min() / 4)
     twist, short = TWIST / np.abs(direction).max(), has_short_hopping(cell, grid)
