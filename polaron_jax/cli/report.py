@@ -77,7 +77,7 @@ def table(record: Record) -> str:
     blocks += [_pole_table(poles, given)] if poles and not is_table else []
     blocks += [_crystal_table(crystals)] if crystals else []
     blocks += [_ladder(pole) for pole in poles if pole.adiabatic is not None]
-    blocks += [_mobility_table(mobilities)] if mobilities else []
+    blocks += [_mobility_table(mobilities, given)] if mobilities else []
     blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
     notes = {text for r in record.results for text in r.warnings if text.startswith("float32")}
     return "\n\n".join([*blocks, *notes])
@@ -129,13 +129,17 @@ def _parts(pole: Quasiparticle) -> tuple[Resummed, ...]:
     return tuple(getattr(pole, name) for name in PARTS)
 
 
+def _scanned(parameters: dict[str, Any], shared: dict[str, Any]) -> list[str]:
+    return [k for k, v in parameters.items() if isinstance(v, float) and k not in shared]
+
+
 def _size(parameters: dict[str, Any]) -> str:
     return "x".join(map(str, np.ravel(parameters.get("sites") or "infinite")))
 
 
 def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
     parameters = [pole.origin.parameters for pole in poles]
-    scanned = [k for k, v in parameters[0].items() if isinstance(v, float) and k not in shared]
+    scanned = _scanned(parameters[0], shared)
     has_sizes = len({_size(values) for values in parameters}) > 1
     lines = [
         [
@@ -213,12 +217,14 @@ def _ladder(pole: Quasiparticle) -> str:
     return f"{columns([['theory', 'energy (meV from the band edge)'], *lines])}\n{masses}"
 
 
-def _mobility_table(results: list[Mobility]) -> str:
+def _mobility_table(results: list[Mobility], shared: dict[str, Any]) -> str:
     first = results[0].origin.parameters
     named = ["name"] * ("name" in first)
+    scanned = [] if named else [name for name in _scanned(first, shared) if name != "temperature"]
     lines = [
         [
             *named,
+            *scanned,
             "T",
             "mobility",
             "low",
@@ -232,6 +238,7 @@ def _mobility_table(results: list[Mobility]) -> str:
     ]
     for x in results:
         cells = [" ".join(x.origin.parameters.get("name", "-").split()) for _ in named]
+        cells += [f"{x.origin.parameters.get(name, np.nan):.5g}" for name in scanned]
         cells += [f"{value:.4g}" for value in (x.temperature, x.mean, x.low, x.high, x.boltzmann)]
         cells += [
             f"{x.prior_share:.0%}",

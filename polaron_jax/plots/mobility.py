@@ -40,6 +40,9 @@ def plot_scan(axes: Any, results: Sequence[Mobility], colour: Any, label: str) -
     axes.plot(x, boltzmann, "--", lw=1, color=colour, label="" if is_named else "Boltzmann")
     energy, mobility = _units(results[0])
     axes.set(xlabel=f"$T${energy}", ylabel=rf"$\mu${mobility}", xscale="log", yscale="log")
+    marked = x[:: 1 + len(x) // 9]  # a scan seldom spans the decades that a log axis labels
+    axes.set_xticks(marked, [f"{temperature:.3g}" for temperature in marked])
+    axes.set_xticks([], minor=True)
 
 
 def plot_conductivity(axes: Any, result: Mobility, colour: Any, label: str) -> None:
