@@ -92,9 +92,7 @@ def test_the_commands_on_the_hole(cli):
 @SLOW
 def test_the_field_and_the_population_agree_on_the_electron():
     crystal = pj.read_epw(ELECTRON, sites=4)
-    field, other = (
-        pj.quasiparticle(0, crystal, 0, method=m, rel_error=2e-3) for m in ("field", "population")
-    )
+    field, other = (pj.quasiparticle(0, crystal, 0, method=m) for m in ("field", "population"))
     print(field, other, sep="\n")
     assert field.converged and other.converged and other.energy.error < 0.2
     assert_covers(field.energy, other.energy.mean, 1, other.energy.error + other.energy.truncation)
