@@ -62,6 +62,5 @@ def is_unsettled(parts: list[Resummed], allowed: float) -> bool:
     unsettled = not energy.error + energy.truncation <= allowed
     for part, floor in ((weight, _NEGLIGIBLE_WEIGHT), (phonons, 0)):
         unsettled |= not part.truncation <= _TOLERANCE * part.mean + floor + part.error
-    unsettled |= not weight.error <= _NOISIEST * weight.mean + _NEGLIGIBLE_WEIGHT
-    # Rounding is no noise: more samples would not lessen it, and its bound holds at any size.
-    return unsettled or not phonons.error - phonons.rounding <= _NOISIEST * phonons.mean
+        unsettled |= not part.error <= _NOISIEST * part.mean + floor
+    return unsettled

@@ -92,7 +92,9 @@ def test_the_commands_on_the_hole(cli):
 @SLOW
 def test_the_field_and_the_population_agree_on_the_electron():
     crystal = pj.read_epw(ELECTRON, sites=4)
-    field, other = (pj.quasiparticle(0, crystal, 0, method=m) for m in ("field", "population"))
+    # A step in so wide a band is dear, and the default budget leaves the phonon number too noisy.
+    field = pj.quasiparticle(0, crystal, 0, method="field", samples=390_000)
+    other = pj.quasiparticle(0, crystal, 0, method="population")
     print(field, other, sep="\n")
     assert field.converged and other.converged and other.energy.error < 0.2
     assert_covers(field.energy, other.energy.mean, 1, other.energy.error + other.energy.truncation)
