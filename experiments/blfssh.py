@@ -25,7 +25,8 @@ PHYSICS = {
 
 def savings(record: pj.Record) -> Any:
     """How many times fewer updates and seconds than S each method needs for the same error."""
-    from polaron_jax.cli.report import Summary, columns
+    from polaron_jax.cli.columns import columns
+    from polaron_jax.cli.report import Summary
     from polaron_jax.results.rows import rows_of
 
     rows = [row for row in rows_of(record.results) if row["error"] > 0]

@@ -11,11 +11,11 @@ import numpy as np
 import polaron_jax as pj
 from polaron_jax.checks import check_integer, check_positive
 from polaron_jax.cli.arguments import experiment_parser
+from polaron_jax.cli.columns import columns
 from polaron_jax.cli.environment import use_all_cores
 from polaron_jax.cli.experiment import PlainOutput
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import real, whole
-from polaron_jax.cli.report import columns
 from polaron_jax.plots.spectra import plot_curve, plot_map
 from polaron_jax.plots.style import BLUE, RED, new_figure
 from polaron_jax.results.rows import rows_of

@@ -6,9 +6,9 @@ import math
 import polaron_jax as pj
 from polaron_jax.checks import check_order
 from polaron_jax.cli.arguments import experiment_parser
+from polaron_jax.cli.columns import columns
 from polaron_jax.cli.experiment import PlainOutput
 from polaron_jax.cli.frame import run_command
-from polaron_jax.cli.report import columns
 from polaron_jax.diagrams.layout import path_picture
 from polaron_jax.plots.sheets import table_of_pictures
 

@@ -82,6 +82,12 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
         raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {numbers}")
 
 
+def check_one_positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    check_positive(name, value, or_zero=or_zero)
+    if np.ndim(value):
+        raise InputError(f"{name} must be one number")
+
+
 def widen(tree: Any) -> Any:
     """Floating-point leaves in double precision."""
 

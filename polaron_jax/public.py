@@ -36,6 +36,7 @@ from polaron_jax.observables.spectrum import spectrum
 from polaron_jax.plots.sheets import draw_diagrams
 from polaron_jax.readers.epw.crystal import read_epw
 from polaron_jax.readers.materials import read_materials
+from polaron_jax.readers.model_file import read_model
 from polaron_jax.results.files import Record, load, save
 from polaron_jax.results.merging import merge
 from polaron_jax.results.types import (
@@ -94,6 +95,7 @@ __all__ = [
     "quasiparticle",
     "read_epw",
     "read_materials",
+    "read_model",
     "save",
     "scba_diagram",
     "sigma_from_vertex",

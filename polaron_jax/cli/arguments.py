@@ -19,6 +19,7 @@ models:
             B (ky^2 + kz^2) and H_xy = C kx ky;  |V|^2 = 2 pi omega / (eps* q^2)
             in atomic units, with 1/eps* = 1/eps_inf - 1/eps_0
   --epw     bands, phonons and vertex from first principles, in polar's units
+  --file    hoppings, modes and couplings from a TOML file, in polar's units
 
 units:
   hbar = 1 and the lattice constant is 1. Energies come out in the unit of t,
@@ -56,6 +57,7 @@ def add_model_flags(parser: Parser, momentum: bool = True) -> None:
     group = parser.add_argument_group("model")
     add, either = group.add_argument, group.add_mutually_exclusive_group(required=True).add_argument
     either("--epw", type=path, metavar="FOLDER", help="a crystal from the files of EPW")
+    either("--file", type=path, metavar="MODEL.toml", help="a tight-binding crystal from a file")
     either(
         "--model",
         choices=("holstein", "blfssh", "frohlich", "polar"),
@@ -108,9 +110,12 @@ def add_path_flags(parser: Parser, points: int = 9) -> None:
     add("--points", type=int, help=f"momenta in the scan (default {points})")
 
 
-def add_temperature_flag(parser: Parser) -> None:
-    meaning = "in the unit of energy, or for a crystal as in 300K (default 0)"
-    parser.add_argument("--temperature", type=temperature, metavar="T", help=meaning)
+def add_temperature_flag(parser: Parser, several: bool = False) -> None:
+    meaning = "one or several, " * several + "in the unit of energy, or for a crystal as in 300K"
+    many: Any = {"nargs": "+", "action": _OneOrList} if several else {}
+    parser.add_argument(
+        "--temperature", type=temperature, metavar="T", help=f"{meaning} (default 0)", **many
+    )
 
 
 def add_frequency_flags(parser: Parser, default: str) -> None:

@@ -10,11 +10,12 @@ import numpy as np
 import polaron_jax as pj
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer
+from polaron_jax.cli.columns import columns
 from polaron_jax.cli.job import Output
 from polaron_jax.cli.models import model_from, path_from
-from polaron_jax.cli.report import columns
+from polaron_jax.models.geometry import geometry_of
 from polaron_jax.models.spaces import Continuum
-from polaron_jax.results.rows import CRYSTALS, plain
+from polaron_jax.results.rows import plain
 from polaron_jax.results.xsf import as_xsf
 from polaron_jax.xla.cache import keep_compilations
 
@@ -66,15 +67,16 @@ def adiabatic(args: argparse.Namespace) -> None:
 def _default_path(model: Any, points: int) -> np.ndarray:
     """From the zone's face through its centre to a corner, and on to a valley elsewhere."""
     corners = np.pi * np.array([np.eye(model.dim)[0], np.zeros(model.dim), np.ones(model.dim)])
-    if isinstance(model, pj.WannierCrystal):
-        corners[2, 2] = 0
-        corners = np.vstack(
-            [corners @ np.linalg.inv(model.lattice).T, model.valleys[model.valleys.any(1)][:1]]
+    if model.dim == 1:
+        corners[0] *= -1
+    if hasattr(model, "edge"):
+        corners[2, 2:] = 0
+        corners = corners @ np.linalg.inv(geometry_of(model).steps).T
+        corners = (
+            np.vstack([corners, model.edge]) if model.edge.any() and model.dim > 1 else corners
         )
     elif isinstance(model.space, Continuum):
         corners *= 1 if model.space.units is None else np.asarray(model.space.units)
-    elif model.dim == 1:
-        corners[0] *= -1
     ends = np.linspace(0, len(corners) - 1, points)
     return np.column_stack([np.interp(ends, range(len(corners)), x) for x in corners.T])
 
@@ -103,7 +105,7 @@ def bands(args: argparse.Namespace) -> None:
         from polaron_jax.plots.adiabatic import plot_bands
 
         distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]
-        unit = " (meV)" * (model.describe()["model"] in CRYSTALS)
+        unit = " (meV)" * model.has_units
         return plot_bands(distance, parts["electron"], parts["phonon"], unit)
 
     output.write_text(lambda: "".join(",".join(row) + "\n" for row in table), figure)

@@ -52,9 +52,14 @@ def _spectrum(parser: Parser) -> None:
     parser.add_argument(
         "--eta", type=real, required=True, help="broadening: the imaginary part of the frequency"
     )
-    arguments.add_temperature_flag(parser)
+    arguments.add_temperature_flag(parser, several=True)
     arguments.add_frequency_flags(parser, "the whole spectrum")
-    parser.add_argument("--order", type=int, help="twice the most phonons (default: 12 to 20)")
+    parser.add_argument(
+        "--method",
+        choices=("dynamics", "ritz", "cumulant"),
+        help="real time; a few phonons; an approximation (default: the first that is affordable)",
+    )
+    parser.add_argument("--order", type=int, help="ritz: twice the most phonons (default 12 to 20)")
     arguments.add_path_flags(parser)
     _run_and_output(parser)
 
@@ -65,7 +70,16 @@ def _mobility(parser: Parser) -> None:
     parser.add_argument(
         "--temperature", type=temperature, nargs="+", required=True, metavar="T", help=meaning
     )
-    parser.add_argument("--direction", type=real, nargs=3, help="of the current (default 1 0 0)")
+    parser.add_argument(
+        "--direction", type=real, nargs="+", help="of the current (default: along x)"
+    )
+    parser.add_argument(
+        "--method",
+        choices=("dynamics", "path", "boltzmann"),
+        help="on a lattice; in a polar continuum; an approximation for any model (default: the "
+        "first that is affordable)",
+    )
+    parser.add_argument("--eta", type=real, help="dynamics: damps the current; --sites needs it")
     arguments.add_frequency_flags(parser, "the Drude peak and the side bands")
     _run_and_output(parser)
 
@@ -145,8 +159,8 @@ _COMMANDS = {
     "mobility": _Command(
         "sampling",
         _mobility,
-        "the mobility and the optical conductivity of a polar crystal",
-        "--model frohlich --alpha 2.5 --temperature 0.5 1 2 --plot mobility.png",
+        "the mobility and the optical conductivity",
+        "--file examples/rubrene.toml --temperature 200K 300K --plot mobility.png",
     ),
     "adiabatic": _Command(
         "classical",

@@ -20,27 +20,36 @@ _MODELS: dict[str, Any] = {
     "polar": pj.PolarCrystal,
 }
 _MODEL_FLAGS = ("t", "omega", "g", "e0", "alpha", "dim", "sites", "phonons")
+_EPW_FLAGS = ("hole", "no_recentre", "qe_version")
 _CRYSTAL_FLAGS = ("mass", "luttinger", "eps_inf", "eps_0", "eps_star")
 
 
-def _crystal_from(args: argparse.Namespace) -> Model:
-    for name in _MODEL_FLAGS + _CRYSTAL_FLAGS:
+def _refuse_flags(args: argparse.Namespace, names: tuple[str, ...], cause: str) -> None:
+    for name in names:
         if name != "sites" and getattr(args, name) is not None:
-            raise InputError(f"--{name.replace('_', '-')} does not apply to --epw")
-    options = {"hole": bool(args.hole), "recentre": not args.no_recentre}
-    crystal = pj.read_epw(args.epw, sites=args.sites, version=args.qe_version, **options)
+            raise InputError(f"--{name.replace('_', '-')} {cause}")
+
+
+def _crystal_from(args: argparse.Namespace) -> Model:
+    flag = "epw" if args.epw else "file"
+    crystal: Any
+    _refuse_flags(args, _MODEL_FLAGS + _CRYSTAL_FLAGS, f"does not apply to --{flag}")
+    if args.epw:
+        options = {"hole": bool(args.hole), "recentre": not args.no_recentre}
+        crystal = pj.read_epw(args.epw, sites=args.sites, version=args.qe_version, **options)
+    else:
+        crystal = pj.read_model(args.file, sites=args.sites)
     print(crystal, file=sys.stderr)
     # A checkpoint belongs to the files' contents, wherever they lie.
-    args.epw = crystal.source["crystal"]
+    setattr(args, flag, crystal.source["crystal"])
     return crystal
 
 
 def model_from(args: argparse.Namespace) -> Model:
-    if args.epw:
+    if not args.epw:
+        _refuse_flags(args, _EPW_FLAGS, "applies only to --epw")
+    if args.epw or args.file:
         return _crystal_from(args)
-    for name in ("hole", "no_recentre", "qe_version"):
-        if getattr(args, name):
-            raise InputError(f"--{name.replace('_', '-')} applies only to --epw")
     fields = dataclasses.fields(_MODELS[args.model])
     given = {
         name: value
@@ -59,7 +68,7 @@ def model_from(args: argparse.Namespace) -> Model:
 
 
 def momentum_from(flag: str, components: list[float] | None, model: Model) -> np.ndarray:
-    if components is None and isinstance(model, pj.WannierCrystal):
+    if components is None and hasattr(model, "edge"):
         return model.edge
     if components is None or components == [0]:
         return np.zeros(model.dim)

@@ -1,13 +1,14 @@
 """Printing results, as a table or as JSON."""
 
 import json
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.cli.columns import cell, columns, scanned_names, vector
+from polaron_jax.cli.warm_tables import mobility_table, spectrum_table
 from polaron_jax.results.files import Record
-from polaron_jax.results.rows import CRYSTALS, Row, plain, rows_of
+from polaron_jax.results.rows import Row, plain, rows_of
 from polaron_jax.results.statistics import with_error
 from polaron_jax.results.types import PARTS, Mobility, Quasiparticle, Resummed, SelfEnergy, Spectrum
 
@@ -42,12 +43,6 @@ def _setup_seconds(record: Record) -> float:
     return float(sum(np.sum(result.setup_seconds) for result in record.results))
 
 
-def columns(rows: Sequence[Sequence[Any]]) -> str:
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
-
-
 def table(record: Record) -> str:
     metadata = record.metadata
     given = {
@@ -70,21 +65,17 @@ def table(record: Record) -> str:
     blocks = [f"{physics}\n{run}"]
     blocks += [_time_table(in_time)] if in_time else []
     blocks += [_frequency_table(in_frequency)] if in_frequency else []
-    blocks += [_spectrum_table(spectra)] if spectra else []
+    blocks += [spectrum_table(spectra)] if spectra else []
     crystals = [pole for pole in poles if "second_order" in pole.origin.parameters]
     mobilities = [result for result in record.results if isinstance(result, Mobility)]
     is_table = any("name" in pole.origin.parameters for pole in crystals)
     blocks += [_pole_table(poles, given)] if poles and not is_table else []
     blocks += [_crystal_table(crystals)] if crystals else []
     blocks += [_ladder(pole) for pole in poles if pole.adiabatic is not None]
-    blocks += [_mobility_table(mobilities, given)] if mobilities else []
+    blocks += [mobility_table(mobilities, given)] if mobilities else []
     blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
     notes = {text for r in record.results for text in r.warnings if text.startswith("float32")}
     return "\n\n".join([*blocks, *notes])
-
-
-def _vector(p: np.ndarray) -> str:
-    return " ".join(f"{component:.5g}" for component in p)
 
 
 def _entry(row: Row) -> str:
@@ -103,7 +94,7 @@ def _time_table(rows: list[Row]) -> str:
         chain = ["-", "-"]
         if "acceptance" in row:
             chain = [f"{row['acceptance']['all']:.0%}", f"{row['autocorrelation_time']:.1f}"]
-        label = [_vector(row["p"]), row["order"], f"{row['tau']:g}{_entry(row)}", row["method"]]
+        label = [vector(row["p"]), row["order"], f"{row['tau']:g}{_entry(row)}", row["method"]]
         value = [with_error(row["mean"], row["error"]), f"{row['sign']:.3f}"]
         lines.append(label + value + chain + _cost(row))
     return columns(lines)
@@ -115,22 +106,14 @@ def _frequency_table(rows: list[Row]) -> str:
         part: Any = complex if row["frequency"].imag or row["mean"].imag else np.real
         terms = zip(row["orders"], row["by_order"], row["by_order_error"], strict=True)
         for order, mean, error in terms:
-            label = [_vector(row["p"]), f"{part(row['frequency']):g}{_entry(row)}", order]
+            label = [vector(row["p"]), f"{part(row['frequency']):g}{_entry(row)}", order]
             cost = _cost(row) if order == row["order"] else [""] * 3
             lines.append([*label, with_error(part(mean), part(error)), *cost])
     return columns(lines)
 
 
-def _cell(mean: float, error: float) -> str:
-    return with_error(mean, error) if np.isfinite(mean) else "-"
-
-
 def _parts(pole: Quasiparticle) -> tuple[Resummed, ...]:
     return tuple(getattr(pole, name) for name in PARTS)
-
-
-def _scanned(parameters: dict[str, Any], shared: dict[str, Any]) -> list[str]:
-    return [k for k, v in parameters.items() if isinstance(v, float) and k not in shared]
 
 
 def _size(parameters: dict[str, Any]) -> str:
@@ -139,7 +122,7 @@ def _size(parameters: dict[str, Any]) -> str:
 
 def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
     parameters = [pole.origin.parameters for pole in poles]
-    scanned = _scanned(parameters[0], shared)
+    scanned = scanned_names(parameters[0], shared)
     has_sizes = len({_size(values) for values in parameters}) > 1
     lines = [
         [
@@ -157,7 +140,7 @@ def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
     lines[0] += ["phonons", "trunc.", "method", "order", ""]
     for pole, values in zip(poles, parameters, strict=True):
         cells = [f"{values.get(name, np.nan):.5g}" for name in scanned]
-        cells += [_size(values)] * has_sizes + [_vector(pole.p)]
+        cells += [_size(values)] * has_sizes + [vector(pole.p)]
         for part in _parts(pole):
             if not np.isfinite(part.mean):
                 cells += ["-", "-"]
@@ -178,17 +161,17 @@ def _crystal_table(poles: list[Quasiparticle]) -> str:
     heading = "name alpha E(2nd-order) E trunc. weight phonons band-mass polaron-mass method"
     lines = [[*heading.split(), ""]]
     for pole, row in zip(poles, rows_of(poles), strict=True):
-        mass = _cell(
+        mass = cell(
             row["polaron_mass"], row["band_mass"] * np.hypot(pole.mass.error, pole.mass.truncation)
         )
         lines.append(
             [
                 " ".join(row.get("name", "-").split()),
                 *(f"{row[name]:.5g}" for name in ("alpha", "second_order")),
-                _cell(pole.energy.mean, pole.energy.error),
+                cell(pole.energy.mean, pole.energy.error),
                 f"{pole.energy.truncation:.1g}",
                 *(
-                    _cell(x.mean, np.hypot(x.error, x.truncation))
+                    cell(x.mean, np.hypot(x.error, x.truncation))
                     for x in (pole.weight, pole.phonons)
                 ),
                 f"{row['band_mass']:.4g}",
@@ -210,79 +193,17 @@ def _ladder(pole: Quasiparticle) -> str:
         "variational bound": pole.bound,
     }
     lines = [[name, f"{energy:.1f}"] for name, energy in rungs.items()]
-    whole = f"{_cell(pole.energy.mean, pole.energy.error)}, truncation {pole.energy.truncation:.1g}"
+    whole = f"{cell(pole.energy.mean, pole.energy.error)}, truncation {pole.energy.truncation:.1g}"
     lines.append(["all orders", whole if pole.converged else "NOT CONVERGED"])
     bound = "beyond " * bool(np.isinf(pole.mass.error))
     masses = f"band mass {row['band_mass']:.3g}, polaron mass {bound}{row['polaron_mass']:.3g}"
     return f"{columns([['theory', 'energy (meV from the band edge)'], *lines])}\n{masses}"
 
 
-def _mobility_table(results: list[Mobility], shared: dict[str, Any]) -> str:
-    first = results[0].origin.parameters
-    named = ["name"] * ("name" in first)
-    scanned = [] if named else [name for name in _scanned(first, shared) if name != "temperature"]
-    lines = [
-        [
-            *named,
-            *scanned,
-            "T",
-            "mobility",
-            "low",
-            "high",
-            "Boltzmann",
-            "from prior",
-            "C1(error)",
-            "trunc.",
-            "",
-        ]
-    ]
-    for x in results:
-        cells = [" ".join(x.origin.parameters.get("name", "-").split()) for _ in named]
-        cells += [f"{x.origin.parameters.get(name, np.nan):.5g}" for name in scanned]
-        cells += [f"{value:.4g}" for value in (x.temperature, x.mean, x.low, x.high, x.boltzmann)]
-        cells += [
-            f"{x.prior_share:.0%}",
-            _cell(x.correlator[0], x.correlator_error[0]),
-            f"{x.correlator_truncation[0]:.1g}",
-        ]
-        lines.append([*cells, "" if x.converged else "NOT CONVERGED"])
-    units = (
-        "T is in meV, and mobilities in cm2/Vs."
-        if first["model"] in CRYSTALS
-        else "Mobilities are in e / (m omega)."
-    )
-    return f"{columns(lines)}\n{units} Only polar phonons scatter here."
-
-
-def _spectrum_table(spectra: list[Spectrum]) -> str:
-    lines = [["p", "eta", "order", "lowest peak", "weight in range", "uncertainty", "seconds", ""]]
-    for a in spectra:
-        x, y = np.ravel(a.frequency), np.ravel(a.mean)
-        weight = np.trapezoid(y[np.argsort(x)], np.sort(x))
-        uncertainty = np.sum(a.error + a.truncation) / y.sum()
-        cells = f"{a.peak:.5g}", f"{weight:.3f}", f"{uncertainty:.1%}", f"{a.sampling_seconds:.1f}"
-        lines.append(
-            [
-                _vector(a.p),
-                f"{a.eta:g}",
-                str(a.order),
-                *cells,
-                "" if a.converged else "NOT CONVERGED",
-            ]
-        )
-    if len(spectra) > 1:
-        return f"{columns(lines)}\nFor the values, use --out, --json or --plot."
-    values = zip(*map(np.ravel, (a.frequency, a.mean, a.error, a.truncation)), strict=True)
-    curve = [
-        [f"{w:.6g}", with_error(mean, error), f"{rest:.1g}"] for w, mean, error, rest in values
-    ]
-    return f"{columns([['frequency', 'A(error)', 'trunc.'], *curve])}\n\n{columns(lines)}"
-
-
 def _convergence_table(pole: Quasiparticle) -> str:
     lines = [["resummed to order", "energy", "weight", "m*/m", "phonons"]]
     for i, order in enumerate(pole.orders):
         lines.append(
-            [str(order), *(_cell(x.by_order[i], x.by_order_error[i]) for x in _parts(pole))]
+            [str(order), *(cell(x.by_order[i], x.by_order_error[i]) for x in _parts(pole))]
         )
     return columns(lines)

@@ -1,6 +1,7 @@
 """The commands that sample a model."""
 
 import argparse
+import itertools
 
 import polaron_jax as pj
 from polaron_jax.checks import InputError, check_positive
@@ -50,22 +51,24 @@ def energy(args: argparse.Namespace) -> None:
 
 
 def spectrum(args: argparse.Namespace) -> None:
-    model, temperature, grid = model_from(args), temperature_from(args), frequencies_from(args)
-    momenta = path_from(args, model)
+    model, grid = model_from(args), frequencies_from(args)
+    typed = args.temperature if isinstance(args.temperature, list) else [args.temperature]
+    momenta, temperatures = path_from(args, model), [temperature_from(args, x) for x in typed]
+    check_positive("--temperature", temperatures, or_zero=True)
+    options = {"eta": args.eta, "method": args.method, "order": args.order}
     job = Job(args)
     with job.running(Output(args, args.out, args.plot)):
-        grid = default_grid(model, momenta, args.eta, temperature) if grid is None else grid
-        for p in momenta:
-            job.add(
-                pj.spectrum, model, p, grid, eta=args.eta, temperature=temperature, order=args.order
-            )
+        grid = default_grid(model, momenta, args.eta, max(temperatures)) if grid is None else grid
+        for temperature, p in itertools.product(temperatures, momenta):
+            job.add(pj.spectrum, model, p, grid, temperature=temperature, **options)
 
 
 def mobility(args: argparse.Namespace) -> None:
     model, grid = model_from(args), frequencies_from(args)
     temperatures = [temperature_from(args, typed) for typed in args.temperature]
     check_positive("--temperature", temperatures)
+    options = {"direction": args.direction, "method": args.method, "eta": args.eta}
     job = Job(args)
     with job.running(Output(args, args.out, args.plot)):
         for temperature in temperatures:
-            job.add(pj.mobility, model, temperature, grid, direction=args.direction)
+            job.add(pj.mobility, model, temperature, grid, **options)

@@ -111,7 +111,10 @@ class Finding(NamedTuple):
 
 
 def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
-    vector, (model, p) = unit_vector(direction, request), request.frozen
+    vector, (model, p) = (
+        unit_vector(direction, request.given_momentum, jnp if request.traced else np),
+        request.frozen,
+    )
     find_band = jax.jit(bare_band) if request.traced else quick_jit(bare_band, 0)
     if not request.traced:  # so that they compile while the rest is traced
         quick_jit(survey_of).start(request.order // 2, model, p)
@@ -168,14 +171,16 @@ def _band_of(matrices: Band, index: int, request: Request) -> Band:
     )
 
 
-def unit_vector(direction: ArrayLike | None, request: Request) -> Any:
-    xp: Any = jnp if request.traced else np
-    p = xp.asarray(jax.lax.stop_gradient(request.given_momentum), float)
+def unit_vector(direction: ArrayLike | None, momentum: Any, xp: Any = np) -> Any:
+    """By default along the momentum, or the first axis."""
+    p = xp.asarray(momentum if xp is np else jax.lax.stop_gradient(momentum), float)
     if direction is None:
         vector = xp.where(p.any(), p, np.eye(len(p))[0])
     else:
         numbers = check_finite("direction", direction)
-        vector = xp.ravel(xp.asarray(jax.lax.stop_gradient(direction), float))
+        vector = xp.ravel(
+            xp.asarray(jax.lax.stop_gradient(direction) if numbers is None else numbers, float)
+        )
         if vector.shape != p.shape or (numbers is not None and not numbers.any()):
             raise InputError(f"direction must be a non-zero vector with {len(p)} component(s)")
     return vector / xp.linalg.norm(vector)

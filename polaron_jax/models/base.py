@@ -11,6 +11,7 @@ from jax import Array
 
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.spaces import BrillouinZone, Components, Continuum, FocusedZone
+from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.unrolling import over_batch
 
 
@@ -30,6 +31,7 @@ class Model(ABC):
     branches: int = 1  # with more, `phonon` and `vertex` return one entry for each
     orbitals: int = 1  # with more, `electron` and `vertex` return matrices
     is_probed: ClassVar[bool] = False  # whether its values are searched for mistakes
+    has_units: ClassVar[bool] = False  # meV and Å, and so kelvin and cm²/Vs
     cost: ClassVar[int] = 1  # of a sample, over a formula's; default budgets are divided by it
 
     def __init_subclass__(cls) -> None:
@@ -102,6 +104,23 @@ class Model(ABC):
     def sketch(self) -> "Model | None":
         """For a costly model, a cheap likeness with one orbital that searches and guides use."""
         return None
+
+    def for_collisions(self) -> "Model":
+        """The same model, perhaps in a form whose `absorptions` are faster."""
+        return self
+
+    def absorptions(self, k: Array, before: Array, q: Array, after: Array) -> tuple[Array, Array]:
+        """ω and the amplitude (carriers, ends, branches) to go from k to k + q by taking a phonon.
+
+        k and the state `before` run over the carriers; q and `after` also over each one's ends.
+        """
+        final, lost = (x.reshape(-1, self.dim) for x in (k[:, None] + q, -q))
+        phonon, vertex = stored(
+            lambda: (jax.vmap(self.phonon)(lost), jax.vmap(self.vertex)(final, lost))
+        )
+        vertex = vertex.reshape(*q.shape[:2], self.branches, self.orbitals, -1)
+        products = before[:, None, None, :, None] * vertex.conj() * after.conj()[:, :, None, None]
+        return phonon.reshape(vertex.shape[:3]), products.sum((3, 4))
 
     def mistakes(self) -> list[str]:
         """Warnings about a prepared model, which is still run."""

@@ -106,6 +106,7 @@ class PolarCrystal(Model):
     eps_star: ArrayLike | None = None
     parameters = ("mass", "luttinger", "omega", "eps_inf", "eps_0", "eps_star")
     dim = 3
+    has_units = True
     vertex_depends_on_k = False
 
     def __post_init__(self) -> None:

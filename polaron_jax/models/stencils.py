@@ -45,7 +45,7 @@ def from_harmonics(
     forward = harmonics[:, there, terms.row, terms.column]
     backward = harmonics[:, back, terms.column, terms.row]
     backward = backward * np.exp(1j * q @ terms.offset.T)[..., None]
-    unit = (terms.factor / np.abs(terms.factor))[:, None]
+    unit = (terms.factor / np.abs(terms.factor))[None, :, None]
     return terms, (forward / unit + backward * unit) / 2
 
 

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, check_integer, known
+from polaron_jax.checks import InputError, check_finite, check_integer, known
 from polaron_jax.models.base import Model
 from polaron_jax.models.identity import ARGUMENTS, fingerprint, is_built_in, signature
 from polaron_jax.models.lattice import check_lattice
@@ -24,7 +25,8 @@ class LatticeModel(Model):
     `electron(k)` and `phonon(q)` are real; `vertex(k, q)` may be complex. With several
     `branches`, `phonon` and `vertex` return one entry for each. With several `orbitals`,
     `electron` is a Hermitian matrix, and entry [a, b] of `vertex` takes orbital b at k to a at
-    k + q.
+    k + q. `centres` (orbitals, dim) places the orbitals in the cell, in lattice vectors; only the
+    current depends on them.
 
     The functions may close over traced values. The arguments of a `jax.tree_util.Partial` are the
     model's leaves, and change without recompiling.
@@ -43,11 +45,13 @@ class LatticeModel(Model):
         *,
         branches: int = 1,
         orbitals: int = 1,
+        centres: ArrayLike | None = None,
     ) -> None:
         check_lattice(dim, sites)
         self.dim, self.sites = dim, sites
         self.branches = check_integer("branches", branches, 1, limits.BRANCHES)
         self.orbitals = check_integer("orbitals", orbitals, 1, limits.ORBITALS)
+        self.centres = _checked_centres(centres, orbitals, dim)
         self.functions: dict[str, Partial] = {}
         given: dict[str, Any] = {"electron": electron, "phonon": phonon, "vertex": vertex}
         for name, function in given.items():
@@ -140,8 +144,23 @@ class LatticeModel(Model):
             "sites": self.sites,
             "branches": self.branches,
             **({"orbitals": self.orbitals} if self.orbitals > 1 else {}),
+            **({"centres": np.ravel(self.centres).tolist()} if self.centres else {}),
             "fingerprint": fingerprint(self.prepared(jnp.result_type(float))),
         }
+
+
+def _checked_centres(centres: Any, orbitals: int, dim: int) -> tuple[tuple[float, ...], ...] | None:
+    """As tuples, since they are a static part of the model."""
+    if centres is None:
+        return None
+    numbers = check_finite("centres", centres)
+    if numbers is None:
+        raise InputError("centres must be fixed under jit or vmap")
+    if numbers.shape != (orbitals, dim) and not (dim == 1 and numbers.shape == (orbitals,)):
+        raise InputError(
+            f"centres must have the shape (orbitals, dim) = {orbitals, dim}, not {numbers.shape}"
+        )
+    return tuple(map(tuple, numbers.reshape(orbitals, dim).astype(float).tolist()))
 
 
 class Subclassed(LatticeModel):

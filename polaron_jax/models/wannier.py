@@ -31,6 +31,7 @@ class WannierCrystal(Model):
 
     parameters = ()
     dim = 3
+    has_units = True
     cost = WannierTables.cost
 
     def _flatten(self) -> tuple[list[Any], Any]:

@@ -28,19 +28,19 @@ from polaron_jax.xla.trigonometry import cosine, sine
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
 
 
-def phases(angles: Any, xp: Any) -> Any:
-    return np.exp(1j * angles) if xp is np else lax.complex(cosine(angles), sine(angles))
+def phases(turned: Any, xp: Any) -> Any:
+    return np.exp(1j * turned) if xp is np else lax.complex(cosine(turned), sine(turned))
 
 
 def _times(a: Any, b: Any, xp: Any) -> Any:
     return a @ b if xp is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def _angles(k: Any, cells: Any) -> Any:
+def angles(k: Any, cells: Any) -> Any:
     return sum(k[..., axis, None] * cells[:, axis][(None,) * (k.ndim - 1)] for axis in range(3))
 
 
-def _weighted(weights: Any, table: Any, xp: Any) -> Any:
+def weighted(weights: Any, table: Any, xp: Any) -> Any:
     """With complex weights. A real table takes two real products."""
     if xp.iscomplexobj(table):
         return _times(weights, table, xp)
@@ -49,7 +49,7 @@ def _weighted(weights: Any, table: Any, xp: Any) -> Any:
 
 def _series(k: Any, cells: Any, table: Any, xp: Any) -> Any:
     """Σ_R exp(ikR) table[R]."""
-    total = _weighted(phases(_angles(k, cells), xp), table.reshape(len(table), -1), xp)
+    total = weighted(phases(angles(k, cells), xp), table.reshape(len(table), -1), xp)
     return total.reshape(k.shape[:-1] + table.shape[1:])
 
 
@@ -118,6 +118,11 @@ class WannierTables(Model):
         scaled = {name: getattr(self, name) / unit**power for name, power in powers.items()}
         return replace(self, **scaled, outline=self.outline and self.outline.in_unit(unit))
 
+    def for_collisions(self) -> Model:
+        from polaron_jax.models.directed import directed  # which imports this module
+
+        return directed(self)
+
     def sketch(self) -> Model:
         return self.outline
 
@@ -136,7 +141,7 @@ class WannierTables(Model):
         is_zero = screened < 1e-14 * self.screening[0, 0]
         kernel = xp.where(is_zero, 0, xp.exp(-damping * screened) / xp.where(is_zero, 1, screened))
         kernel = kernel if xp is np else stored(lambda: kernel)
-        waves = phases(_angles(self.images, places), xp)
+        waves = phases(angles(self.images, places), xp)
         both = xp.concatenate([waves.real, waves.imag], 1)
         sums = {
             axes: _times(math.prod((momenta[i] for i in axes), start=kernel), both, xp)
@@ -146,7 +151,7 @@ class WannierTables(Model):
         real, imaginary = xp.split(
             xp.stack([sums[tuple(sorted(axes))] for axes in every], -2), 2, -1
         )
-        total = (real + 1j * imaginary) * phases(_angles(q, places), xp)[..., None, :]
+        total = (real + 1j * imaginary) * phases(angles(q, places), xp)[..., None, :]
         return total.reshape(q.shape[:-1] + (3,) * power + (len(places),))
 
     def dynamical_matrix(self, q: Any, xp: Any) -> Any:
@@ -191,7 +196,7 @@ class WannierTables(Model):
 
     def deformation(self, q: Any, xp: Any) -> Any:
         """What a wave of displacements adds to each term, as (..., x, terms)."""
-        moved = phases(_angles(q, self.home), xp)[..., None, :]
+        moved = phases(angles(q, self.home), xp)[..., None, :]
         short = _series(q, self.coupling_cells, self.table, xp) * moved
         return short + self.on_densities(self.long_range(q, xp), xp)
 
@@ -204,11 +209,11 @@ class WannierTables(Model):
     def matrix(self, coupling: Any, k: Any, total: Any, xp: Any) -> Any:
         """The vertex (..., a, b) from G (..., terms), between k and `total`."""
         count, factor = self.orbitals, self.factor[(None,) * (coupling.ndim - 1)]
-        forward = coupling * factor * phases(_angles(k, self.offset), xp)
-        backward = coupling * (factor * phases(_angles(total, self.offset), xp)).conj()
+        forward = coupling * factor * phases(angles(k, self.offset), xp)
+        backward = coupling * (factor * phases(angles(total, self.offset), xp)).conj()
         places = (self.ends[:, :1] * count + self.ends[:, 1:]) == np.arange(count**2)[None]
         there, back = (
-            _weighted(x, places.astype(x.real.dtype), xp).reshape(*x.shape[:-1], count, count)
+            weighted(x, places.astype(x.real.dtype), xp).reshape(*x.shape[:-1], count, count)
             for x in (forward, backward)
         )
         return there + back.mT
@@ -257,11 +262,11 @@ class _BatchedTables(Batched):
             patterns, jnp.broadcast_to(branch, q.shape[:-1])[..., None, None], -1
         )
         # The same as `deformation`, with the pattern applied before the large table.
-        waves = phases(_angles(q, model.coupling_cells), jnp)[..., None] * pattern.mT
+        waves = phases(angles(q, model.coupling_cells), jnp)[..., None] * pattern.mT
         waves = stored(lambda: waves.reshape(*q.shape[:-1], -1))
-        short = _weighted(waves, model.table.reshape(-1, len(model.factor)), jnp)
+        short = weighted(waves, model.table.reshape(-1, len(model.factor)), jnp)
         long = (pattern * model.long_range(q, jnp)).sum(-2)
-        coupling = short * phases(_angles(q, model.home), jnp) + model.on_densities(long, jnp)
+        coupling = short * phases(angles(q, model.home), jnp) + model.on_densities(long, jnp)
         if model.orbitals > 1:
             return coupling
         edge = model.edge[(None,) * (q.ndim - 1)]

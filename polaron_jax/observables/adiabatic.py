@@ -7,6 +7,7 @@ import numpy as np
 
 from polaron_jax.checks import ConvergenceWarning, InputError
 from polaron_jax.models.base import Model
+from polaron_jax.models.geometry import geometry_of
 from polaron_jax.results.types import Adiabatic
 from polaron_jax.runtime.request import Request
 
@@ -44,7 +45,7 @@ def adiabatic(model: Model) -> Adiabatic:
         converged=not limit.doubt,
         density=in_the_middle(density),
         displacement=in_the_middle(displacement.reshape(shape + displacement.shape[1:])),
-        lattice=lattices.steps,
+        lattice=geometry_of(model).steps if hasattr(model, "lattice") else lattices.steps,
         sizes=tuple(limit.rungs),
         energies=tuple(float(units.outward(energy)) for energy in limit.rungs.values()),
         seconds=time.perf_counter() - request.started,

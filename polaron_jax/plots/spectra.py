@@ -7,22 +7,57 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from polaron_jax.plots.style import RED, new_figure
+from polaron_jax.plots.style import (
+    RED,
+    energy_unit,
+    new_figure,
+    shown_temperatures,
+    temperature_label,
+)
+from polaron_jax.results.rows import has_units
 from polaron_jax.results.types import Spectrum
 
 
 def plot_spectra(spectra: Sequence[Spectrum]) -> Figure:
-    figure = new_figure(6.5, 4.2)
-    axes, first = figure.subplots(), spectra[0]
-    is_path = len({tuple(a.p) for a in spectra}) == len(spectra) > 1 and np.size(first.mean) > 1
-    if is_path and all(np.array_equal(a.frequency, first.frequency) for a in spectra):
-        plot_map(axes, spectra)
+    """A map for each temperature of a path. Otherwise curves, and for a scan the line against T."""
+    temperatures = dict.fromkeys(a.temperature for a in spectra)
+    groups, first = [[a for a in spectra if a.temperature == t] for t in temperatures], spectra[0]
+    is_path = all(len({tuple(a.p) for a in group}) == len(group) > 1 for group in groups)
+    if (
+        is_path
+        and np.size(first.mean) > 1
+        and all(np.array_equal(a.frequency, first.frequency) for a in spectra)
+    ):
+        figure = new_figure(6.5 * len(groups), 4.2)
+        for axes, group in zip(
+            figure.subplots(1, len(groups), squeeze=False)[0], groups, strict=True
+        ):
+            plot_map(axes, group)
         return figure
+    is_scan = len(groups) == len(spectra) > 1
+    figure = new_figure(6.5 + 4.5 * is_scan, 4.2)
+    axes, *beside = figure.subplots(1, 1 + is_scan, squeeze=False)[0]
     for a in spectra:
         momentum = ", ".join(f"{component:.3g}" for component in a.p)
-        plot_curve(axes, a, rf"$p$ = {momentum}, $\eta$ = {a.eta:g}, $T$ = {a.temperature:.3g}")
+        plot_curve(axes, a, rf"$p$ = {momentum}, $\eta$ = {a.eta:g}, {temperature_label(a)}")
     axes.legend(frameon=False)
+    axes.set_title(first.approximation)
+    if is_scan:
+        x, name = shown_temperatures(spectra)
+        beside[0].plot(
+            x, [a.peak - a.bare_energies[0] for a in spectra], "o-", label="the line's shift"
+        )
+        beside[0].plot(x, [a.width for a in spectra], "s-", label="its width")
+        beside[0].set(xlabel=name, ylabel=f"energy{energy_unit(first)}")
+        beside[0].legend(frameon=False)
     return figure
+
+
+def _labels(spectrum: Spectrum) -> tuple[str, str, str]:
+    """Of the frequency and of A, and the unit of a momentum."""
+    if has_units(spectrum):
+        return r"$\omega$ (meV)", r"$A(p, \omega)$ (1/meV)", " (1/Å)"
+    return r"$\omega$", r"$A(p, \omega)$", ""
 
 
 def plot_curve(axes: Any, spectrum: Spectrum, label: str, colour: Any = None) -> None:
@@ -36,12 +71,12 @@ def plot_curve(axes: Any, spectrum: Spectrum, label: str, colour: Any = None) ->
     axes.fill_between(
         x, np.maximum(mean - spread, 0), mean + spread, color=line.get_color(), alpha=0.3, lw=0
     )
-    axes.set(xlabel=r"$\omega$", ylabel=r"$A(p, \omega)$")
+    axes.set(xlabel=_labels(spectrum)[0], ylabel=_labels(spectrum)[1])
 
 
 def plot_map(axes: Any, spectra: Sequence[Spectrum]) -> None:
     momenta, frequency = np.array([a.p for a in spectra]), np.ravel(spectra[0].frequency)
-    x = momenta[:, 0]
+    x, (energy, height, inverse_length) = momenta[:, 0], _labels(spectra[0])
     if momenta.shape[1] > 1:
         x = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]
     rising = np.argsort(frequency)
@@ -50,7 +85,7 @@ def plot_map(axes: Any, spectra: Sequence[Spectrum]) -> None:
     mesh = axes.pcolormesh(
         x, frequency[rising], values, cmap="magma", norm=PowerNorm(0.5, 0), rasterized=True
     )
-    axes.figure.colorbar(mesh, ax=axes, label=r"$A(p, \omega)$")
+    axes.figure.colorbar(mesh, ax=axes, label=height)
     shown = axes.get_ylim()
     bare = axes.plot(x, [a.bare_energies for a in spectra], "--", color="white", lw=1)
     bare[0].set_label("bare band")
@@ -65,8 +100,9 @@ def plot_map(axes: Any, spectra: Sequence[Spectrum]) -> None:
             label="not converged",
         )
     axes.set(
-        xlabel="$p$" if momenta.shape[1] == 1 else "$p$ along the path",
-        ylabel=r"$\omega$",
+        xlabel=("$p$" if momenta.shape[1] == 1 else "$p$ along the path") + inverse_length,
+        ylabel=energy,
+        title="; ".join(filter(None, [temperature_label(spectra[0]), spectra[0].approximation])),
         ylim=shown,
     )
     axes.legend(loc="upper left", facecolor="black", labelcolor="white", framealpha=0.5)

@@ -1,9 +1,12 @@
 """From a model's three functions to a `Supercell` of any size."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from polaron_jax import limits
@@ -26,6 +29,8 @@ _TRIALS = 32  # pairs of k and q at which the harmonics are tested
 class Lattices:
     """A prepared model's supercells. A continuum is put on a grid with the given `spacing`."""
 
+    xp: Any = np
+
     def __init__(self, model: Model, spacing: np.ndarray | None = None) -> None:
         self.model, self.spacing = model, spacing
         self.own = sites_of(model)
@@ -39,14 +44,23 @@ class Lattices:
 
     def _values(self, name: str, k: np.ndarray, q: np.ndarray) -> np.ndarray:
         """In batches of one size, so that they are compiled once."""
-        k, q = np.broadcast_arrays(k, q)
+        k, q = self.xp.broadcast_arrays(k, q)
         shape, model = k.shape[:-1], self.model
+        own = (model.branches,) * (name != "electron") + (model.orbitals,) * 2 * (name != "phonon")
+        if self.xp is jnp:
+            flat = (x.reshape(-1, model.dim) for x in (k, q))
+            return values_at(model, *flat)[name].reshape(shape + own)  # type: ignore[return-value]
         scale = 1 if self.spacing is None else self.spacing
         count = math.prod(shape)
         padded = (np.resize(x / scale, (-(-count // _BATCH), _BATCH, model.dim)) for x in (k, q))
         found = np.concatenate([values_at(model, *x)[name] for x in zip(*padded, strict=True)])
-        own = (model.branches,) * (name != "electron") + (model.orbitals,) * 2 * (name != "phonon")
         return widen(found[:count].reshape(shape + own))
+
+    def traced(self, model: Model) -> "Lattices":
+        """For a model of the same form, whose `band` and `modes` JAX may trace."""
+        other = copy.copy(self)
+        other.model, other.xp = model, jnp
+        return other
 
     def band(self, k: np.ndarray) -> np.ndarray:
         return self._values("electron", k, k)
@@ -84,11 +98,12 @@ class Lattices:
         """Shape (q, δ, a, b, branches)."""
         k = 2 * np.pi * offsets / (2 * offsets.max() + 1)
         values = self._values("vertex", k[None], q[:, None])
-        values[~np.isfinite(values).all((1, 2, 3, 4)) & ~q.any(1)] = 0  # a Coulomb singularity
+        xp = self.xp
+        is_singular = ~xp.isfinite(values).all((1, 2, 3, 4)) & ~q.any(1)  # as Coulomb's is
+        values = xp.where(is_singular.reshape(-1, 1, 1, 1, 1), 0, values)
         waves = np.exp(-1j * offsets @ k.T) / len(k)
-        return np.moveaxis(
-            (waves @ values.reshape(len(q), len(k), -1)).reshape(values.shape), 2, -1
-        )
+        harmonics = waves[None] @ values.reshape(len(q), len(k), -1)
+        return xp.moveaxis(harmonics.reshape(values.shape), 2, -1)
 
     def _needed_harmonics(self) -> tuple[np.ndarray, float]:
         k, q = self._trial_momenta()
@@ -113,7 +128,8 @@ class Lattices:
         model = self.model
         return limits.VERTEX_ENTRIES // (len(self.offsets) * model.branches * model.orbitals**2)
 
-    def _modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
+    def modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
+        """At a lattice's momenta: ω (q, branches), the terms, and G (q, terms, branches)."""
         q = momenta_of(shape)
         terms, coupling = from_harmonics(self.offsets, self._harmonics(self.offsets, q), q)
         volume = 1 if self.spacing is None else self.spacing.prod()
@@ -125,7 +141,7 @@ class Lattices:
                 f"sites: {math.prod(shape):,} cells are past the limit of {self.largest():,} for "
                 "this model's vertex in real space"
             )
-        phonon, terms, coupling = self._modes(shape)
+        phonon, terms, coupling = self.modes(shape)
         if not (np.isfinite(coupling).all() and np.isfinite(phonon).all()):
             raise InputError("the vertex or the phonon is not finite at a momentum of the lattice")
         soft = (phonon <= 1e-6 * phonon.max()) | ((phonon < 0.01 * phonon.max()) & ~coupling.any(1))
@@ -166,7 +182,7 @@ class CrystalLattices(Lattices):
     def largest(self) -> int:
         return limits.VERTEX_ENTRIES // self.model.table[0].size
 
-    def _modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
+    def modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
         model, q = self.model, momenta_of(shape)
         used = np.flatnonzero(model.factor)
         coupling = np.empty((len(q), len(used), model.branches), np.complex64)

@@ -30,12 +30,17 @@ def one_phonon(model: Model, p: Array) -> OnePhonon:
     # A Kronecker sequence, which fills the cube evenly in any dimension.
     steps = np.sqrt([2, 3, 5, 7])[: coordinates_per_line(model), None]
     points = np.clip((0.5 + steps * np.arange(_POINTS)) % 1, 1e-5, 1 - 1e-5)
-    momentum, branch, factor = from_cube(model, jnp.asarray(points, p.dtype))
+    return states_at(model, p, jnp.asarray(points, p.dtype))
+
+
+def states_at(model: Model, p: Array, points: Array) -> OnePhonon:
+    """`points` (coordinates, count) lie in the unit cube."""
+    momentum, branch, factor = from_cube(model, points)
     batched, square = model.batched(), (model.orbitals,) * 2
     k = tuple(jnp.broadcast_to(part, factor.shape) for part in batched.encode(tuple(p)))
     q = batched.encode(momentum)
     total = batched.add(k, q)
     values = batched.electron(total), batched.vertex(k, q, total, branch) * factor
-    electron, vertex = (jnp.moveaxis(x.reshape(*square, _POINTS), -1, 0) for x in values)
+    electron, vertex = (jnp.moveaxis(x.reshape(*square, points.shape[1]), -1, 0) for x in values)
     phonon = batched.phonon(momentum, branch)[0]
     return OnePhonon(model.electron(p).reshape(square), electron, vertex, phonon)

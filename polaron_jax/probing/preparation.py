@@ -20,6 +20,7 @@ from polaron_jax.probing.units import Units, in_natural_units
 class Prepared(NamedTuple):
     checked: Model  # in the user's units, with arrays for leaves
     model: Model  # in `units`, among its thermal phonons, with its peaks and kinks taken care of
+    cold: Model  # in `units`, and no more
     units: Units = Units()
     resolution: Resolution = Resolution()
 
@@ -47,12 +48,12 @@ def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
 def adapt(given: Model, checked: Model, dtype: Any, temperature: Any, for_mass: bool) -> Prepared:
     """`temperature` is None for a model without thermal phonons."""
     model, units = in_natural_units(given, checked, dtype)
-    resolution = Resolution()
+    cold, resolution = model, Resolution()
     if temperature is not None:
         model, resolution = _at_temperature(model, temperature / units.unit, dtype)
     elif checked.may_have_peaks:
         model, resolution = focused(model, dtype)
-    return Prepared(checked, with_kinks(model) if for_mass else model, units, resolution)
+    return Prepared(checked, with_kinks(model) if for_mass else model, cold, units, resolution)
 
 
 def mistakes(checked: Model) -> list[str]:
@@ -70,7 +71,8 @@ def smooth_width(checked: Model) -> Any:
 def _at_temperature(model: Model, temperature: Any, dtype: Any) -> tuple[Model, Resolution]:
     """Among thermal phonons, with a zone that favours the soft modes."""
     warm = Thermal(model, (jnp if is_traced(temperature) else np).asarray(temperature, dtype))
-    if not isinstance(model.space, BrillouinZone):
+    # A crystal's reader has seen to its soft modes.
+    if not isinstance(model.space, BrillouinZone) or model.cost > 1:
         return warm, Resolution()
     values = probe(warm)
     is_settled = model.space.sites or isinstance(model.space, FocusedZone)

@@ -24,6 +24,7 @@ from polaron_jax.results.types import (
     Resummed,
     SelfEnergy,
     Spectrum,
+    mobility_fields,
 )
 
 _MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction", "eta", "band")
@@ -110,10 +111,12 @@ def _merge(results: Sequence[Any]) -> Result:
         return dataclasses.replace(first, **shared, **_self_energy(results, weights))
     shared.update(converged=bool(shared["converged"]))
     if isinstance(first, Mobility):
-        return dataclasses.replace(first, **shared | _mobility(results, weights))
+        combine = _continued_mobility if first.method == "path" else _mobility
+        return dataclasses.replace(first, **shared | combine(results, weights))
     if isinstance(first, Spectrum):
         means = {
-            name: _weighted(results, name, weights) for name in ("truncation", "sigma", "peak")
+            name: _weighted(results, name, weights)
+            for name in ("truncation", "sigma", "peak", "width")
         }
         errors = [result.sigma_error for result in results]
         means["sigma_error"] = _errors(errors, np.zeros(np.shape(errors)), weights)
@@ -182,6 +185,33 @@ def _estimates(parts: Sequence[Any], weights: np.ndarray) -> dict[str, Any]:
 
 
 def _mobility(results: Sequence[Mobility], weights: np.ndarray) -> dict[str, Any]:
+    first = results[0]
+    if first.times is not None:  # each seed may have chosen its own step and duration
+        times = first.times[first.times <= min(result.times[-1] for result in results)]
+        results = [_at_times(result, times) for result in results]
+
+    def combined(name: str) -> Any:
+        if not name.endswith("error"):
+            return _weighted(results, name, weights)
+        errors = [getattr(result, name) for result in results]
+        return _errors(errors, np.zeros(np.shape(errors)), weights)
+
+    own = "boltzmann", "times", "current", "tensor", "relaxation", "mean_free", "branch", "rates"
+    fields = {n: combined(n) for n, x in vars(first).items() if n.startswith(own) and x is not None}
+    fields |= mobility_fields("", *map(combined, ("mean", "error", "truncation")))
+    if first.conductivity is not None:
+        parts = (combined(f"conductivity{part}") for part in ("", "_error", "_truncation"))
+        fields |= mobility_fields("conductivity", *parts)
+    return fields
+
+
+def _at_times(result: Mobility, times: np.ndarray) -> Mobility:
+    names = "current", "current_error", "current_truncation"
+    curves = {name: np.interp(times, result.times, getattr(result, name)) for name in names}
+    return dataclasses.replace(result, times=times, **curves)
+
+
+def _continued_mobility(results: Sequence[Mobility], weights: np.ndarray) -> dict[str, Any]:
     """The correlators are combined, and then continued afresh."""
     names, first = ("error", "rounding", "replicas"), results[0]
     if len({result.modes for result in results}) > 1:

@@ -23,8 +23,9 @@ from polaron_jax.results.types import (
 )
 from polaron_jax.results.units import label_units
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = "polaron-jax result"
+_WORDS = "method", "approximation"
 _LAST_AXES = {
     "p": ("axis",),
     "direction": ("axis",),
@@ -42,6 +43,10 @@ _LAST_AXES = {
     "correlator_covariance": ("m", "other_m"),
     "correlator_replicas": ("m", "replica"),
     **dict.fromkeys(("prior_frequency", "prior_rate", "prior_spread", "prior_loose"), ("prior",)),
+    **dict.fromkeys(("times", "current", "current_error", "current_truncation"), ("time",)),
+    **dict.fromkeys(("tensor", "tensor_error", "relaxation_time_tensor"), ("axis", "other_axis")),
+    **dict.fromkeys(("energies", "rates"), ("energy",)),
+    "branch_shares": ("branch",),
 }
 
 
@@ -62,7 +67,9 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
 
 
 def _oldest_format(result: Result) -> int:
-    if isinstance(result, Mobility) or getattr(result, "adiabatic", None) is not None:
+    if isinstance(result, Mobility | Spectrum):
+        return 4
+    if getattr(result, "adiabatic", None) is not None:
         return 3
     is_scalar = isinstance(result, SelfEnergy) and np.shape(result.mean) == np.shape(
         result.converged
@@ -120,7 +127,7 @@ def _write_result(group: Any, result: Result) -> None:
             group.attrs[name] = json.dumps(dataclasses.asdict(value))
         elif name == "warnings":
             group.attrs[name] = json.dumps(value)
-        elif name == "method":
+        elif name in _WORDS:
             group.attrs[name] = value
         elif isinstance(value, dict | Resummed):
             for key, item in (value if isinstance(value, dict) else vars(value)).items():
@@ -130,7 +137,7 @@ def _write_result(group: Any, result: Result) -> None:
                     item,
                     _LAST_AXES.get(f"{name}_{key}", _LAST_AXES.get(key, ())),
                 )
-        elif value is not None:
+        elif value is not None and name != "sizes":
             _add(group, name, value, _LAST_AXES.get(name, ()))
     label_units(group.variables, result)
 
@@ -179,10 +186,12 @@ def _read_result(group: Any) -> Result:
         origin=Origin(**{**origin, "seeds": tuple(origin["seeds"])}),
         warnings=tuple(json.loads(group.attrs["warnings"])),
     )
+    if group.attrs["type"] in ("Mobility", "Spectrum"):
+        fields |= {name: group.attrs[name] for name in _WORDS if name in group.attrs}
     if group.attrs["type"] == "Mobility":
         fields = {name: x.item() if isinstance(x, np.generic) else x for name, x in fields.items()}
-        share = fields.pop("prior_share")
-        return Mobility(prior=take("prior"), prior_share=share, **fields)
+        share = fields.pop("prior_share", None)
+        return Mobility(prior=take("prior") or None, prior_share=share, **fields)
     fields["order"] = int(fields["order"])
     if group.attrs["type"] == "Spectrum":
         numbers = {name: fields[name].item() for name in ("converged", "samples")}

@@ -19,8 +19,8 @@ from polaron_jax.results.types import (
 
 Result = SelfEnergy | Quasiparticle | Spectrum | Mobility
 Row = dict[str, Any]
-CRYSTALS = "polar", "epw"  # the models in meV
-_CURVES = "frequency", "conductivity", "conductivity_low", "conductivity_high"
+CRYSTALS = "polar", "epw", "file"  # the models in meV
+_UNPRINTED = "origin", "setup_seconds", "sizes", "prior", "standard_error"
 _ON_GRID = "frequency", "mean", "error", "truncation"
 
 
@@ -35,6 +35,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, complex):
         return plain([value.real, value.imag])
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def has_units(result: Result) -> bool:
+    return result.origin is not None and result.origin.parameters["model"] in CRYSTALS
 
 
 def with_mobilities(results: Iterable[Result]) -> list[tuple[Result, Mobility | None]]:
@@ -114,14 +118,16 @@ def _quasiparticle_row(result: Quasiparticle) -> Row:
 
 
 def _mobility_row(result: Mobility) -> Row:
-    left_out = "prior", "origin", "setup_seconds"
-    left_out += tuple(f"correlator_{name}" for name in ("replicas", "covariance", "rounding"))  # type: ignore[assignment]
-    row = {name: value for name, value in vars(result).items() if name not in left_out}
-    return row | {name: np.ravel(row[name]) for name in _CURVES}
+    left_out = *_UNPRINTED, "correlator_replicas", "correlator_covariance", "correlator_rounding"
+    row = {name: x for name, x in vars(result).items() if name not in left_out and x is not None}
+    curves = {
+        name: np.ravel(x) for name, x in row.items() if name.startswith(("frequency", "conduct"))
+    }
+    return row | curves | {"error": result.error}
 
 
 def _spectrum_row(result: Spectrum) -> Row:
-    left_out = "replicas", "rounding", "origin", "setup_seconds"
+    left_out = *_UNPRINTED, "replicas", "rounding"
     row = {name: value for name, value in vars(result).items() if name not in left_out}
     return row | {name: np.ravel(row[name]) for name in _ON_GRID}
 
@@ -129,7 +135,9 @@ def _spectrum_row(result: Spectrum) -> Row:
 def flat_rows(result: Result, mobility: Mobility | None = None) -> list[Row]:
     """For a table, in which a spectrum has a row for each frequency, and a mobility one."""
     if isinstance(result, Mobility):
-        return [{name: x for name, x in _mobility_row(result).items() if np.isscalar(x)}]
+        row: Row = {name: x for name, x in _mobility_row(result).items() if np.isscalar(x)}
+        entries = () if result.tensor is None else np.ndenumerate(result.tensor)
+        return [row | {f"tensor_{'xyz'[i]}{'xyz'[j]}": x for (i, j), x in entries if i <= j}]
     if mobility:
         return [flat_rows(result)[0] | flatten({"mobility": flat_rows(mobility)[0]})]
     if not isinstance(result, Spectrum):

@@ -23,6 +23,9 @@ def with_error(mean: Any, error: Any) -> str:
     mean, error = float(mean), float(error)
     if not (math.isfinite(mean) and math.isfinite(error) and error > 0):
         return f"{mean + 0.0:.8g}" if error == 0 else f"{mean:.8g}({error:.2g})"
+    mean = mean if abs(mean) >= error / 20 else 0.0
+    if not mean:  # nothing to give a power to
+        return f"0({error:.2g})"
     power = math.floor(math.log10(max(abs(mean), error)))
     power = 0 if -3 <= power < 4 and error < 99 else power
     mean, error = mean / 10.0**power, error / 10.0**power

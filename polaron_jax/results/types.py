@@ -110,6 +110,10 @@ def _is_number(value: Any) -> bool:
     return not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind == "f"
 
 
+def _named(approximation: str) -> str:
+    return f"; {approximation}" if approximation else ""
+
+
 def constant(value: float, error: float, orders: int, replicas: int = 32) -> Resummed:
     """A quantity that no order changes."""
     value, error = float(value), float(error)
@@ -169,6 +173,7 @@ class Quasiparticle:
         return f"E = {self.energy}\nZ = {self.weight}\nm*/m = {self.mass}\nphonons = {self.phonons}"
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Spectrum:
     """A(p, ω + iη). Arrays have the shape of `frequency`, then any axis named below."""
@@ -186,21 +191,27 @@ class Spectrum:
     temperature: float
     p: Any
     bare_energies: Any  # (orbitals,)
-    peak: float  # the frequency of the lowest visible peak
+    peak: float  # of the lowest line that the polaron itself makes; NaN if there is none
     samples: int
     sampling_seconds: float
     setup_seconds: float
-    order: int
-    warnings: tuple[str, ...]
-    origin: Any
+    order: int = _static(0)  # of the Ritz method
+    warnings: tuple[str, ...] = _static(())
+    origin: Any = _static()
+    method: str = _static("ritz")
+    approximation: str = _static("")  # the theory, unless all orders are summed
+    width: float = math.nan  # of the line at `peak`: in full, at half its height, less 2η
+    sizes: Any = _static()  # of a real-time run. Files do not hold them.
 
     def __repr__(self) -> str:
+        if not _is_number(self.peak):
+            return f"Spectrum({self.mean})"
         if not self.converged:
             return f"Spectrum(not converged: {'; '.join(self.warnings)})"
         uncertainty = np.sum(self.error + self.truncation) / np.sum(self.mean)
         return (
             f"Spectrum({np.size(self.mean)} frequencies, uncertain by {uncertainty:.1%}, "
-            f"lowest peak at {self.peak:.5g})"
+            f"lowest peak at {self.peak:.5g}{_named(self.approximation)})"
         )
 
 
@@ -230,43 +241,77 @@ class Adiabatic:
         return f"Adiabatic(E = {self.energy:.7g} ± {self.truncation:.1g}, {state})"
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Mobility:
-    """One carrier's mobility and optical conductivity at one temperature."""
+    """One carrier's mobility and optical conductivity. What a method does not give is None."""
 
-    mean: float  # at zero frequency: the median of what the data and the prior allow
-    low: float  # these two hold 95% of that
+    mean: float  # at zero frequency; the path's is the median of what the data and the prior allow
+    low: float  # these two hold 95% of that, or lie 2 `error` + `truncation` from the mean
     high: float
-    prior_share: float  # of the prior's range in ln μ, which the data have left
-    boltzmann: float
-    frequency: Any
-    conductivity: Any  # these three have the shape of `frequency`
-    conductivity_low: Any
-    conductivity_high: Any
-    matsubara: Any  # these five run over m = 1, 2, …
-    correlator: Any
-    correlator_error: Any  # one standard error, rounding included
-    correlator_truncation: Any
-    correlator_rounding: Any
-    correlator_covariance: Any
-    correlator_replicas: Any  # (m, replicas)
-    prior: dict[str, Any]  # which `merge` needs, to continue the combined correlator
-    temperature: float
-    direction: Any
-    modes: int  # of the finer paths
-    converged: bool
-    samples: int
-    sampling_seconds: float
-    setup_seconds: float
-    warnings: tuple[str, ...]
-    origin: Any
+    prior_share: Any = None  # of the prior's range in ln μ, which the data have left
+    boltzmann: float = math.nan
+    frequency: Any = None
+    conductivity: Any = None  # this and its four companions have the shape of `frequency`
+    conductivity_low: Any = None
+    conductivity_high: Any = None
+    matsubara: Any = None  # the path's correlator runs over m = 1, 2, …
+    correlator: Any = None
+    correlator_error: Any = None  # one standard error, rounding included
+    correlator_truncation: Any = None
+    correlator_rounding: Any = None
+    correlator_covariance: Any = None
+    correlator_replicas: Any = None  # (m, replicas)
+    prior: Any = None  # which `merge` needs, to continue the combined correlator
+    temperature: float = math.nan
+    direction: Any = None
+    modes: Any = None  # of the finer paths
+    converged: bool = False
+    samples: int = 0
+    sampling_seconds: Any = None
+    setup_seconds: Any = None
+    warnings: tuple[str, ...] = _static(())
+    origin: Any = _static()
+    method: str = _static("path")
+    approximation: str = _static("")  # the theory, unless all orders are summed
+    truncation: Any = None
+    standard_error: Any = None  # see `error`
+    conductivity_error: Any = None
+    conductivity_truncation: Any = None
+    eta: Any = None
+    times: Any = None
+    current: Any = None  # ⟨j(t) j⟩ at `times`, without the factor exp(-ηt)
+    current_error: Any = None  # of the real and the imaginary part
+    current_truncation: Any = None
+    tensor: Any = None  # (dim, dim), like the next two
+    tensor_error: Any = None
+    relaxation_time_tensor: Any = None
+    mean_free_path: Any = None
+    branch_shares: Any = None  # (branches,): of the scattering that the current feels
+    energies: Any = None  # above the band's edge
+    rates: Any = None  # of all collisions, at those energies
+    sizes: Any = _static()  # of a real-time run. Files do not hold them.
 
     @property
     def error(self) -> float:
-        """A quarter of the range, which stands for one standard error in a `Record`."""
-        return (self.high - self.low) / 4
+        """One standard error. For the path, a quarter of the range stands for it."""
+        return (self.high - self.low) / 4 if self.standard_error is None else self.standard_error
 
     def __repr__(self) -> str:
+        if not _is_number(self.mean):
+            return f"Mobility({self.mean})"
+        value = f"{self.mean:.4g}, from {self.low:.4g} to {self.high:.4g}"
+        if self.truncation is not None:
+            value = f"{with_error(self.mean, self.error)} ± {self.truncation:.2g} (truncation)"
+        beside = f"; Boltzmann {self.boltzmann:.4g}" * math.isfinite(self.boltzmann)
         note = "" if self.converged else "; not converged"
-        allowed = f"from {self.low:.4g} to {self.high:.4g}"
-        return f"Mobility({self.mean:.4g}, {allowed}; Boltzmann {self.boltzmann:.4g}{note})"
+        return f"Mobility({value}{_named(self.approximation) or beside}{note})"
+
+
+def mobility_fields(name: str, mean: Any, error: Any, truncation: Any) -> dict[str, Any]:
+    """Of the mobility itself, whose `name` is empty, or of the "conductivity"."""
+    spread = 2 * error + truncation
+    parts = {"low": mean - spread, "high": mean + spread, "truncation": truncation}
+    if not name:
+        return {"mean": mean, "standard_error": error, **parts}
+    return {name: mean, f"{name}_error": error, **{f"{name}_{key}": x for key, x in parts.items()}}

@@ -18,7 +18,7 @@ from polaron_jax.runtime.formats import as_written_in
 from polaron_jax.runtime.tally import Tally
 from polaron_jax.storage import check_writable, replace_atomically
 
-FORMAT = 3
+FORMAT = 4
 _MAGIC = "polaron-jax checkpoint"
 _COUNTERS = ("lanes", "rounds", "seconds")
 _ARRAYS = ("survey", "tuning", "states", "sums", "snapshots")
@@ -58,8 +58,8 @@ class Checkpoint:
         self.request = as_written_in(version, self.request, header["request"])
         if found := differences(header["request"], self.request):
             raise self._refusal(f"belongs to a different run: {'; '.join(found)}")
-        # Format 1 goes on as it began. Format 2 only holds more: sums over the walkers' lines.
-        self.format = 1 if version == 1 else FORMAT
+        # A run goes on as it began. Format 2 only holds more than 3: sums over the walkers' lines.
+        self.format = 3 if version == 2 else version
         self.runs, self.notes = header["runs"], header.get("notes", {})
 
     def restore(self, run: str, blank: Tally) -> Tally:

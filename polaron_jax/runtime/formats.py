@@ -13,14 +13,16 @@ class Features(NamedTuple):
     phonon_number: bool = True  # from one more derivative in the series
     inherited_proposals: bool = True
     several_methods: bool = True  # or else only the series, with one count of runs for all stages
+    real_time: bool = True  # or else a spectrum is Ritz's
 
 
 CURRENT = Features()
-_FORMAT_1 = Features(False, False, False, False, False)
+_BEFORE_4 = Features(real_time=False)
+_OLDER = {1: Features(*[False] * len(Features._fields)), 2: _BEFORE_4, 3: _BEFORE_4}
 
 
 def features_of(version: int | None) -> Features:
-    return _FORMAT_1 if version == 1 else CURRENT
+    return _OLDER.get(version or 0, CURRENT)
 
 
 def as_written_in(version: int, request: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:

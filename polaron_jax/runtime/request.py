@@ -4,6 +4,7 @@ import copy
 import hashlib
 import json
 import math
+import re
 import time
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +20,13 @@ from polaron_jax.checks import (
     InputError,
     check_finite,
     check_integer,
+    check_one_positive,
     check_order,
-    check_positive,
     is_traced,
     warn_of_model,
     widen,
 )
+from polaron_jax.constants import KELVIN
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
@@ -58,6 +60,7 @@ class Request:
     checkpoint: Any = None
     for_mass: bool = False
     temperature: Any = 0
+    eta: Any = None
 
     def __post_init__(self) -> None:
         self.started = time.perf_counter()
@@ -70,15 +73,14 @@ class Request:
             if sum(map(np.size, jax.tree.leaves(self.p))) == self.model.dim
             else np.zeros(self.model.dim)
         )
-        check_positive("temperature", self.temperature, or_zero=True)
-        if np.ndim(self.temperature):
-            raise InputError("temperature must be one number")
+        self.temperature = as_temperature(self.temperature, self.model)
+        check_one_positive("temperature", self.temperature, or_zero=True)
         self.is_warm = is_traced(self.temperature) or bool(self.temperature > 0)
         self.notes = mistakes(checked)
         for note in self.notes:
             warn_of_model(note)
         self.features = CURRENT if self.is_warm else features_for(self.checkpoint)
-        self.prepared = Prepared(checked, checked)
+        self.prepared = Prepared(checked, checked, checked)
         if self.features.adapts_model:
             temperature = self.temperature if self.is_warm else None
             self.prepared = adapt(self.model, checked, self.dtype, temperature, self.for_mass)
@@ -111,7 +113,7 @@ class Request:
     @cached_property
     def traced(self) -> bool:
         """Whether the call is under `jit`, `vmap` or `grad`."""
-        return _is_traced_here((self.words, self.ready, self.momentum, self.grid))
+        return _is_traced_here((self.words, self.ready, self.momentum, self.grid, self.eta))
 
     @cached_property
     def staged(self) -> bool:
@@ -173,11 +175,18 @@ class Request:
         return widen(from_first_host(quick_jit(one_phonon, 0)(*self.frozen)))
 
     @cached_property
+    def cold_states(self) -> OnePhonon:
+        """`one_phonon` without the thermal phonons."""
+        states = quick_jit(one_phonon, 0)(jax.device_get(self.prepared.cold), self.momentum)
+        return widen(from_first_host(states))
+
+    @cached_property
     def lattices(self) -> Any:
         """The model in real space."""
         from polaron_jax.probing.adiabatic import lattices_of  # SciPy is slow to import
 
-        return lattices_of(self.frozen[0], lambda: self.one_phonon)
+        model = self.prepared.cold if self.is_warm else self.frozen[0]
+        return lattices_of(jax.lax.stop_gradient(model), lambda: self.one_phonon)
 
     @cached_property
     def adiabatic(self) -> Any:
@@ -261,6 +270,20 @@ def _key_words(key: Any) -> Any:
     if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
         return key
     raise InputError(f"key must be a JAX random key or an integer seed, not {key!r}")
+
+
+def as_temperature(value: Any, model: Any) -> Any:
+    """In the model's unit of energy, from that or from a text such as "300K"."""
+    if not isinstance(value, str):
+        return value
+    if not (typed := re.fullmatch(r"\s*(\d+\.?\d*(e[-+]?\d+)?)\s*K\s*", value, re.IGNORECASE)):
+        raise InputError(f'temperature must be a number, or kelvin as in "300K", not {value!r}')
+    if not getattr(model, "has_units", False):
+        raise InputError(
+            f"temperature: {type(model).__name__} has no unit of its own, so give the temperature "
+            "in that of its energies, without K"
+        )
+    return float(typed[1]) * KELVIN
 
 
 def as_grid(name: str, value: Any, *, real: bool) -> Any:

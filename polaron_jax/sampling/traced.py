@@ -62,7 +62,7 @@ def run_whole(sampler: Sampler, task: Task, training: int, rounds: Any) -> tuple
         early = jax.tree.map(partial(jnp.where, index < rounds // 2), grown, early)
         return states, grown, lax.stop_gradient(lost), lax.stop_gradient(early)
 
-    zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), sums)
+    zero = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), sums)
     _, total, _, early = lax.fori_loop(0, rounds, sample, (states, zero, zero, zero))
     first_half = Totals(rounds // 2, early) if isinstance(rounds, int) and rounds > 1 else None
     eps = float(jnp.finfo(task.p.dtype).eps)

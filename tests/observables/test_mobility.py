@@ -164,7 +164,7 @@ def test_a_table_gains_mobilities_where_it_can(cli):
 @pytest.mark.parametrize(
     "model, temperature, cause",
     [
-        (pj.Holstein(1, 1, 1), 1, "lattice models"),
+        (pj.Holstein(1, 1, 1), 1, "takes Frohlich"),
         (pj.PolarCrystal(luttinger=(1, 0.3, 0.5), omega=50, eps_inf=3, eps_0=9), 25, "degenerate"),
         (pj.Frohlich(0), 1, "infinite"),
         (pj.Frohlich(1), 0, "temperature must be positive"),
@@ -173,7 +173,7 @@ def test_a_table_gains_mobilities_where_it_can(cli):
 )
 def test_what_has_no_mobility_is_named(model, temperature, cause):
     with pytest.raises(pj.InputError, match=cause):
-        pj.mobility(0, model, temperature)
+        pj.mobility(0, model, temperature, method="path")
 
 
 @SLOW

@@ -14,6 +14,7 @@ import polaron_jax as pj
 SLOW = pytest.mark.slow
 ROWS = json.loads((DATA / "spectra.json").read_text())
 QUICK = {"order": 12, "samples": 2**16}
+RITZ = {"method": "ritz"}
 
 
 def assert_near(result, exact, most, known_to=0):
@@ -28,7 +29,7 @@ def assert_near(result, exact, most, known_to=0):
 
 
 @pytest.mark.parametrize(
-    "index, options", [(0, QUICK), *(pytest.param(i, {}, marks=SLOW) for i in range(len(ROWS)))]
+    "index, options", [(0, QUICK), *(pytest.param(i, RITZ, marks=SLOW) for i in range(len(ROWS)))]
 )
 def test_against_diagonalisation(index, options):
     row = ROWS[index]
@@ -48,7 +49,7 @@ def test_atomic_limit(temperature):
     frequency, (emitted, absorbed) = np.linspace(-3, 4, 141), np.indices((20, 20)).reshape(2, -1)
     weights = poisson.pmf(emitted, g * g * (n + 1)) * poisson.pmf(absorbed, g * g * n)
     exact = 0.1 / np.pi / ((frequency[:, None] + g * g - emitted + absorbed) ** 2 + 0.01) @ weights
-    options = {"temperature": temperature, "samples": 2**17} if temperature else QUICK
+    options = {"temperature": temperature, "samples": 2**17, **RITZ} if temperature else QUICK
     result = pj.spectrum(0, pj.Holstein(0, 1, g), 0, frequency, eta=0.1, **options)
     assert_near(result, exact, 0.03)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polaron_jax.checks import InputError
 from polaron_jax.constants import KINETIC, MOBILITY
 from polaron_jax.models.base import Model
 from polaron_jax.models.crystal import PolarCrystal, octant
@@ -42,16 +41,8 @@ def medium_of(model: Model, direction: np.ndarray) -> Medium:
     if isinstance(model, Frohlich):
         strength = 2**1.5 * np.pi * float(model.alpha)  # type: ignore[arg-type]
         return Medium(np.ones(1), np.array([strength]), np.ones((1, 3)), direction**2, 1.0, 1.0)
-    if not isinstance(model, PolarCrystal):
-        raise InputError(
-            f"mobility takes Frohlich and PolarCrystal as they are, not {type(model).__name__}: "
-            "lattice models have no parabolic band, and so no closed path"
-        )
+    assert isinstance(model, PolarCrystal)
     polar = model.polar()
-    if polar.degenerate:
-        raise InputError(
-            "mobility does not take degenerate bands (luttinger), which have no closed path"
-        )
     coupled = polar.amplitude > 0 if polar.amplitude.any() else slice(None)
     unit = float(polar.omega[coupled].max())
     mass, omega = unit / (2 * polar.kinetic), polar.omega[coupled] / unit

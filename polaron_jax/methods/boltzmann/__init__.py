@@ -1,0 +1,11 @@
+"""Boltzmann's mobility from sampled collisions, with no grid to converge.
+
+The linearised equation is symmetric: ⟨φ|A|φ⟩ = Σ W (φ - φ')² over the absorptions of a phonon. So
+μ = b·A⁻¹b / T, in any basis of functions φ, errs only at second order (Kohler, Z. Phys. 124, 772,
+1948), and each entry of A is a mean over collisions.
+
+`valleys`  boxes around the momenta that carriers reach
+`sampler`  collisions, and their sums in the basis
+`solve`    the tensors from those sums
+`answer`   the result
+"""

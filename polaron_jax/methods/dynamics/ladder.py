@@ -1,0 +1,179 @@
+"""Runs of growing sizes, until what they leave out is as small as the wait justifies."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax.methods.call import Call, TooCostly
+from polaron_jax.methods.dynamics.question import Question
+from polaron_jax.methods.dynamics.reading import Causes, Reading
+from polaron_jax.methods.dynamics.sampler import CHECK_EVERY, FEW_HEAVY, work_of
+from polaron_jax.methods.dynamics.sizes import Plan, Wish, first_wish, plan_of
+from polaron_jax.methods.dynamics.survey import DEEPER, choose_bases
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.devices import highest_of_hosts
+from polaron_jax.runtime.driver import Outcome, Precision, Run
+from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.sampling.base import STREAMS
+from polaron_jax.sampling.estimates import Estimate
+
+PURPOSE = 11  # of its random numbers, after those of the path
+TOLERANCE = 0.1  # of the uncertainty of a converged result
+_LEVELLED = 0.03  # of the result, which the last third of the run may still change
+# Waits are counted in work, so that a seed gives the same numbers on any machine.
+_SECOND = 1.6e10  # the work that two cores do in about that time
+_BRIEF, _LONGEST_ROUND, _LONGEST_RUN = 3, 45, 60  # in such seconds
+_ACCELERATED = 32  # times the work, where there is an accelerator
+_GOAL, _LOOSEST_GOAL = 0.01, 0.04  # for the error and each cause, in a brief and in a long run
+_FEWEST_ROWS, _MOST_ROWS = 4, 1 << 11  # of the shallow basis; a survey holds 48 times as many
+
+Reader = Callable[[Estimate, Plan], Reading]
+
+
+class Finish(NamedTuple):
+    plan: Plan
+    outcome: Outcome
+    reading: Reading
+
+
+def _goal(seconds: float) -> float:
+    """A costlier result may be rougher. The error falls as fast as this rises."""
+    return _GOAL * math.sqrt(max(seconds / _BRIEF, 1))
+
+
+class Ladder:
+    def __init__(self, call: Call, question: Question, reader: Reader) -> None:
+        self.call, self.question, self.reader = call, question, reader
+        self.second = _SECOND * (_ACCELERATED if call.request.batch.parallel else 1)
+        self.wish = self._affordable(first_wish(question))
+
+    def _affordable(self, wish: Wish) -> Wish:
+        """Before any survey, from a guess at the step and at the tables."""
+        question, lattice = self.question, self.question.lattice
+        energies = (
+            np.ptp(question.levels) + 5 * question.coupling_size + 2 * question.mean_phonon(1)
+        )
+        cells = (
+            math.prod(lattice.sites or (wish.length,) * lattice.dim) if question.is_sampled else 1
+        )
+        columns = 4 + (len(lattice.hops.row) + 4 * len(lattice.couplings.term)) / lattice.orbitals
+        batches = STREAMS * (1 + 24 / CHECK_EVERY) if question.is_sampled else 160
+        steps = wish.duration * energies / 2.6
+        stages = steps * (9 if question.is_current else 6 * lattice.orbitals)
+        for_a_row = 2 * stages * cells * columns * batches / self.second
+        while (
+            wish.rows * for_a_row > _LONGEST_ROUND / 4
+            and wish.rows > _FEWEST_ROWS * lattice.orbitals
+        ):
+            wish = wish._replace(rows=wish.rows // 2)
+        if wish.rows * for_a_row > 2 * _LONGEST_ROUND:
+            raise TooCostly(
+                f"would follow {cells:,} cells for {steps:,.0f} steps, which is past its limit: "
+                "the signal decays too slowly. A larger eta shortens the run"
+            )
+        return wish
+
+    def climb(self, session: Session, label: str) -> Finish:
+        def check_stop() -> None:
+            if highest_of_hosts(session.signal):
+                raise Interrupted
+
+        @cache
+        def bases(rows: int) -> Any:
+            with session.stage(f"{label}: choosing {DEEPER**2 * rows} clouds"):
+                return choose_bases(self.question, rows, self.wish.duration, check_stop)
+
+        session.enter("dynamics")
+        budget, wish = self.call.budget, self.wish
+        while True:
+            plan = plan_of(self.question, wish, bases(wish.rows), self.call.request.batch)
+            rung = _Rung(self, plan, wish)
+            outcome = rung.run(session, label, budget)
+            finish = Finish(plan, outcome, rung.reading(outcome.estimate))
+            larger = rung.larger(outcome.estimate)
+            if larger == wish or outcome.interrupted:
+                return finish
+            if budget.seconds:
+                if outcome.sampling_seconds > budget.seconds / 2:
+                    return finish
+                budget = Budget(seconds=budget.seconds - outcome.sampling_seconds)
+            wish = larger
+
+
+class _Rung:
+    """One run."""
+
+    def __init__(self, ladder: Ladder, plan: Plan, wish: Wish) -> None:
+        self.ladder, self.plan, self.wish = ladder, plan, wish
+        self.start = plan.start(ladder.question)
+        self.round_seconds = work_of(plan.sampler, self.start) / ladder.second
+
+    def run(self, session: Session, label: str, budget: Budget) -> Outcome:
+        sampler, is_default = self.plan.sampler, budget == Budget()
+        task = self.ladder.call.request.bare_task(PURPOSE, 0, self.start)
+        self.driver = Run(sampler, task, session, label)
+
+        def precision(estimate: Estimate) -> Precision:
+            reading = self.reading(estimate)
+            size = np.abs(reading.mean).sum()
+            return Precision(size, reading.error.sum(), 0, size)
+
+        def is_over(estimate: Estimate) -> bool:
+            reading, spent = self.reading(estimate), self.driver.tally.rounds * self.round_seconds
+            is_enough = (
+                reading.share(reading.error) <= _goal(spent) and not estimate.failures[FEW_HEAVY]
+            )
+            return (is_default and is_enough) or self.larger(estimate) != self.wish
+
+        most = sampler.samples_per_round * math.ceil(_LONGEST_RUN / self.round_seconds)
+        budget = budget.or_samples(most) if sampler.is_sampled else Budget(samples=1)
+        return self.driver.finish(budget, precision, abandon=is_over)
+
+    def reading(self, estimate: Estimate) -> Reading:
+        return self.ladder.reader(estimate, self.plan)
+
+    def larger(self, estimate: Estimate) -> Wish:
+        """Mends the causes that stand clear of their noise, the largest first, while it can pay."""
+        reading, wish, seconds = self.reading(estimate), self.wish, self.round_seconds
+        if self.driver.tally.rounds.bit_count() > 1:  # so that a resumed run decides alike
+            return wish
+        shares = Causes(*map(reading.share, reading.causes(doubt=2.5)))._asdict()
+        is_finer = (
+            self.plan.bases[-1].rows == DEEPER**2 * wish.rows and DEEPER * wish.rows <= _MOST_ROWS
+        )
+        remedies = {
+            "basis": ({"rows": DEEPER * wish.rows}, 1.2 * DEEPER if is_finer else math.inf),
+            "step": ({"refinement": 2 * wish.refinement}, 2),
+            "lattice": ({"length": 2 * wish.length}, 2 ** len(self.plan.sampler.cells)),
+            "duration": ({"duration": 2 * self.plan.times * self.plan.step}, 2),
+        }
+        asked = self.ladder.call.budget.rel_error or _LOOSEST_GOAL
+        for cause in sorted(shares, key=shares.__getitem__, reverse=True):
+            change, cost = remedies[cause]
+            goal = min(_goal(4 * cost * seconds), asked, _LOOSEST_GOAL)
+            goal = min(goal, _LEVELLED / 2) if cause == "duration" else goal
+            if shares[cause] > goal and cost * seconds <= _LONGEST_ROUND:
+                wish, seconds = wish._replace(**change), cost * seconds  # type: ignore[arg-type]
+        return wish
+
+
+def doubts(estimate: Estimate, reading: Reading, xp: Any) -> dict[str, Any]:
+    """Each reason not to trust a result, and whether it applies. The first that does is told."""
+    shares = Causes(*map(reading.share, reading.causes(xp)))
+    noise = reading.share(reading.error)
+    is_uncertain = ~(noise + sum(shares) <= TOLERANCE)
+    largest = xp.max(xp.stack([noise, *shares]))
+    is_rising = reading.share(reading.causes(xp, 2.5).duration) > _LEVELLED
+    return {
+        **estimate.failures,
+        "the integral over time has not levelled off; a larger eta damps it": is_rising
+        | is_uncertain & (shares.duration == largest),
+        "the deepest basis that fits leaves too much out; a larger eta needs less": is_uncertain
+        & (shares.basis == largest),
+        "the largest lattice that fits is too small; a larger eta needs less": is_uncertain
+        & (shares.lattice == largest),
+        "its error is too large; use more samples": is_uncertain,
+    }

@@ -1,0 +1,75 @@
+"""A linear function of the signal, with its error and what each approximation leaves in it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax.methods.dynamics.sampler import Curves
+from polaron_jax.methods.dynamics.sizes import Plan
+from polaron_jax.results.statistics import standard_error
+from polaron_jax.sampling.estimates import Estimate
+
+# What remains after a refinement, over what that changed. A step's error falls at least as its
+# square, and a lattice's at least as the inverse square of its length.
+_STEP_REMAINDER, _LATTICE_REMAINDER = 1 / 3, 1 / 3
+_BASIS_REMAINDERS = 1 / 2, 2  # the least and the most that its measured rate may give
+_LUCKY = 1 / 20  # of the middle basis's change: less than this remains only by a change of sign
+
+
+class Causes(NamedTuple):
+    basis: Any
+    step: Any
+    lattice: Any
+    duration: Any
+
+
+class Reading(NamedTuple):
+    mean: Any
+    replicas: Any  # (replicas, ...)
+    error: Any
+    changes: Causes  # the size of each, scaled to what remains
+    noise: Causes  # their errors
+
+    def causes(self, xp: Any = np, doubt: float = 1) -> Causes:
+        """Without what noise of `doubt` errors adds to a square."""
+        squares = (x**2 - (doubt * y) ** 2 for x, y in zip(self.changes, self.noise, strict=True))
+        return Causes(*(xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0) for x in squares))
+
+    def truncation(self, xp: Any = np) -> Any:
+        return sum(self.causes(xp))
+
+    def share(self, values: Any) -> Any:
+        return abs(values).sum() / (abs(self.mean).sum() + 1e-30)
+
+
+def window(times: int, end: float = 1) -> np.ndarray:
+    """Falls to zero over a third of the run, since an abrupt end would ring."""
+    falling = np.clip(3 * (end - np.arange(times) / times), 0, 1)
+    return np.sin(np.pi / 2 * falling) ** 2
+
+
+def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: Any) -> Reading:
+    """`linear(signals, window)` takes (replicas, times, a, b) to (replicas, ...).
+
+    It may add a constant, which the differences below take off again.
+    """
+    curves, whole = Curves(*xp.moveaxis(estimate.replicas, 1, 0)), window(plan.times)
+    replicas = linear(curves.best, whole)
+    middle, deep, step, lattice = (linear(curves.best + x, whole) - replicas for x in curves[1:])
+    # If each deeper basis changes r times less than the last, 1 / (r - 1) of that remains.
+    first, second = (xp.abs(x.mean(0)).sum() for x in (middle, deep))
+    remainder = xp.clip(second / xp.maximum(first - second, 1e-30), *_BASIS_REMAINDERS)
+    changes = Causes(
+        xp.where(remainder * second > _LUCKY * first, remainder * deep, _LUCKY * middle),
+        _STEP_REMAINDER * step,
+        _LATTICE_REMAINDER * lattice,
+        replicas - linear(curves.best, window(plan.times, 2 / 3)),
+    )
+    return Reading(
+        replicas.mean(0),
+        replicas,
+        standard_error(replicas, 0, xp),
+        Causes(*(xp.abs(x.mean(0)) for x in changes)),
+        Causes(*(xp.abs(standard_error(x, 0, xp)) for x in changes)),
+    )

@@ -1,0 +1,141 @@
+"""From a call to a finished run: on the host's ladder, or traced with given sizes."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from polaron_jax.checks import InputError
+from polaron_jax.methods.call import Call, TooCostly, delivered
+from polaron_jax.methods.dynamics.ladder import PURPOSE, Ladder, doubts
+from polaron_jax.methods.dynamics.lattice import Lattice
+from polaron_jax.methods.dynamics.question import Question
+from polaron_jax.methods.dynamics.reading import Reading
+from polaron_jax.methods.dynamics.sizes import Plan, Sizes
+from polaron_jax.probing.units import Rescaled, Units
+from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.sampling.traced import run_traced
+
+_TRACED_ROUNDS = 4  # by default
+_NEW_TERMS = 1e-4  # of a traced model's squares, which its sizes may have no place for
+
+
+class Found(NamedTuple):
+    """All that a result is made from."""
+
+    question: Question
+    units: Units
+    plan: Plan
+    estimate: Estimate
+
+    @property
+    def xp(self) -> Any:
+        return self.question.lattice.xp
+
+
+class Observable(NamedTuple):
+    name: str  # with where it is taken, for messages
+    asked: Callable[[], dict[str, Any]]  # what a checkpoint must agree on
+    lengths: np.ndarray | None  # as in `Question`
+    headline: Callable[[Found], Reading]  # what the sizes and the budget are chosen for
+    result: Callable[..., Any]  # from a `Found`, its headline, and the fields that all share
+
+
+def run(call: Call, observable: Observable) -> Any:
+    if call.request.traced or call.sizes is not None:
+        return _with_given_sizes(call, observable)
+    request, units = call.request, call.request.units
+    try:
+        lattice = Lattice(request.lattices)
+    except InputError as error:
+        raise TooCostly(f"cannot take this model: {error}") from error
+    question = Question(
+        lattice,
+        float(request.temperature) / units.unit,
+        float(call.eta or 0) / units.unit,
+        np.asarray(request.momentum, float),
+        observable.lengths,
+        np.ones(request.ready.branches // (1 + request.is_warm), bool),
+        request.is_warm,
+        request.dtype,
+    )
+    ladder = Ladder(
+        call, question, lambda e, plan: observable.headline(Found(question, units, plan, e))
+    )
+    with call.session(method="dynamics", **observable.asked()) as session:
+        plan, outcome, reading = ladder.climb(session, observable.name)
+        failed = (
+            text for text, applies in doubts(outcome.estimate, reading, np).items() if applies
+        )
+        doubt = next(failed, outcome.shortfall)
+        share = reading.share(reading.error + reading.truncation())
+        message = f"the {observable.name} has not converged, being {share:.0%} uncertain: {doubt}"
+        result = observable.result(
+            Found(question, units, plan, outcome.estimate),
+            reading,
+            converged=not doubt,
+            samples=outcome.samples,
+            warnings=(message, *request.notes) if doubt else tuple(request.notes),
+            sizes=Sizes(plan, units),
+            **call.provenance(outcome),
+        )
+        return delivered(result, outcome)
+
+
+def _with_given_sizes(call: Call, observable: Observable) -> Any:
+    request, sizes = call.request, call.sizes
+    if not isinstance(sizes, Sizes):
+        raise InputError(
+            "under jit, vmap or grad the real-time method needs sizes: call it once directly, for "
+            "a like model, and pass sizes=result.sizes"
+        )
+    call.budget.check_traceable(request.checkpoint)
+    plan, units, first = sizes.plan, sizes.units, sizes.plan.question
+    _check_alike(call, first, observable)
+    model = Rescaled(request.prepared.checked, *(jnp.asarray(x, request.dtype) for x in units[:2]))
+    question = replace(
+        first,
+        lattice=first.lattice.traced(model),
+        temperature=jnp.asarray(request.temperature, request.dtype) / units.unit,
+        eta=(0 if call.eta is None else call.eta) / units.unit,
+        p=jnp.asarray(request.momentum),
+        lengths=observable.lengths,
+    )
+    sampler = plan.sampler
+    rounds = -(-(call.budget.samples or 0) // sampler.samples_per_round) or _TRACED_ROUNDS
+    rounds = rounds if sampler.is_sampled else 1
+    task = request.bare_task(PURPOSE, 0, plan.start(question))
+    found = Found(question, units, plan, run_traced(sampler, task, 0, rounds))
+    reading = observable.headline(found)
+    failures = [
+        *doubts(found.estimate, reading, jnp).values(),
+        question.lattice.missing() > _NEW_TERMS,
+    ]
+    return observable.result(
+        found,
+        reading,
+        converged=~jnp.stack(failures).any(),
+        samples=rounds * sampler.samples_per_round,
+        warnings=(),
+        **call.provenance(None),
+    )
+
+
+def _check_alike(call: Call, first: Question, observable: Observable) -> None:
+    def form(model: Any) -> dict[str, Any]:
+        sizes = {name: getattr(model, name) for name in ("dim", "orbitals", "branches")}
+        return {**sizes, "sites": model.space.sites}
+
+    then = form(first.lattice.source.model) | {
+        "current": first.is_current,
+        "temperature": first.is_sampled,
+    }
+    now = form(call.request.model) | {
+        "current": observable.lengths is not None,
+        "temperature": call.request.is_warm,
+    }
+    for name in then:
+        if then[name] != now[name]:
+            raise InputError(f"sizes are those of another kind of run: they differ in {name}")

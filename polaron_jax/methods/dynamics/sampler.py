@@ -1,0 +1,167 @@
+"""The real-time method as a sampler, on three levels of basis (Giles, Oper. Res. 56, 607, 2008).
+
+Every batch runs on the shallow basis. One in eight runs again in the same fields: on the two
+deeper bases, with half the step, and on the lattice cut in two. The differences have little noise.
+Those of the basis and the step correct the mean, and all measure what is left out.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from polaron_jax.methods.dynamics.evolution import BLOCK, Clock, Grid, scan_first
+from polaron_jax.methods.dynamics.signals import (
+    Noise,
+    System,
+    draw_noise,
+    signal,
+    thermal_wave,
+)
+from polaron_jax.randomness import fold_in
+from polaron_jax.results.statistics import pseudo_values
+from polaron_jax.sampling.base import STREAMS, Sampler, Task, Tuning
+from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.streams import uniforms
+
+CHECK_EVERY = 8
+FEW_HEAVY = "a few fields carry all the weight, as when the carrier is self-trapped"
+_FEWEST_EFFECTIVE = 24  # samples, by Kish's count
+
+
+class Start(NamedTuple):
+    shallow: System
+    middle: System
+    deep: System
+
+
+class Curves(NamedTuple):
+    """The answer, and what each refinement has changed in it."""
+
+    best: Any
+    middle: Any
+    deep: Any
+    step: Any
+    lattice: Any
+
+
+@dataclass(frozen=True)
+class DynamicsSampler(Sampler):
+    cells: tuple[int, ...]
+    reach: int
+    orbitals: int
+    clock: Clock
+    tries: int  # fields that are cooled for each one that is followed; 0 for G(t)
+    is_sampled: bool
+    is_cut: bool  # whether the cells stand for an infinite lattice
+    gains_by_optimising = False
+
+    def rounds_per_block(self, task: Task) -> int:
+        return 1
+
+    @property
+    def grid(self) -> Grid:
+        """For G(t), a lane holds a wave for each orbital."""
+        return Grid(self.cells, self.lanes * (1 if self.tries else self.orbitals), self.reach)
+
+    def step(
+        self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
+    ) -> tuple[Any, Sums, Any]:
+        key, turn = fold_in(task.key, round, stream), stream + round
+        is_checked, axis = turn % CHECK_EVERY == 0, turn // CHECK_EVERY % len(self.cells)
+        batch = partial(self._batch, task.start, key, is_checked, axis)
+        return state, batch() if self.is_sampled else _only_if(stream == 0, batch), ()
+
+    def _batch(self, start: Start, key: Array, is_checked: Array, axis: Array) -> Sums:
+        """The rows of its sums: shallow; and if it is checked, shallow, middle, deep, fine, cut."""
+        noise = self._heavy_noise(key, start.shallow)
+        noises = [noise, noise, *(_half(noise, axis, side) for side in range(2 * self.is_cut))]
+        parts = jnp.array([1, 2, 1, 1])[: len(noises)]
+
+        def shallow(_: None, variant: Any) -> tuple[None, Any]:
+            system = start.shallow._replace(parts=variant[0])
+            return None, signal(self.grid, self.clock, system, variant[1])
+
+        variants = parts, jax.tree.map(lambda *x: jnp.stack(x), *noises)
+        found = scan_first(jnp.where(is_checked, len(noises), 1), shallow, None, variants)[1]
+        deeper = _only_if(
+            is_checked, lambda: [signal(self.grid, self.clock, x, noise) for x in start[1:]]
+        )
+
+        def rows(shallow: Array, middle: Array, deep: Array) -> Array:
+            checked = shallow[0] * is_checked
+            cut = shallow[2:].mean(0) if self.is_cut else checked
+            return jnp.stack([shallow[0], checked, middle, deep, shallow[1], cut])
+
+        value, weights = map(rows, found, *deeper)
+        return {"value": value, "weight": weights.sum(1), "weight_squared": (weights[0] ** 2).sum()}
+
+    def _heavy_noise(self, key: Array, system: System) -> Noise:
+        """Cooling is cheap, so each lane cools several fields, and follows one by its weight."""
+        tries = max(self.tries, 1)
+        wide = replace(self.grid, lanes=self.grid.lanes * tries)
+        noise = draw_noise(key, wide, self.orbitals, system)
+        if tries == 1:
+            return noise
+        fixed = lax.stop_gradient(system)
+        norms = thermal_wave(wide, self.clock, fixed, noise)[1].reshape(-1, tries)
+        u = uniforms(key, jnp.uint32(1), norms.shape, norms.dtype)
+        chosen = (norms / -jnp.log(u)).argmax(1) + tries * jnp.arange(self.lanes)
+        weight = norms.mean(1) / norms.ravel()[chosen]
+        return Noise(noise.modes[..., chosen], noise.phases[..., chosen], weight)
+
+    def estimate(
+        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+    ) -> Estimate:
+        """Its mean and each replica are `Curves`, stacked."""
+        value, weight = totals.sums["value"], totals.sums["weight"][..., None, None, None]
+        # All streams, and then all but each one in turn.
+        kept = np.r_[np.ones((1, STREAMS)), 1 - self.is_sampled * np.eye(STREAMS)].astype(
+            weight.dtype
+        )
+        ratios = xp.tensordot(kept, value, 1) / xp.tensordot(kept, weight, 1)
+        every, checked, middle, deep, fine, cut = xp.moveaxis(ratios, 1, 0)
+        best, lattice = every + deep + fine - 2 * checked, len(self.cells) * (cut - checked)
+        curves = xp.stack(Curves(best, middle - checked, deep - middle, fine - checked, lattice), 1)
+        effective = weight[:, 0].sum() ** 2 / totals.sums["weight_squared"].sum()
+        failures = {
+            NOT_FINITE: ~xp.isfinite(curves).all(),
+            FEW_HEAVY: (effective < _FEWEST_EFFECTIVE) & bool(self.tries),
+        }
+        return Estimate(curves[0], None, pseudo_values(curves[:1], curves[1:]), failures)
+
+
+def _only_if(condition: Array, compute: Any) -> Any:
+    run = jax.jit(compute)  # so that it is traced once
+    shapes = run.eval_shape()
+    return lax.cond(condition, run, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def _half(noise: Noise, axis: Array, side: int) -> Noise:
+    """One half along `axis`, repeated. That is a lattice of half the length, twice over."""
+
+    def repeated(values: Array) -> Array:
+        halves = [(jnp.split(values, 2, x)[side], x) for x in range(1, values.ndim - 1)]
+        return jnp.stack([jnp.concatenate([half, half], x) for half, x in halves])[axis]
+
+    return Noise(repeated(noise.modes), repeated(noise.phases), noise.weight)
+
+
+def work_of(sampler: DynamicsSampler, start: Start) -> float:
+    """Of one round: the numbers that its tables gather."""
+
+    def entries(system: System) -> float:
+        h = system.h
+        columns = 3 + len(h.fixed.source) + 2 * len(h.driven.source)
+        return columns * h.fixed.source.shape[1] * (1 if h.fixed.weight.im is None else 1.5)
+
+    shallow, middle, deep = map(entries, start)
+    checks = middle + deep + shallow * (2 + 2 * sampler.is_cut)
+    batches = STREAMS * (shallow + checks / CHECK_EVERY) if sampler.is_sampled else shallow + checks
+    stages = 9 if sampler.tries else 4
+    return 2 * stages * BLOCK * sampler.clock.blocks * math.prod(sampler.grid.shape) * batches

@@ -1,0 +1,124 @@
+"""One batch of G(t) or C(t), on one basis, in given thermal noise."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from polaron_jax.methods.dynamics.evolution import Clock, Field, Grid, Heat, cooled, evolved
+from polaron_jax.methods.dynamics.tables import Operator, Split, Table
+from polaron_jax.sampling.streams import uniforms
+from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.trigonometry import sincos_turns
+
+
+class System(NamedTuple):
+    h: Operator
+    j: Operator | None  # times i; None for G(t)
+    heat: Heat | None  # None where there is no field
+    step: Any
+    height: Any  # β / 2
+    parts: Any = None  # 1 or 2, into which each step is divided
+
+
+class Noise(NamedTuple):
+    """The last axes are the cells and the lanes."""
+
+    modes: Array  # white, for each branch
+    phases: Array  # in turns, for each orbital
+    weight: Array  # (lanes,)
+
+
+def draw_noise(key: Array, grid: Grid, orbitals: int, system: System) -> Noise:
+    dtype, branches = system.step.dtype, len(system.heat.phonon) if system.heat else 0
+    u = uniforms(key, jnp.uint32(0), (2 * branches + orbitals, *grid.cells, grid.lanes), dtype)
+    normal = stored(lambda: ndtri(u[orbitals:]) / math.sqrt(2))
+    modes = lax.complex(normal[:branches], normal[branches:])
+    return Noise(modes, u[:orbitals], jnp.ones(grid.lanes, dtype))
+
+
+def _parts(system: System) -> Any:
+    return 1 if system.parts is None else system.parts
+
+
+def _field(grid: Grid, system: System, noise: Noise) -> Any:
+    return system.heat and Field(grid, system.heat, noise.modes)
+
+
+def _without_cloud(grid: Grid, system: System, real: Array, imaginary: Array) -> Split:
+    assert system.h.diagonal is not None
+    margins = [(0, len(system.h.diagonal.re) - len(real))] + [(0, 0)] * len(grid.cells)
+    return Split(*(jnp.pad(x.reshape(-1, *grid.shape), margins) for x in (real, imaginary)))
+
+
+def thermal_wave(grid: Grid, clock: Clock, system: System, noise: Noise) -> tuple[Split, Array]:
+    """An electron with random phases, cooled; and each lane's norm for a cell, its weight."""
+    wave = _without_cloud(grid, system, *sincos_turns(noise.phases))
+    field = _field(grid, system, noise)
+    wave = cooled(grid, clock, grid.placed(system.h), field, wave, system.height, _parts(system))
+    norms = (wave.re**2 + wave.im**2).reshape(-1, grid.lanes).sum(0)
+    return wave, norms / math.prod(grid.cells)
+
+
+def first_wave(grid: Grid, clock: Clock, system: System, noise: Noise) -> tuple[Split, Array]:
+    """Plane waves, on each orbital in turn along the lanes; or the rows of ψ, then those of ijψ.
+
+    Also each lane's weight.
+    """
+    orbitals = len(noise.phases)
+    if system.j is None:
+        own = np.arange(grid.lanes) % orbitals == np.arange(orbitals)[:, None]
+        plane = jnp.asarray(np.tile(own, math.prod(grid.cells)), system.step.dtype)
+        return _without_cloud(grid, system, plane, 0 * plane), noise.weight / orbitals
+    wave, norms = thermal_wave(grid, clock, system, noise)
+    scale = jnp.tile(jnp.sqrt(noise.weight / math.prod(grid.cells)), grid.cells[-1])
+    wave = stored(lambda: Split(*(x * lax.broadcast(scale, x.shape[:-1]) for x in wave)))
+    field = Split(_field(grid, system, noise).at(jnp.zeros(1, scale.dtype)).re[0])
+    kicked = grid.product(grid.placed(system.j), field, wave)
+    return jax.tree.map(lambda *x: jnp.concatenate(x), wave, kicked), noise.weight * norms
+
+
+def _on_second_wave(operator: Operator) -> Operator:
+    def moved(table: Table) -> Table:
+        return table._replace(
+            source=jnp.asarray(table.source).at[..., 0].add(table.source.shape[1])
+        )
+
+    return Operator(operator.diagonal, moved(operator.fixed), moved(operator.driven))
+
+
+def _on_both_waves(h: Operator) -> Operator:
+    return jax.tree.map(lambda *x: jnp.concatenate(x, min(x[0].ndim - 1, 1)), h, _on_second_wave(h))
+
+
+def followed(
+    grid: Grid, clock: Clock, system: System, noise: Noise, wave: Split, measure: Any
+) -> Any:
+    h = grid.placed(stored(lambda: _on_both_waves(system.h)) if system.j else system.h)
+    field = _field(grid, system, noise)
+    return evolved(grid, clock, h, field, wave, system.step, measure, _parts(system))
+
+
+def signal(grid: Grid, clock: Clock, system: System, noise: Noise) -> tuple[Array, Array]:
+    """The weighted sum of iG (times, a, b) or C (times, 1, 1), and each lane's weight."""
+    wave, weights = first_wave(grid, clock, system, noise)
+    orbitals, j = len(noise.phases), system.j and grid.placed(_on_second_wave(system.j))
+
+    def green(wave: Split, _: Any) -> Array:
+        parts = (x[:orbitals].reshape(orbitals, -1, orbitals).sum(1) for x in wave)
+        return lax.complex(*parts) / math.prod(grid.cells)
+
+    def correlator(wave: Split, field: Split | None) -> Array:
+        assert j is not None
+        ket = [x.ravel() for x in grid.product(j, field, wave)]
+        bra = [x.ravel()[: len(ket[0])] for x in wave]
+        (re_re, re_im), (im_re, im_im) = (
+            [jnp.dot(a, b, precision="highest") for b in ket] for a in bra
+        )
+        return -lax.complex(re_re + im_im, re_im - im_re).reshape(1, 1)
+
+    return followed(grid, clock, system, noise, wave, correlator if j else green), weights

@@ -1,0 +1,102 @@
+"""The sizes of a run, and its sampler and tables from them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from polaron_jax.methods.dynamics.evolution import BLOCK, Clock
+from polaron_jax.methods.dynamics.question import Question
+from polaron_jax.methods.dynamics.sampler import DynamicsSampler, Start
+from polaron_jax.methods.dynamics.spectral_range import stable_step
+from polaron_jax.methods.dynamics.survey import reach_of, round_up, system_of, zero_of
+from polaron_jax.methods.dynamics.tables import Basis
+from polaron_jax.probing.units import Units
+from polaron_jax.sampling.batches import Batch, power_of_two
+
+_FEWEST_CELLS = {1: 64, 2: 12, 3: 6}
+_FREE_PATHS = {1: 14, 2: 5, 3: 3}  # on an axis; a walk finds its way back sooner on a chain
+_ACCURATE = 0.4  # the step, times the size of the coupling
+_STRETCH = 128  # cells times lanes, from which a kernel runs at its full speed
+
+
+class Wish(NamedTuple):
+    rows: int  # of the shallow basis
+    length: int  # cells on each axis of an infinite lattice
+    duration: float
+    refinement: int = 1  # of the step
+
+
+def first_wish(question: Question) -> Wish:
+    lattice, memory = question.lattice, question.memory
+    # Until the phonons have turned twice, a dead signal may revive, or a bound carrier go free.
+    duration = max(7 * memory, min(12 / question.mean_phonon(-1), 7 / (question.eta or 1e-30)))
+    paths = _FREE_PATHS[lattice.dim] * question.speed * memory / (1 if question.is_current else 4)
+    length = 2 * round_up(max(paths, _FEWEST_CELLS[lattice.dim]) / 2)
+    return Wish((32 if question.is_sampled else 128) * lattice.orbitals, length, duration)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """All that a run has chosen."""
+
+    question: Question
+    bases: tuple[Basis, ...]  # shallow, middle and deep
+    zero: float
+    step: float
+    sampler: DynamicsSampler
+
+    @property
+    def times(self) -> int:
+        return BLOCK * self.sampler.clock.blocks
+
+    def start(self, question: Question) -> Start:
+        cells = self.sampler.cells
+        heat = question.heat(cells) if question.is_sampled else None
+        return Start(*(system_of(x, question, heat, self.zero, self.step) for x in self.bases))
+
+
+class Sizes:
+    """A plan as users hold it, to run a like model under `jit`. A pickled result goes without."""
+
+    def __init__(self, plan: Plan, units: Units) -> None:
+        self.plan, self.units = plan, units
+
+    def __reduce__(self) -> Any:
+        return type(None), ()
+
+    def __repr__(self) -> str:
+        plan, unit = self.plan, self.units.unit
+        return (
+            f"Sizes({[basis.rows for basis in plan.bases]} clouds, cells {plan.sampler.cells}, "
+            f"{plan.times} steps of {plan.step / unit:.3g})"
+        )
+
+
+def plan_of(question: Question, wish: Wish, bases: tuple[Basis, ...], batch: Batch) -> Plan:
+    lattice, deep = question.lattice, bases[-1]
+    zero = zero_of(deep, question)
+    steps = [stable_step(each, question, zero) for each in bases]
+    step = min(*steps, _ACCURATE / (question.coupling_size + 1e-30)) / wish.refinement
+    blocks = round_up(wish.duration / step / BLOCK)
+    cooling = round_up(0.5 / question.temperature / step) if question.is_current else 0
+    cells = lattice.sites or (wish.length,) * lattice.dim
+    cells = cells if question.is_sampled else (1,) * lattice.dim
+    # Cooling may take a quarter of the time.
+    tries = power_of_two(BLOCK * blocks / 2 / cooling, 1, 16) if cooling else 0
+    on_cpu = power_of_two(_STRETCH / math.prod(cells), 1, _STRETCH) if question.is_sampled else 1
+    bytes_each = 24 * batch.itemsize * deep.rows * math.prod(cells)
+    lanes = batch._replace(cost=1).lanes(
+        bytes_each, on_cpu, 2**26 // bytes_each + 32, "in real time"
+    )
+    sampler = DynamicsSampler(
+        lanes if question.is_sampled else 1,
+        batch.parallel,
+        cells,
+        reach_of(deep),
+        lattice.orbitals,
+        Clock(blocks, cooling),
+        tries,
+        question.is_sampled,
+        question.is_sampled and not lattice.sites,
+    )
+    return Plan(question, bases, zero, step, sampler)

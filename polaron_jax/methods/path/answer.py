@@ -1,0 +1,113 @@
+"""The mobility of a polar continuum, from sampled paths."""
+
+from polaron_jax.checks import InputError
+from polaron_jax.methods.call import Call, delivered
+from polaron_jax.methods.path.action import best_gaussian
+from polaron_jax.methods.path.boltzmann import boltzmann_mobility
+from polaron_jax.methods.path.medium import Medium, medium_of
+from polaron_jax.methods.path.prior import prior_of
+from polaron_jax.methods.path.readout import (
+    Correlator,
+    correlator_of,
+    default_trajectories,
+    path_start,
+)
+from polaron_jax.methods.path.sampler import TRAJECTORIES, choose_path
+from polaron_jax.results.continuation import continued, mobility_warnings
+from polaron_jax.results.types import Mobility
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.driver import Outcome, Precision, Run
+from polaron_jax.sampling.estimates import Estimate
+
+_PURPOSE = 10  # of its random numbers, after those of the field
+_COLDEST = 500  # ω / T, beyond which Boltzmann's mobility leaves the floating-point range
+_HOTTEST = 300  # T / ω
+_ENOUGH = 1e-5  # of the first correlator: the error at which a default run ends early
+_TOLERANCE = 0.01  # of the same: the largest uncertainty of a converged result
+
+
+def answer(call: Call) -> Mobility:
+    request, budget, vector = call.request, call.budget, call.direction
+    temperature = request.temperature
+    medium = medium_of(request.model, vector)
+    beta, unit = _inverse_temperature(temperature, medium), medium.energy_unit
+    gaussian, boltzmann = best_gaussian(medium, beta), boltzmann_mobility(medium, beta)
+    prior, start = (
+        prior_of(medium, gaussian, boltzmann),
+        path_start(medium, gaussian, request.dtype),
+    )
+    grid = call.frequencies(unit * (4 + 2 / beta + medium.alphas.sum() ** 2 / 3))
+    sampler = choose_path(len(start.coarse.free), request.batch)
+
+    def found(estimate: Estimate) -> Correlator:
+        return correlator_of(estimate, start, run.tally.rounds * run.per_round // TRAJECTORIES)
+
+    def precision(estimate: Estimate) -> Precision:
+        first = found(estimate)
+        return Precision(first.mean[0], first.error[0], first.rounding[0], first.mean[0])
+
+    def is_enough(estimate: Estimate) -> bool:
+        first = found(estimate)
+        return first.error[0] < _ENOUGH * first.mean[0]
+
+    with call.session(observable="mobility", direction=vector.tolist()) as session:
+        session.enter("mobility")
+        run = Run(
+            sampler,
+            request.bare_task(_PURPOSE, 0, start),
+            session,
+            f"mobility, T = {temperature:g}",
+        )
+        outcome = run.finish(
+            budget.or_samples(default_trajectories(start)),
+            precision,
+            abandon=is_enough if budget == Budget() else None,
+        )
+        correlator = found(outcome.estimate)
+        matsubara = unit * gaussian.matsubara[: len(correlator.mean)]
+        fields, doubt = continued(
+            prior, matsubara, correlator.mean, correlator.covariance, correlator.truncation, grid
+        )
+        doubt = _doubt(outcome, correlator) or doubt
+        result = Mobility(
+            **fields,
+            **{
+                f"correlator_{name}": getattr(correlator, name)
+                for name in ("error", *Correlator._fields[1:])
+            },
+            boltzmann=boltzmann * medium.mobility_unit,
+            frequency=grid[()],
+            matsubara=matsubara,
+            correlator=correlator.mean,
+            prior=prior._asdict(),
+            temperature=float(temperature),
+            direction=vector,
+            modes=len(start.fine.free),
+            converged=not doubt,
+            samples=outcome.samples,
+            warnings=mobility_warnings(temperature, doubt),
+            **call.provenance(outcome),
+        )
+        return delivered(result, outcome)
+
+
+def _inverse_temperature(temperature: float, medium: Medium) -> float:
+    if not medium.alphas.sum() > 1e-12:
+        raise InputError("the model has no polar coupling, so its mobility is infinite")
+    low, high = medium.energy_unit / _COLDEST, medium.energy_unit * medium.omega.min() * _HOTTEST
+    if not low <= temperature <= high:
+        raise InputError(
+            f"temperature must lie from {low:.3g} to {high:.3g}, not at {temperature:g}"
+        )
+    return medium.energy_unit / float(temperature)
+
+
+def _doubt(outcome: Outcome, correlator: Correlator) -> str | None:
+    allowed = _TOLERANCE * correlator.mean[0]
+    checks = {
+        **outcome.estimate.failures,
+        "the path needs more modes than the limit; raise the temperature": correlator.truncation[0]
+        > allowed,
+        "the correlator's error is too large; use more samples": correlator.error[0] > allowed,
+    }
+    return next((cause for cause, failed in checks.items() if failed), outcome.shortfall)

@@ -1,0 +1,67 @@
+"""A spectrum by the Ritz method."""
+
+from polaron_jax.methods.call import Call, delivered
+from polaron_jax.methods.ritz.basis import choose_basis, default_lines
+from polaron_jax.methods.ritz.readout import (
+    as_spectrum,
+    is_sampled_enough,
+    relative_rounding,
+    solved,
+    spectral_values,
+)
+from polaron_jax.methods.ritz.sampler import choose_ritz
+from polaron_jax.methods.ritz.solve import Solution
+from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.results.types import Spectrum
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.driver import Precision, Run
+from polaron_jax.sampling.estimates import Estimate
+
+_PURPOSE = 8  # of its random numbers, after those of the quasiparticle
+_COSTLY_LINES = 4  # by default, for a crystal
+_FEWEST_SAMPLES = 1 << 16  # of a default run
+
+
+def answer(call: Call) -> Spectrum:
+    request, budget, order, eta = call.request, call.budget, call.order, call.eta
+    model, grid = request.model, request.grid
+    states = request.one_phonon
+    lines = default_lines(states) if order is None else order // 2
+    lines = min(lines, _COSTLY_LINES) if order is None and model.cost > 1 else lines
+    z = request.units.inward(grid.ravel() + 1j * float(eta))
+    on_lattice = isinstance(request.ready.space, BrillouinZone)
+    basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
+    task = request.task(basis.real[0], _PURPOSE)._replace(start=basis)
+    sampler = choose_ritz(lines, model.orbitals, request.batch)
+
+    solutions: dict[int, Solution] = {}  # the last one, which takes as long as several rounds
+
+    def solution_of(estimate: Estimate) -> Solution:
+        if run.tally.rounds not in solutions:
+            solutions.clear()
+            solutions[run.tally.rounds] = solved(task, states, z, estimate)
+        return solutions[run.tally.rounds]
+
+    def has_enough(estimate: Estimate) -> bool:
+        is_due = run.tally.rounds * run.per_round >= _FEWEST_SAMPLES
+        return is_due and is_sampled_enough(states, z, solution_of(estimate))
+
+    def precision(estimate: Estimate) -> Precision:
+        mean, _, error = spectral_values(states, z, solution_of(estimate))
+        return Precision(
+            mean.sum(), error.sum(), relative_rounding(task, z) * mean.sum(), mean.sum()
+        )
+
+    asked = {"order": 2 * lines, "eta": float(eta), "frequency": grid.ravel().tolist()}
+    with call.session(observable="spectrum", **asked) as session:
+        session.enter("spectrum")
+        run = Run(sampler, task, session, f"spectrum, {request.where}")
+        outcome = run.finish(
+            budget.or_samples(sampler.default_samples(model.orbitals), model.cost),
+            precision if budget.rel_error else None,
+            abandon=has_enough if budget == Budget() else None,
+        )
+        result = as_spectrum(
+            request, task, states, z, outcome, solution_of(outcome.estimate), float(eta)
+        )
+        return delivered(result, outcome)

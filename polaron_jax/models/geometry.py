@@ -1,0 +1,25 @@
+"""Where a model's cells and orbitals lie, which only a current needs to know."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polaron_jax.constants import KINETIC, MOBILITY
+from polaron_jax.models.base import Model
+
+
+class Geometry(NamedTuple):
+    steps: np.ndarray  # (dim, dim): its rows are the lattice vectors
+    centres: np.ndarray  # (orbitals, dim), in lattice vectors
+    mobility_unit: float  # e (unit of length)² / ħ
+
+
+def geometry_of(model: Model) -> Geometry:
+    steps = np.asarray(getattr(model, "lattice", np.eye(model.dim)), float)[
+        : model.dim, : model.dim
+    ]
+    given = getattr(model, "centres", None)
+    centres = np.zeros((model.orbitals, model.dim)) if given is None else np.asarray(given, float)
+    if not model.has_units:
+        return Geometry(steps, centres, 1.0)
+    return Geometry(steps, centres[:, : model.dim] @ np.linalg.inv(steps), MOBILITY / (2 * KINETIC))

@@ -1,0 +1,144 @@
+"""A tight-binding crystal from tables of hoppings, modes and couplings, in meV and Å."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from polaron_jax.checks import InputError
+from polaron_jax.models.base import Model
+from polaron_jax.models.cells import band_minima
+from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.models.user import LatticeModel
+
+
+class Series(NamedTuple):
+    """Σ amplitude × exp(i cell·momenta), where a vertex's momenta are k and q in one row."""
+
+    cells: np.ndarray  # (terms, components)
+    amplitudes: np.ndarray  # (terms, ...)
+
+    def at(self, momenta: Any) -> Any:
+        """On the host, for momenta (..., components)."""
+        return np.tensordot(np.exp(1j * momenta @ self.cells.T), self.amplitudes, 1)
+
+
+def series_of(terms: dict[tuple[int, ...], np.ndarray]) -> Series:
+    amplitudes = np.array(list(terms.values()))
+    return Series(np.array(list(terms)), amplitudes if amplitudes.imag.any() else amplitudes.real)
+
+
+def _summed(series: Series, is_real: bool) -> Partial:
+    """Term by term, so that the kernels see which momenta the function does not read."""
+
+    def function(amplitudes: Array, *momenta: Array) -> Array:
+        total: Any = 0
+        for cell, amplitude in zip(series.cells.tolist(), amplitudes, strict=True):
+            dim = len(cell) // len(momenta)
+            if angles := [n * momenta[i // dim][i % dim] for i, n in enumerate(cell) if n]:
+                amplitude = amplitude * (jnp.cos(sum(angles)) + 1j * jnp.sin(sum(angles)))
+            total = total + amplitude
+        return total.real if is_real else total
+
+    return Partial(function, series.amplitudes)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TightBinding(Model):
+    """Momenta are Cartesian, in 1/Å. `read_model` makes one."""
+
+    lattice: np.ndarray  # (dim, dim): its rows are the lattice vectors, in Å
+    centres: np.ndarray  # (orbitals, dim), in Å
+    band: Series  # of (orbitals, orbitals)
+    modes: Series  # of (branches,)
+    coupling: Series  # of (branches, orbitals, orbitals)
+    sites: int | None
+    source: dict[str, Any]  # what tells it from any other
+
+    parameters = ()
+    has_units = True
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        """Its numbers are constants of a caller's `jit`."""
+        return [], self
+
+    @classmethod
+    def _unflatten(cls, static: Any, leaves: Any) -> Any:
+        return static
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return len(self.lattice)
+
+    @property
+    def orbitals(self) -> int:  # type: ignore[override]
+        return len(self.centres)
+
+    @property
+    def branches(self) -> int:  # type: ignore[override]
+        return self.modes.amplitudes.shape[1]
+
+    @property
+    def space(self) -> BrillouinZone:
+        return BrillouinZone(self.sites)
+
+    @cached_property
+    def edge(self) -> np.ndarray:
+        """The momentum at which the band is lowest."""
+        return np.linalg.solve(self.lattice, band_minima(self.band.at, self.dim)[0][0])
+
+    @cached_property
+    def _in_cells(self) -> LatticeModel:
+        def function(series: Series, shape: tuple[int, ...], is_real: bool) -> Partial:
+            return _summed(
+                series._replace(amplitudes=series.amplitudes.reshape(-1, *shape)), is_real
+            )
+
+        matrix, modes = (
+            (self.orbitals,) * 2 * (self.orbitals > 1),
+            (self.branches,) * (self.branches > 1),
+        )
+        return LatticeModel(
+            function(self.band, matrix, self.orbitals == 1),
+            function(self.modes, modes, True),
+            function(self.coupling, modes + matrix, False),
+            self.dim,
+            self.sites,
+            branches=self.branches,
+            orbitals=self.orbitals,
+        )
+
+    def to_zone(self, momentum: Any) -> Any:
+        vectors = self.lattice.astype(momentum.dtype)[(None,) * (momentum.ndim - 1)]
+        return (momentum[..., None, :] * vectors).sum(-1)
+
+    def _inside(self, momentum: Any) -> Array:
+        momentum = jnp.atleast_1d(jnp.asarray(momentum, float))
+        if momentum.shape != (self.dim,):
+            raise InputError(f"a momentum has {self.dim} component(s), not shape {momentum.shape}")
+        return self.to_zone(momentum)
+
+    def electron(self, k: Array) -> Array:
+        return self._in_cells.electron(self._inside(k))
+
+    def phonon(self, q: Array) -> Array:
+        return self._in_cells.phonon(self._inside(q))
+
+    def vertex(self, k: Array, q: Array) -> Array:
+        return self._in_cells.vertex(self._inside(k), self._inside(q))
+
+    def prepared(self, dtype: Any) -> Model:
+        return self._in_cells.prepared(dtype)
+
+    def describe(self) -> dict[str, Any]:
+        return {"model": "file", **self.source, "sites": self.sites}
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.source['title']}: {self.dim} dimension(s), {self.orbitals} orbital(s) and "
+            f"{self.branches} mode(s)"
+        )

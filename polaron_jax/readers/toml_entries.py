@@ -1,0 +1,120 @@
+"""The tables of a TOML file, with typed values and errors that name their place."""
+
+import difflib
+import math
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.checks import InputError
+from polaron_jax.constants import TERAHERTZ, WAVENUMBER
+
+_UNITS = {"mev": 1.0, "ev": 1000.0, "thz": TERAHERTZ}
+_UNITS |= dict.fromkeys(("cm-1", "1/cm", "/cm", "cm^-1", "cm⁻¹"), WAVENUMBER)
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)")
+_NEEDED: Any = object()
+
+
+def load(path: Path) -> "Entry":
+    if not path.is_file():
+        raise InputError(f"{path} does not exist, or is not a file")
+    if path.stat().st_size > limits.TABLE_BYTES:
+        raise InputError(f"{path} is past the limit of {limits.TABLE_BYTES >> 20} MiB for a model")
+    data = path.read_bytes()
+    try:
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:  # as Windows saves an Å in a comment
+        text = data.decode("cp1252", "replace")
+    try:
+        return Entry(tomllib.loads(text), str(path), None)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+
+
+def _suggestion(word: str, known: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(known), 1)
+    return f"did you mean {close[0]!r}?" if close else f"there are {', '.join(known)}"
+
+
+class Entry:
+    """One table. Its `unit` is that of a bare number, and holds for the tables inside it too."""
+
+    def __init__(self, values: dict[str, Any], place: str, unit: float | None) -> None:
+        self.values, self.place, self.unit = values, place, unit
+        if "unit" in values:
+            self.unit = self._unit("unit", str(values["unit"]))
+
+    def mistake(self, key: str, cause: str) -> InputError:
+        return InputError(f"{self.place}: {key} {cause}")
+
+    def allow(self, *keys: str) -> None:
+        for key in sorted(self.values.keys() - {"unit", *keys}):
+            raise self.mistake(repr(key), f"is no key here; {_suggestion(key, (*keys, 'unit'))}")
+
+    def _unit(self, key: str, text: str) -> float:
+        if (name := text.strip().lower().replace("−", "-")) not in _UNITS:
+            raise self.mistake(key, f"has the unit {text!r}; use meV, eV, cm-1 or THz")
+        return _UNITS[name]
+
+    def get(self, key: str, default: Any = _NEEDED) -> Any:
+        if key not in self.values and default is _NEEDED:
+            raise self.mistake(key, "is missing")
+        return self.values.get(key, default)
+
+    def tables(self, key: str, *keys: str) -> list["Entry"]:
+        given = self.get(key, [])
+        given = [given] if isinstance(given, dict) else given
+        if not isinstance(given, list) or not all(isinstance(each, dict) for each in given):
+            raise self.mistake(key, f"must be a list of tables, each headed [[{key}]]")
+        found = [Entry(x, f"{self.place}, {key} {i}", self.unit) for i, x in enumerate(given, 1)]
+        for entry in found:
+            entry.allow(*keys)
+        return found
+
+    def energy(self, key: str, default: Any = _NEEDED, *, real: bool = True) -> Any:
+        """In meV. Unless it is `real`, it may be a pair: the real and the imaginary part."""
+        value = self.get(key, default)
+        if key not in self.values:
+            return value
+        if not real and isinstance(value, list) and len(value) == 2:
+            return complex(*(self._energy(key, part) for part in value))
+        return self._energy(key, value)
+
+    def _energy(self, key: str, value: Any) -> float:
+        unit = self.unit
+        if isinstance(value, str) and (
+            typed := _QUANTITY.fullmatch(value.strip().replace("−", "-"))
+        ):
+            value, unit = float(typed[1]), self._unit(key, typed[2]) if typed[2] else unit
+        if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e30:
+            raise self.mistake(key, f'must be an energy such as 83 or "84 cm-1", not {value!r}')
+        if unit is None:
+            raise self.mistake(key, 'has no unit; write it as in "83 meV", or set unit = "meV"')
+        return value * unit
+
+    def array(
+        self, key: str, shape: tuple[int, ...], default: Any = _NEEDED, whole: bool = False
+    ) -> np.ndarray:
+        value = self.get(key, default)
+        items = np.array(value, object).ravel()
+        kinds = (int,) if whole else (int, float)
+        if len(items) != math.prod(shape) or not all(
+            type(x) in kinds and abs(x) < 1e9 for x in items
+        ):
+            wanted = f"{' × '.join(map(str, shape))} {'whole ' * whole}number(s)"
+            raise self.mistake(key, f"must hold {wanted}, not {value!r}")
+        return items.astype(int if whole else float).reshape(shape)
+
+    def choice(self, key: str, names: list[str]) -> int:
+        """It may be left out where there is only one."""
+        name = str(self.get(key, names[0] if len(names) == 1 else _NEEDED))
+        if name not in names:
+            raise self.mistake(
+                key, f"names {name!r}, which is not defined; {_suggestion(name, names)}"
+            )
+        return names.index(name)
