@@ -11,3 +11,10 @@ BOHR = 0.529177210903
 DALTON = 911.444243105  # in Rydberg's unit of mass, two electron masses
 
 MOBILITY = 1157.6763605  # e ħ / m, in meV cm² / V s
+
+_SYMBOLS = """
+H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr
+Rb Sr Y Zr Nb Mo Tc Ru Rh Pd Ag Cd In Sn Sb Te I Xe Cs Ba La Ce Pr Nd Pm Sm Eu Gd Tb Dy Ho Er Tm Yb
+Lu Hf Ta W Re Os Ir Pt Au Hg Tl Pb Bi Po At Rn Fr Ra Ac Th Pa U Np Pu
+"""
+ELEMENTS = tuple(_SYMBOLS.split())

@@ -19,14 +19,17 @@ OPEN_LINES = 384  # of a walker; enough for a polaron of 280 phonons
 WINDOW = 4096  # steps over which a population must forget its past
 HARMONICS = 1 << 14  # of an interpolated function
 ORBITALS = 8
+PATH_ALPHA = 100
 SPECTRUM_ORDER = 24
 TABLE_BYTES = 1 << 20  # of a file of materials
 
+CELLS = 1 << 20  # of a lattice in real space
 VERTEX_ENTRIES = 1 << 27  # of a vertex in real space: cells times terms times branches
 
 FIELD_CELLS = 1 << 13
 FIELD_GRADIENTS = 64  # numbers, each of which takes two replays
 
+EPW_NUMBERS = 1 << 26  # in a text file of EPW
 EPW_ENTRIES = 1 << 26  # of a vertex, after compression
 CRYSTAL_ORBITALS = 24
 CRYSTAL_BRANCHES = 96

@@ -80,11 +80,19 @@ def add_model_flags(parser: Parser, momentum: bool = True) -> None:
         nargs="+",
         action=_OneOrList,
         metavar="L",
-        help="per axis of a periodic lattice; with --epw also three (default infinite)",
+        help="per axis of a periodic lattice; with --epw also one for each (default infinite)",
     )
     add("--hole", action="store_const", const=True, help="epw: a hole, not an electron")
     add("--no-recentre", action="store_const", const=True, help="epw: interpolate as EPW does")
     add("--qe-version", metavar="X.Y", help="epw: of Quantum ESPRESSO, if before 7.2")
+    for name in ("k", "q"):
+        meaning = f"epw: the coarse grid of {name}, if no file tells it"
+        add(f"--{name}-grid", type=int, nargs="+", metavar="N", help=meaning)
+    for name in ("use_ws", "lpolar"):
+        meaning = f"epw: whether {name} was set, if no input tells it"
+        add(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=meaning)
+    add("--system-2d", metavar="KIND", help="epw: a sheet's system_2d, if no input tells it")
+    add("--elements", nargs="+", metavar="X", help="epw: of the atoms or species, for XSF")
     add("--phonons", choices=("acoustic", "optical"), help="of blfssh (default acoustic)")
     add("--alpha", type=real, help="coupling; frohlich needs it")
     add("--mass", type=real, nargs="+", action=_OneOrList, help="polar: one, or three principal")

@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import sys
+from fractions import Fraction
 from typing import Any
 
 import jax
@@ -32,6 +34,8 @@ def adiabatic(args: argparse.Namespace) -> None:
     if args.out and not args.epw:
         raise InputError("--out needs the atoms of a crystal from --epw; use --json or --plot")
     model: Any = model_from(args)
+    if args.out and not model.elements:
+        print("no file names the elements, so they are guessed; see --elements", file=sys.stderr)
     output, polaron = _output(args, ".xsf"), pj.adiabatic(model)
     row = {name: value for name, value in vars(polaron).items() if name != "parameters"}
     if args.json:
@@ -61,7 +65,7 @@ def adiabatic(args: argparse.Namespace) -> None:
 
         return plot_adiabatic(polaron)
 
-    output.write_text(lambda: as_xsf(polaron, model.positions, model.masses, model.centres), figure)
+    output.write_text(lambda: as_xsf(polaron, model), figure)
 
 
 def _default_path(model: Any, points: int) -> np.ndarray:
@@ -78,7 +82,25 @@ def _default_path(model: Any, points: int) -> np.ndarray:
     elif isinstance(model.space, Continuum):
         corners *= 1 if model.space.units is None else np.asarray(model.space.units)
     ends = np.linspace(0, len(corners) - 1, points)
+    if points > 2 * len(corners):  # so that the path meets each corner
+        ends[np.abs(ends[:, None] - range(len(corners))).argmin(0)] = range(len(corners))
     return np.column_stack([np.interp(ends, range(len(corners)), x) for x in corners.T])
+
+
+def _symmetry_points(model: Any, momenta: np.ndarray, distance: np.ndarray) -> dict[float, str]:
+    """Γ, and others by their coordinates in reciprocal vectors, which need no convention."""
+    if isinstance(model.space, Continuum):
+        return dict.fromkeys(distance[~momenta.any(1)], "Γ")
+    sixths = 6 * model.to_zone(momenta) / (2 * np.pi)
+    whole = np.round(sixths).astype(int)
+    is_special = (np.abs(sixths - whole).max(1) < 1e-3) & (
+        (whole % 3 == 0).all(1) | (whole % 2 == 0).all(1)
+    )
+    names = [
+        f"({', '.join(str(Fraction(n, 6)) for n in row)})" if any(row) else "Γ"
+        for row in whole.tolist()
+    ]
+    return {x: name for x, name, wanted in zip(distance, names, is_special, strict=True) if wanted}
 
 
 def bands(args: argparse.Namespace) -> None:
@@ -105,7 +127,10 @@ def bands(args: argparse.Namespace) -> None:
         from polaron_jax.plots.adiabatic import plot_bands
 
         distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]
-        unit = " (meV)" * model.has_units
-        return plot_bands(distance, parts["electron"], parts["phonon"], unit)
+        carrier = "hole" if model.describe().get("hole") else "electron"
+        shown = {carrier: parts["electron"], "phonon": parts["phonon"]}
+        return plot_bands(
+            distance, shown, model.has_units, _symmetry_points(model, momenta, distance)
+        )
 
     output.write_text(lambda: "".join(",".join(row) + "\n" for row in table), figure)

@@ -20,7 +20,8 @@ _MODELS: dict[str, Any] = {
     "polar": pj.PolarCrystal,
 }
 _MODEL_FLAGS = ("t", "omega", "g", "e0", "alpha", "dim", "sites", "phonons")
-_EPW_FLAGS = ("hole", "no_recentre", "qe_version")
+_AS_NAMED = ("k_grid", "q_grid", "use_ws", "lpolar", "system_2d", "elements")  # by `read_epw`
+_EPW_FLAGS = ("hole", "no_recentre", "qe_version", *_AS_NAMED)
 _CRYSTAL_FLAGS = ("mass", "luttinger", "eps_inf", "eps_0", "eps_star")
 
 
@@ -35,7 +36,8 @@ def _crystal_from(args: argparse.Namespace) -> Model:
     crystal: Any
     _refuse_flags(args, _MODEL_FLAGS + _CRYSTAL_FLAGS, f"does not apply to --{flag}")
     if args.epw:
-        options = {"hole": bool(args.hole), "recentre": not args.no_recentre}
+        options: dict[str, Any] = {"hole": bool(args.hole), "recentre": not args.no_recentre}
+        options |= {name: getattr(args, name) for name in _AS_NAMED}
         crystal = pj.read_epw(args.epw, sites=args.sites, version=args.qe_version, **options)
     else:
         crystal = pj.read_model(args.file, sites=args.sites)

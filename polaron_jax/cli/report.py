@@ -197,6 +197,10 @@ def _ladder(pole: Quasiparticle) -> str:
     lines.append(["all orders", whole if pole.converged else "NOT CONVERGED"])
     bound = "beyond " * bool(np.isinf(pole.mass.error))
     masses = f"band mass {row['band_mass']:.3g}, polaron mass {bound}{row['polaron_mass']:.3g}"
+    if pole.bound > pole.adiabatic:
+        masses += (
+            "\nThe bound's trial state is a simple one; the adiabatic energy is the better bound."
+        )
     return f"{columns([['theory', 'energy (meV from the band edge)'], *lines])}\n{masses}"
 
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import find_peaks
 
 _POINTS = 1201
 _CLEAR = 2  # errors, by which a peak must rise above its surroundings
@@ -28,6 +27,8 @@ def polaron_line(
     thermal_spread: float | None,
 ) -> Line:
     """`curve` gives A and its error. `thermal_spread` bounds a width, and is None at T = 0."""
+    from scipy.signal import find_peaks  # slow to import
+
     reach = 8 * eta + phonon + 3 * (thermal_spread or 0)
     x = cold + reach * np.sinh(np.linspace(-2, 2, _POINTS)) / np.sinh(2)
     height, error = curve(x)

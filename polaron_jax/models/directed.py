@@ -10,7 +10,8 @@ from jax import Array
 from polaron_jax import limits
 from polaron_jax.checks import InputError
 from polaron_jax.models.cells import cells_of, index_of
-from polaron_jax.models.wannier_tables import WannierTables, angles, phases, weighted
+from polaron_jax.models.fourier import angles, phases, weighted
+from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.models.wrapped import Wrapped
 from polaron_jax.xla.fusion import stored
 
@@ -37,10 +38,25 @@ class Directed(Wrapped):
             )
         )
         flat, shape = q.reshape(carriers * ends, -1), (carriers, ends, self.branches, -1)
-        long = stored(lambda: inner.long_range(flat, jnp)).reshape(shape) * before[:, None, None]
+        long = stored(lambda: inner.far.potential(flat, jnp)).reshape(shape) * before[:, None, None]
+        if inner.positions is not None:
+            gradient = stored(lambda: inner.far.gradient(flat, jnp)).reshape(*shape, 1)
+            long += (gradient * self._positions(k, before)[:, None, None]).sum(3)
         force = stored(lambda: ((short.reshape(shape) + long) * after.conj()[:, :, None]).sum(-1))
         energies, patterns = stored(lambda: inner.modes(flat, jnp))
         return energies.reshape(shape[:3]), (patterns.reshape(shape) * force[..., None]).sum(2)
+
+    def _positions(self, k: Array, before: Array) -> Array:
+        """(carriers, 3, orbitals). At q = 0, the two halves of a term are those of a vertex."""
+        inner = self.inner
+        at = jnp.broadcast_to(k[:, None], (len(k), 3, self.dim))
+        matrices = inner.matrix(
+            jnp.broadcast_to(inner.positions.sum(0), (len(k), *inner.positions.shape[1:])),
+            at,
+            at,
+            jnp,
+        )
+        return (matrices * before[:, None, None]).sum(-1)
 
 
 def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

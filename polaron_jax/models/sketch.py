@@ -27,13 +27,12 @@ class Sketch(Model):
     energies: Any  # (branches, cells of another grid)
     sizes: Any  # the same for |V| times |q|
     odds: Any  # (branches,)
-    metric: Any  # (3, 3): from q to its Cartesian length, over that of a step of the grid
+    metric: Any  # (dim, dim): from q to its Cartesian length, over that of a step of the grid
     at_centre: Any  # stands for |q| at Γ, where a finite lattice has no dipole term
     count: int
     sites: tuple[int, ...] | None
 
     parameters = ("band", "energies", "sizes", "odds", "metric", "at_centre")
-    dim = 3
     vertex_depends_on_k = False
 
     @property
@@ -41,8 +40,12 @@ class Sketch(Model):
         return self.count
 
     @property
+    def dim(self) -> int:  # type: ignore[override]
+        return len(self.metric)
+
+    @property
     def space(self) -> BrillouinZone:
-        return dipole_zone(self.sites)
+        return dipole_zone(self.sites, self.dim)
 
     def in_unit(self, unit: float) -> "Sketch":
         return replace(
@@ -92,31 +95,34 @@ class _BatchedSketch(Batched):
         """An acoustic vertex has no 1 / q, or a much weaker one."""
         length = self._length(q)
         length = jnp.where(branch < 3, jnp.maximum(length, jnp.sqrt(length)), length)
+        length = jnp.maximum(length, 1) if len(q) == 2 else length  # a sheet's vertex is finite
         return self._looked_up(self.model.sizes, q, branch) / length
 
 
 def sketch_of(tables: WannierTables) -> Sketch:
     from scipy.ndimage import uniform_filter  # slow to import
 
+    dim = tables.dim
+
     def grid(size: int, shift: float) -> list[np.ndarray]:
-        points = 2 * np.pi * (np.indices((size,) * 3).reshape(3, -1).T + shift) / size
+        points = 2 * np.pi * (np.indices((size,) * dim).reshape(dim, -1).T + shift) / size
         return np.array_split(points - 2 * np.pi * np.round(points / (2 * np.pi)), size)
 
     band = _band_on_grid(tables)
-    metric = np.linalg.inv(tables.lattice)
-    metric /= np.cbrt(abs(np.linalg.det(metric))) * 2 * np.pi / _MODE_GRID
+    metric = np.linalg.inv(tables.lattice[:dim, :dim])
+    metric /= abs(np.linalg.det(metric)) ** (1 / dim) * 2 * np.pi / _MODE_GRID
     random, energies, squares = np.random.default_rng(0), [], []
     for q in grid(_MODE_GRID, 0.5):
         energy, patterns = tables.modes(q, np)
         coupling, square = patterns.mT @ tables.deformation(q, np), np.zeros_like(energy)
         for spread, share in _VISITS:
-            k = tables.edge + spread * random.normal(size=(len(q), 1, 3))
+            k = tables.edge + spread * random.normal(size=(len(q), 1, dim))
             vertex = tables.matrix(coupling, k, k + q[:, None], np)
             square += share * (np.abs(vertex) ** 2).sum((-1, -2)) / tables.orbitals
         energies.append(energy)
         squares.append(square * ((q @ metric.T) ** 2).sum(1, keepdims=True))
     phonon, square = np.concatenate(energies).T, np.concatenate(squares).T
-    smooth = uniform_filter(square.reshape(-1, *(_MODE_GRID,) * 3), (1, 3, 3, 3), mode="wrap")
+    smooth = uniform_filter(square.reshape(-1, *(_MODE_GRID,) * dim), (1, *[3] * dim), mode="wrap")
     square = (square + smooth.reshape(square.shape)) / 2
     square += _FLOOR * square.mean(0) + 1e-12
     odds = np.sqrt(
@@ -131,11 +137,11 @@ def sketch_of(tables: WannierTables) -> Sketch:
 
 def _band_on_grid(tables: WannierTables) -> np.ndarray:
     """Of several bands, a mean that favours the lowest."""
-    shape = (_BAND_GRID,) * 3
+    shape = (_BAND_GRID,) * tables.dim
     hopping = np.zeros((math.prod(shape), *tables.hopping.shape[1:]), np.complex64)
     np.add.at(hopping, index_of(tables.hopping_cells.astype(int), shape), tables.hopping)
     matrices = np.fft.ifftn(
-        hopping.reshape(*shape, *hopping.shape[1:]), axes=(0, 1, 2), norm="forward"
+        hopping.reshape(*shape, *hopping.shape[1:]), axes=range(tables.dim), norm="forward"
     )
     pivot = np.sqrt(np.abs(tables.springs).max())
     weights = 1 / (np.linalg.eigvalsh(matrices) + pivot)

@@ -24,13 +24,13 @@ class WannierCrystal(Model):
     positions: np.ndarray  # (atoms, 3), in Å
     centres: np.ndarray  # (orbitals, 3), in Å
     masses: np.ndarray  # (atoms,), in dalton
-    valleys: np.ndarray  # (valleys, 3): the band's minima, of which `edge` is the first
+    valleys: np.ndarray  # (valleys, dim): the band's minima, of which `edge` is the first
     degeneracy: int  # of the band at each
     changes: dict[str, float]  # relative, that reading has made to the tables
     source: dict[str, Any]  # what tells it from any other
+    elements: tuple[str, ...] | None = None  # of the atoms, if a file or the user names them
 
     parameters = ()
-    dim = 3
     has_units = True
     cost = WannierTables.cost
 
@@ -44,8 +44,12 @@ class WannierCrystal(Model):
 
     @property
     def lattice(self) -> np.ndarray:
-        """Its rows are the lattice vectors, in Å."""
+        """Its rows are the lattice vectors, in Å. A sheet's are `lattice[:2, :2]`."""
         return self.tables.lattice
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.tables.dim
 
     @property
     def edge(self) -> np.ndarray:
@@ -70,14 +74,14 @@ class WannierCrystal(Model):
     def to_zone(self, momentum: Any) -> Any:
         return sum(
             momentum[..., i, None] * x.astype(momentum.dtype)[(None,) * (momentum.ndim - 1)]
-            for i, x in enumerate(self.lattice.T)
+            for i, x in enumerate(self.lattice[: self.dim, : self.dim].T)
         )
 
     def _inside(self, momentum: ArrayLike) -> Array:
         momentum = jnp.asarray(momentum, float)
-        if momentum.shape != (3,):
+        if momentum.shape != (self.dim,):
             raise InputError(
-                f"a momentum has three Cartesian components, not shape {momentum.shape}"
+                f"a momentum has {self.dim} Cartesian components, not shape {momentum.shape}"
             )
         return self.to_zone(momentum)
 

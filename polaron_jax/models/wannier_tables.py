@@ -1,63 +1,36 @@
 """A first-principles crystal as the kernels take it: tables, Fourier-interpolated.
 
 The interpolation is that of Giustino, Cohen and Louie (Phys. Rev. B 76, 165108, 2007), with the
-dipole terms of Gonze and Lee (Phys. Rev. B 55, 10355, 1997) and of Verdi and Giustino (Phys. Rev.
-Lett. 115, 176401, 2015). A momentum is its three products with the lattice vectors, so the zone is
-a cube of side 2π. Displacements x are weighted by the roots of the masses.
+long-range terms of Verdi and Giustino (Phys. Rev. Lett. 115, 176401, 2015). A momentum is its
+products with the lattice vectors, so the zone is a cube of side 2π.
+Displacements x are weighted by the roots of the masses.
 
-Every table stays an array. The functions take batches of momenta (..., 3), in NumPy or JAX.
+Every table stays an array. The functions take batches of momenta (..., dim), in NumPy or JAX.
 """
 
-import itertools
-import math
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.fourier import angles, phases, product, series, weighted
+from polaron_jax.models.long_range import LongRange
 from polaron_jax.models.spaces import BrillouinZone, Components, FocusedZone
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.matrices import eigensystems
-from polaron_jax.xla.trigonometry import cosine, sine
 
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
 
 
-def phases(turned: Any, xp: Any) -> Any:
-    return np.exp(1j * turned) if xp is np else lax.complex(cosine(turned), sine(turned))
-
-
-def _times(a: Any, b: Any, xp: Any) -> Any:
-    return a @ b if xp is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-
-
-def angles(k: Any, cells: Any) -> Any:
-    return sum(k[..., axis, None] * cells[:, axis][(None,) * (k.ndim - 1)] for axis in range(3))
-
-
-def weighted(weights: Any, table: Any, xp: Any) -> Any:
-    """With complex weights. A real table takes two real products."""
-    if xp.iscomplexobj(table):
-        return _times(weights, table, xp)
-    return _times(weights.real, table, xp) + 1j * _times(weights.imag, table, xp)
-
-
-def _series(k: Any, cells: Any, table: Any, xp: Any) -> Any:
-    """Σ_R exp(ikR) table[R]."""
-    total = weighted(phases(angles(k, cells), xp), table.reshape(len(table), -1), xp)
-    return total.reshape(k.shape[:-1] + table.shape[1:])
-
-
-def dipole_zone(sites: Any) -> BrillouinZone:
-    """On an infinite lattice the density of points is 1 / q², as that of |V|² is."""
+def dipole_zone(sites: Any, dim: int) -> BrillouinZone:
+    """On an infinite lattice the points' density is 1 / q², as |V|² is; in a sheet 1 / q."""
     if sites:
         return BrillouinZone(sites)
-    shape: Any = np.zeros((1, 3)), [0.01], [3], [_NEAREST]
+    shape: Any = np.zeros((1, dim)), [0.01], [dim], [_NEAREST]
     return FocusedZone(None, *(np.asarray(x, np.float32) for x in shape))  # type: ignore[arg-type]
 
 
@@ -75,25 +48,19 @@ class WannierTables(Model):
     home: Any
     ends: Any  # (terms, 2): the orbitals. The first terms are their densities.
     factor: Any  # zero for padding
-    images: Any  # (G, 3): the reciprocal vectors of the dipole sums
-    screening: Any  # (3, 3): K ε K, over the Coulomb constant
-    damping: Any  # (2,): of the Gaussians, in the force constants and in the vertex
-    charges: Any  # (3, x): K·Z
-    atoms: Any  # (atoms, 3), in lattice vectors
-    carriers: Any  # (orbitals, 3): where the dipole term puts each orbital
-    charge: Any  # of the carrier, in the unit that the vertex needs
+    far: LongRange
+    positions: Any  # (2, 3, terms): what the dipoles' gradient multiplies, if EPW's term is kept
     soft: Any  # a mode below this energy is left out
     zero_point: Any  # (x,): turns a mode's pattern into Å
     outline: Any  # a `Sketch`, or None until one is needed
-    size: tuple[int, int]  # the orbitals and the branches
+    size: tuple[int, int, int]  # the orbitals, the branches and the dimensions
     sites: tuple[int, ...] | None
 
     parameters = (
         *("lattice", "edge", "hopping_cells", "hopping", "spring_cells", "springs"),
-        *("coupling_cells", "table", "offset", "home", "ends", "factor", "images", "screening"),
-        *("damping", "charges", "atoms", "carriers", "charge", "soft", "zero_point", "outline"),
+        *("coupling_cells", "table", "offset", "home", "ends", "factor", "far", "positions"),
+        *("soft", "zero_point", "outline"),
     )
-    dim = 3
     cost = 64
 
     @property
@@ -105,18 +72,26 @@ class WannierTables(Model):
         return self.size[1]
 
     @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.size[2]
+
+    @property
     def space(self) -> BrillouinZone:
-        return dipole_zone(self.sites)
+        return dipole_zone(self.sites, self.dim)
 
     def prepared(self, dtype: Any) -> Model:
         kinds = {"i": np.int32, "f": dtype, "c": np.result_type(dtype, np.complex64)}
         return jax.tree.map(lambda x: np.asarray(x, kinds[np.asarray(x).dtype.kind]), self)
 
     def in_unit(self, unit: float) -> "WannierTables":
-        powers = {"hopping": 1, "springs": 2, "table": 1.5, "charges": 1, "charge": 0.5}
-        powers.update(soft=1, zero_point=0.5)
+        powers = {"hopping": 1, "springs": 2, "table": 1.5, "soft": 1, "zero_point": 0.5}
         scaled = {name: getattr(self, name) / unit**power for name, power in powers.items()}
-        return replace(self, **scaled, outline=self.outline and self.outline.in_unit(unit))
+        return replace(
+            self,
+            **scaled,
+            far=self.far.in_unit(unit),
+            outline=self.outline and self.outline.in_unit(unit),
+        )
 
     def for_collisions(self) -> Model:
         from polaron_jax.models.directed import directed  # which imports this module
@@ -130,58 +105,28 @@ class WannierTables(Model):
         return self.outline.choose_branch(u, momentum)
 
     def hamiltonian(self, k: Any, xp: Any) -> Any:
-        return _series(k, self.hopping_cells, self.hopping, xp)
-
-    def _dipole_sum(self, q: Any, damping: Any, power: int, places: Any, xp: Any) -> Any:
-        """Σ K_i (K_j) exp(iK·r - damping KεK) / KεK over K = q + G, as (..., 3, (3,) places)."""
-        q, batch = q - 2 * math.pi * xp.round(q / (2 * math.pi)), (None,) * (q.ndim - 1)
-        momenta = [q[..., i, None] + self.images[:, i][batch] for i in range(3)]
-        pairs = list(itertools.product(range(3), repeat=2))
-        screened = sum(self.screening[i, j] * momenta[i] * momenta[j] for i, j in pairs)
-        is_zero = screened < 1e-14 * self.screening[0, 0]
-        kernel = xp.where(is_zero, 0, xp.exp(-damping * screened) / xp.where(is_zero, 1, screened))
-        kernel = kernel if xp is np else stored(lambda: kernel)
-        waves = phases(angles(self.images, places), xp)
-        both = xp.concatenate([waves.real, waves.imag], 1)
-        sums = {
-            axes: _times(math.prod((momenta[i] for i in axes), start=kernel), both, xp)
-            for axes in itertools.combinations_with_replacement(range(3), power)
-        }
-        every = itertools.product(range(3), repeat=power)
-        real, imaginary = xp.split(
-            xp.stack([sums[tuple(sorted(axes))] for axes in every], -2), 2, -1
-        )
-        total = (real + 1j * imaginary) * phases(angles(q, places), xp)[..., None, :]
-        return total.reshape(q.shape[:-1] + (3,) * power + (len(places),))
+        return series(k, self.hopping_cells, self.hopping, xp)
 
     def dynamical_matrix(self, q: Any, xp: Any) -> Any:
-        count, charges = len(self.atoms), self.charges.reshape(3, -1, 3)
-        apart = (self.atoms[:, None] - self.atoms[None]).reshape(-1, 3)
-        sums = self._dipole_sum(q, self.damping[0], 2, apart, xp).reshape(
-            *q.shape[:-1], 3, 3, count, count
-        )
-        batch, size = (None,) * (q.ndim - 1), 3 * count
-        terms = (
-            sums[..., i, j, :, None, :, None]
-            * xp.outer(charges[i], charges[j]).reshape(count, 3, count, 3)[batch]
-            for i, j in itertools.product(range(3), repeat=2)
-        )
-        return _series(q, self.spring_cells, self.springs, xp) + reduce(xp.add, terms).reshape(
-            *q.shape[:-1], size, size
-        )
+        return series(q, self.spring_cells, self.springs, xp) + self.far.springs(q, xp)
 
-    def long_range(self, q: Any, xp: Any) -> Any:
-        """The dipole term (..., x, orbitals)."""
-        apart = (self.carriers[None] - self.atoms[:, None]).reshape(-1, 3)
-        sums = self._dipole_sum(q, self.damping[1], 1, apart, xp).reshape(
-            *q.shape[:-1], 3, len(self.atoms), -1
-        )
-        sums, batch = xp.repeat(sums, 3, -2), (None,) * (q.ndim - 1)
-        return (
-            1j
-            * self.charge
-            * sum(sums[..., i, :, :] * self.charges[i, :, None][batch] for i in range(3))
-        )
+    def long_range(self, q: Any, pattern: Any, xp: Any) -> Any:
+        """What the fields add to each term (..., modes, terms), for patterns (..., modes, x)."""
+        felt = self.far.potential(q, xp)
+
+        def met(values: Any) -> Any:
+            return (
+                values
+                if pattern is None
+                else (pattern[..., None] * values[..., None, :, :]).sum(-2)
+            )
+
+        margins = [(0, 0)] * q.ndim + [(0, len(self.factor) - self.orbitals)]
+        total = xp.pad(met(felt), margins)
+        if self.positions is None:
+            return total
+        there, back = (product(met(self.far.gradient(q, xp)), x, xp) for x in self.positions)
+        return total + there + back * phases(angles(q, self.offset), xp)[..., None, :]
 
     def modes(self, q: Any, xp: Any) -> tuple[Any, Any]:
         """The energies, and the patterns (..., x, branches) over the roots of twice those."""
@@ -197,14 +142,8 @@ class WannierTables(Model):
     def deformation(self, q: Any, xp: Any) -> Any:
         """What a wave of displacements adds to each term, as (..., x, terms)."""
         moved = phases(angles(q, self.home), xp)[..., None, :]
-        short = _series(q, self.coupling_cells, self.table, xp) * moved
-        return short + self.on_densities(self.long_range(q, xp), xp)
-
-    def on_densities(self, values: Any, xp: Any) -> Any:
-        """From (..., orbitals) to (..., terms)."""
-        return xp.pad(
-            values, [(0, 0)] * (values.ndim - 1) + [(0, len(self.factor) - self.orbitals)]
-        )
+        short = series(q, self.coupling_cells, self.table, xp) * moved
+        return short + self.long_range(q, None, xp)
 
     def matrix(self, coupling: Any, k: Any, total: Any, xp: Any) -> Any:
         """The vertex (..., a, b) from G (..., terms), between k and `total`."""
@@ -226,7 +165,7 @@ class WannierTables(Model):
         return self.modes(q, jnp)[0]
 
     def vertex(self, k: Array, q: Array) -> Array:
-        coupling = _times(self.modes(q, jnp)[1].mT, self.deformation(q, jnp), jnp)
+        coupling = product(self.modes(q, jnp)[1].mT, self.deformation(q, jnp), jnp)
         matrix = self.matrix(coupling, k[None], (k + q)[None], jnp)
         return matrix if self.orbitals > 1 else matrix[:, 0, 0]
 
@@ -265,8 +204,8 @@ class _BatchedTables(Batched):
         waves = phases(angles(q, model.coupling_cells), jnp)[..., None] * pattern.mT
         waves = stored(lambda: waves.reshape(*q.shape[:-1], -1))
         short = weighted(waves, model.table.reshape(-1, len(model.factor)), jnp)
-        long = (pattern * model.long_range(q, jnp)).sum(-2)
-        coupling = short * phases(angles(q, model.home), jnp) + model.on_densities(long, jnp)
+        long = model.long_range(q, pattern.mT, jnp)[..., 0, :]
+        coupling = short * phases(angles(q, model.home), jnp) + long
         if model.orbitals > 1:
             return coupling
         edge = model.edge[(None,) * (q.ndim - 1)]

@@ -1,15 +1,17 @@
 """The spectral function on the real axis."""
 
 import os
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
-from polaron_jax.checks import check_one_positive, check_order
+from polaron_jax.checks import InputError, check_one_positive, check_order
 from polaron_jax.methods.call import Call
 from polaron_jax.models.base import Model
+from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.observables.table import answer
 from polaron_jax.probing.extent import extent
 from polaron_jax.results.types import Spectrum
@@ -68,5 +70,10 @@ def default_grid(model: Model, momenta: np.ndarray, eta: float, temperature: flo
     for p in momenta:
         request = Request(0, model, p, 2, temperature=temperature)
         ends += map(request.units.outward, extent(request.one_phonon)[:2])
+    if isinstance(model.space, BrillouinZone) and extent(request.cold_states).phonons > 1:
+        # A self-trapped polaron lies far below the weight, and a little below the adiabatic one.
+        with suppress(InputError):
+            limit = request.adiabatic
+            ends.append(request.units.outward(limit.energy - 0.1 * limit.state.elastic))
     low, high = min(ends) - _TAILS * eta, max(ends) + _TAILS * eta
     return np.linspace(low, high, int(np.clip(3 * (high - low) / eta, 101, limits.GRID_POINTS)))

@@ -43,7 +43,10 @@ def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
         return CrystalLattices(model) if isinstance(model, WannierTables) else Lattices(model)
     states = one_phonon()
     (electron, strength), phonon = states.levels(), states.phonon[:, None]
-    alpha = (strength / (electron + phonon) / phonon).sum() or 1.0
+    # Pekar's radius goes as 1 / Σ α √ω, and the space's unit belongs to the mean of ω by αω.
+    binding = strength / (electron + phonon) + 1e-300
+    mean_phonon = (binding * phonon).sum() / binding.sum()
+    alpha = (binding / np.sqrt(phonon * mean_phonon)).sum() if strength.any() else 1.0
     units = np.ones(3) if model.space.units is None else np.asarray(model.space.units, float)
     return Lattices(model, _PEKAR_RADIUS / _POINTS_IN_RADIUS / alpha / units)
 
@@ -51,7 +54,7 @@ def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
 def solve_adiabatic(lattices: Lattices) -> Limit:
     origin = np.zeros(lattices.model.dim)
     if lattices.own:
-        cell = lattices.supercell(lattices.own, origin)
+        cell = lattices.supercell(lattices.own, lattices.twist(lattices.own))
         lowest = local_minima(lattices, cell)[0]
         return _judged(_of(lowest, cell, {cell.shape[0]: lowest.energy}))
     ladder = _LADDERS[len(origin)] if lattices.spacing is None else _CONTINUUM_LADDER
@@ -68,7 +71,7 @@ def solve_adiabatic(lattices: Lattices) -> Limit:
             branch = {}
             continue
         branch[size] = state
-        limit, enough = _extrapolated(branch, cell)
+        limit, enough = _extrapolated(branch, cell, lattices.image_powers)
         if (
             limit.truncation < enough * state.elastic
             and limit.energy < found[0].energy + limit.truncation
@@ -92,7 +95,9 @@ def _of(state: State, cell: Supercell, rungs: dict[int, float]) -> Limit:
     )
 
 
-def _extrapolated(branch: dict[int, State], cell: Supercell) -> tuple[Limit, float]:
+def _extrapolated(
+    branch: dict[int, State], cell: Supercell, image_powers: tuple[int, int]
+) -> tuple[Limit, float]:
     """The last value, or Makov and Payne's a + b/L + c/L³ if that has settled better."""
     sizes, states = np.array(list(branch), float), list(branch.values())
     values = np.array([(state.energy, state.eigenvalue, state.phonons) for state in states])
@@ -102,7 +107,7 @@ def _extrapolated(branch: dict[int, State], cell: Supercell) -> tuple[Limit, flo
 
     def fit(end: int) -> np.ndarray:
         used = slice(max(end - 3, 0), end)
-        powers = np.array([0, 1, 3])[: len(sizes[used])]
+        powers = np.array([0, *image_powers])[: len(sizes[used])]
         return np.linalg.solve(sizes[used, None] ** -powers, values[used])[0]
 
     # What the last step would still leave, were the energy to converge as slowly as 1 / L.

@@ -30,6 +30,7 @@ class Lattices:
     """A prepared model's supercells. A continuum is put on a grid with the given `spacing`."""
 
     xp: Any = np
+    image_powers = 1, 3  # of 1 / L, in the energy of a polaron with its periodic images
 
     def __init__(self, model: Model, spacing: np.ndarray | None = None) -> None:
         self.model, self.spacing = model, spacing
@@ -69,6 +70,10 @@ class Lattices:
     def bottom(self) -> tuple[np.ndarray, float]:
         """The momentum at which the band is lowest, and its energy."""
         return band_minima(self.band, self.model.dim)[0]
+
+    def twist(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Of the boundaries, for the adiabatic polaron on the model's own lattice."""
+        return np.zeros(len(shape))
 
     def second_order(self, shape: tuple[int, ...]) -> float:
         """On a lattice that is twisted to hold the band's minimum."""
@@ -126,7 +131,8 @@ class Lattices:
     def largest(self) -> int:
         """The most cells whose vertex can be tabulated."""
         model = self.model
-        return limits.VERTEX_ENTRIES // (len(self.offsets) * model.branches * model.orbitals**2)
+        entries = len(self.offsets) * model.branches * model.orbitals**2
+        return min(limits.VERTEX_ENTRIES // entries, limits.CELLS)
 
     def modes(self, shape: tuple[int, ...]) -> tuple[np.ndarray, Terms, np.ndarray]:
         """At a lattice's momenta: ω (q, branches), the terms, and G (q, terms, branches)."""
@@ -152,7 +158,9 @@ class Lattices:
                     "phonon: a mode without energy has a vertex, so the polaron sinks without end"
                 )
         coupling.mT[soft] = 0
-        phonon = np.where(soft, phonon.max() or 1, phonon)
+        # A mode without a vertex does nothing, unless its energy sets a step or a scale.
+        stiffest = phonon[coupling.any(1)].max(initial=0) or phonon.max() or 1
+        phonon = np.where(soft, stiffest, np.minimum(phonon, stiffest))
         band = self.band(p + momenta_of(shape))
         return Supercell(shape, p, band, phonon, terms, coupling, self.accuracy).pruned(_EXACT)
 
@@ -170,7 +178,17 @@ class CrystalLattices(Lattices):
 
     def __init__(self, model: WannierTables) -> None:
         self.model, self.spacing, self.own = widen(model), None, sites_of(model)
-        self.steps, self.accuracy, self._second_orders = self.model.lattice, 0.0, {}
+        self.steps = self.model.lattice[: model.dim, : model.dim]
+        self.accuracy, self._second_orders = 0.0, {}
+        # A sheet's screened vertex is finite at q = 0, so its images act as 1 / L².
+        self.image_powers = (1, 3) if model.dim == 3 else (2, 3)
+
+    def twist(self, shape: tuple[int, ...]) -> np.ndarray:
+        """So that the lattice holds the edge, from which a crystal's energies are counted."""
+        offset = (
+            self.model.edge - 2 * np.pi * np.round(self.model.edge * shape / (2 * np.pi)) / shape
+        )
+        return np.where(np.abs(offset) > 1e-5, offset, 0)
 
     def band(self, k: np.ndarray) -> np.ndarray:
         return self.model.hamiltonian(k, np)

@@ -22,6 +22,7 @@ _EVEN = 0.3  # of the cells: a state that fills more is a wave, and no polaron
 _NARROW = 0.4  # in cells, the radius of a start on one site or bond
 _SEARCH_SITES = {1: 16, 2: 8, 3: 4}  # on which every start is tried
 _WIDE_START_CELLS = 4096
+_VALLEYS = 4  # in which a wide polaron is sought
 _CARRIED = 3  # different minima that go on from there to a larger lattice
 
 
@@ -100,11 +101,27 @@ def orientations(orbitals: int) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
-def packet(cell: Supercell, radius: float, centre: Any = 0, orbital: Any = None) -> np.ndarray:
-    """A Gaussian at the bottom of the band, by default in the orbital that is lowest there."""
-    at, cells = cell.levels[:, 0].argmin(), cells_of(cell.shape)
+def valleys(cell: Supercell) -> list[tuple[int, int]]:
+    """The momentum and band of the lowest minima, one of each depth, that a well could reach."""
+    cells, levels = cells_of(cell.shape), cell.levels
+    steps = (
+        np.vstack([np.eye(len(cell.shape), dtype=int)] * 2)
+        * np.repeat([1, -1], len(cell.shape))[:, None]
+    )
+    is_minimum = (levels[:, None] <= levels[index_of(cells[:, None] + steps, cell.shape)]).all(1)
+    deepest = (cell.strength / cell.phonon).sum() / cell.cells * cell.orbitals
+    places = np.argwhere(is_minimum & (levels <= levels.min() + deepest))
+    depths = np.round((levels[tuple(places.T)] - levels.min()) / (1e-3 * deepest + 1e-30))
+    return [(at, band) for at, band in places[np.unique(depths, return_index=True)[1][:_VALLEYS]]]
+
+
+def packet(
+    cell: Supercell, radius: float, centre: Any = 0, orbital: Any = None, valley: Any = None
+) -> np.ndarray:
+    """A Gaussian in a valley, by default the lowest, and in the band's orbital there."""
+    (at, band), cells = valley or (cell.levels[:, 0].argmin(), 0), cells_of(cell.shape)
     if orbital is None:
-        orbital = np.linalg.eigh(cell.band[at])[1][:, 0]
+        orbital = np.linalg.eigh(cell.band[at])[1][:, band]
         orbital = orbital / orbital[np.abs(orbital).argmax()]
     exponent = -((cells - centre) ** 2).sum(1) / (2 * radius**2)
     envelope = np.exp(exponent + 1j * cells @ momenta_of(cell.shape)[at])
@@ -153,6 +170,8 @@ def local_minima(
     starts += [
         packet(cell, radius) for radius in (np.inf, max(cell.shape) / 8)[: 1 if is_known else 2]
     ]
+    if not is_known:  # a valley just above the lowest may bind more
+        starts += [packet(cell, max(cell.shape) / 8, valley=x) for x in valleys(cell)[1:]]
     found: list[State] = []
     for state in sorted((relax(cell, start) for start in starts), key=lambda state: state.energy):
         if not found or state.energy - found[-1].energy > _UNSETTLED * state.elastic:

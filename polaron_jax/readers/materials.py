@@ -20,6 +20,9 @@ _COLUMNS = {
     for names in (_NEEDED, *_BANDS, *_SCREENINGS["eps_inf"], *_SCREENINGS["eps_0"])
     for name in names
 }
+_COLUMNS |= dict.fromkeys(("material", "crystal", "compound"), "name")
+_COLUMNS |= dict.fromkeys(("omegalo", "ħomega", "ħomegalo"), "omega")
+_COLUMNS |= dict.fromkeys(("m*", "m∗", "meff", "m*/m0", "m*/me"), "mass")
 _ENERGIES = {"": 1, "mev": 1, "ev": 1000, "thz": TERAHERTZ, "cm-1": WAVENUMBER, "1/cm": WAVENUMBER}
 _OWN_UNITS = {"", "-", "1", "dimensionless", "m0", "me", "electronmasses", "au", "atomicunits"}
 _LENGTHS = {

@@ -1,12 +1,14 @@
 """An adiabatic polaron in XCrySDen's structure format, which VESTA reads too."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from polaron_jax.constants import ELEMENTS
 from polaron_jax.results.types import Adiabatic
 
-# Standard atomic weights (IUPAC), from hydrogen on. EPW's files give masses, and no names.
+# Standard atomic weights (IUPAC), from hydrogen on.
 _WEIGHTS = """
 1.008 4.003 6.94 9.012 10.81 12.011 14.007 15.999 18.998 20.18 22.99 24.305 26.982 28.085 30.974
 32.06 35.45 39.948 39.098 40.078 44.956 47.867 50.942 51.996 54.938 55.845 58.933 58.693 63.546
@@ -33,10 +35,22 @@ def _density_on_grid(polaron: Adiabatic, centres: np.ndarray) -> np.ndarray:
     return np.maximum(smooth, 0) * points.prod() / volume
 
 
-def as_xsf(
-    polaron: Adiabatic, positions: np.ndarray, masses: np.ndarray, centres: np.ndarray
-) -> str:
+def _atomic_numbers(crystal: Any) -> np.ndarray:
+    """Without names they are guessed from the masses, and never as a noble gas."""
+    if crystal.elements:
+        return 1 + np.array([ELEMENTS.index(symbol) for symbol in crystal.elements])
+    weights = np.array(_WEIGHTS.split(), float)
+    weights[[1, 9, 17, 35, 53, 85]] = np.inf
+    return 1 + np.abs(weights - crystal.masses[:, None]).argmin(1)
+
+
+def as_xsf(polaron: Adiabatic, crystal: Any) -> str:
     """The atoms lie at rest, and their displacements in Å take the place of forces."""
+    positions, centres, is_sheet = crystal.positions, crystal.centres, crystal.dim == 2
+    if is_sheet:  # one cell high, with the layer in its middle
+        lift = [0, 0, crystal.lattice[2, 2] / 2 - positions[:, 2].mean()]
+        positions, centres = positions + lift, centres + lift
+        polaron = replace(polaron, density=polaron.density[:, :, None], lattice=crystal.lattice)
 
     def rows(values: Any) -> list[str]:
         return [" ".join(f"{x:.6g}" for x in row) for row in values]
@@ -47,7 +61,7 @@ def as_xsf(
         np.indices(sites).reshape(3, -1).T,
     )
     places = ((cells @ polaron.lattice)[:, None] + positions).reshape(-1, 3)
-    elements = 1 + np.abs(np.array(_WEIGHTS.split(), float) - masses[:, None]).argmin(1)
+    elements = _atomic_numbers(crystal)
     atoms = np.column_stack(
         [np.tile(elements, len(cells)), places, polaron.displacement.reshape(-1, 3)]
     )
@@ -55,7 +69,8 @@ def as_xsf(
     grid = np.pad(_density_on_grid(polaron, centres), (0, 1), "wrap")
     return "\n".join([
         f"# adiabatic polaron of energy {polaron.energy:.6g}; the vectors are displacements",
-        "CRYSTAL", "PRIMVEC", *rows(supercell), "PRIMCOORD", f"{len(atoms)} 1", *rows(atoms),
+        "SLAB" if is_sheet else "CRYSTAL",
+        "PRIMVEC", *rows(supercell), "PRIMCOORD", f"{len(atoms)} 1", *rows(atoms),
         "BEGIN_BLOCK_DATAGRID_3D", "polaron", "BEGIN_DATAGRID_3D_density",
         *rows([grid.shape, np.zeros(3), *supercell]), *rows(grid.T.reshape(-1, len(grid))),
         "END_DATAGRID_3D", "END_BLOCK_DATAGRID_3D", "",

@@ -153,3 +153,15 @@ def test_error_bars_are_true_over_40_seeds(signs):
     pulls = np.array([(x.mean - exact) / np.hypot(x.error, x.truncation) for x in found])
     print(pulls.mean(), pulls.std(), np.median([(x.error, x.truncation) for x in found], 0))
     assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.3 and found[0].error < 5e-3
+
+
+def test_a_stiff_branch_without_a_vertex_changes_nothing():
+    def model(stiff):
+        parts = lambda q: jnp.array([1.0, stiff]), lambda k, q: jnp.array([1.0, 0.0])  # noqa: E731
+        return pj.LatticeModel(lambda k: -2 * jnp.cos(k), *parts, sites=4, branches=2)
+
+    soft, stiff = (
+        pj.quasiparticle(0, model(x), 0, method="field", samples=2**17) for x in (1.0, 300.0)
+    )
+    assert stiff.converged and stiff.energy.error < 0.01
+    assert stiff.energy.mean == pytest.approx(soft.energy.mean, abs=3 * soft.energy.error)

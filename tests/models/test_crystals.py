@@ -156,3 +156,9 @@ def test_the_materials_command(cli, caplog):
     assert new["energy"]["mean"] == pytest.approx(
         new["second_order"] + ROWS["CdTe"]["fourth"], abs=3e-3
     )
+
+
+def test_a_heading_in_symbols(tmp_path):
+    (tmp_path / "a.csv").write_text("Material,ε∞,ε0,ω_LO (meV),m*\nLiF,2,9,80,0.9\n", "utf-8")
+    expected = pj.PolarCrystal(mass=0.9, omega=80, eps_inf=2, eps_0=9)
+    assert pj.read_materials(tmp_path / "a.csv")["LiF"].describe() == expected.describe()

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -48,3 +49,21 @@ def test_the_command_says_when_nothing_localises_and_draws(cli, dim):
     assert weak["energy"] == pytest.approx(-2 * dim - 1 / 6**dim)
     assert strong["localised"] and strong["energy"] == pytest.approx(-16 - dim / 16, abs=0.01)
     assert np.shape(strong["density"]) == (6,) * dim + (1,) and Path("4.png").exists()
+
+
+def test_a_polaron_in_the_band_just_above_is_found():
+    def electron(k):
+        return np.diag([0, -0.05]) - 2 * jnp.cos(k[0]) * np.eye(2)
+
+    both = pj.LatticeModel(electron, lambda q: 1.0, lambda k, q: np.diag([1, 0.5]), orbitals=2)
+    assert pj.adiabatic(both).energy == pytest.approx(pj.adiabatic(pj.Holstein(1, 1, 1)).energy)
+
+
+def test_pekars_energy_does_not_depend_on_the_frequencies():
+    polaron = pj.adiabatic(pj.PolarCrystal(mass=1, omega=[1, 100], eps_star=[10, 10]))
+    assert polaron.localised and polaron.energy == pytest.approx(-59.056, abs=0.1)
+
+
+def test_a_lattice_past_the_limit_is_refused():
+    with pytest.raises(pj.InputError, match="past the limit"):
+        pj.adiabatic(pj.Holstein(1, 1, 1, dim=3, sites=500))

@@ -166,3 +166,15 @@ def test_units_and_zero_change_nothing():
     plain = pj.spectrum(0, pj.Holstein(1, 1, 1), 0, frequency, eta=0.2, **QUICK)
     assert np.abs(scaled.mean * unit - plain.mean).sum() < 1e-3 * plain.mean.sum()
     np.testing.assert_allclose(scaled.sigma / unit, plain.sigma, atol=0.02)
+
+
+@SLOW
+@pytest.mark.parametrize("method", ["dynamics", "ritz"])
+@pytest.mark.filterwarnings("ignore::polaron_jax.ConvergenceWarning")
+def test_a_warm_peak_is_the_polarons_or_none(method):
+    options = {"eta": 0.1, "temperature": 0.4, "method": method}
+    centre, edge = (
+        pj.spectrum(0, pj.Holstein(1, 1, 1), p, np.linspace(-4, 4, 81), **options)
+        for p in (0, np.pi)
+    )
+    assert centre.peak == pytest.approx(-2.47, abs=0.08) and not abs(edge.peak + 1.55) > 0.3

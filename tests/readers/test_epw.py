@@ -192,7 +192,7 @@ def write_run(folder, use_ws):
     )
     pairs = (f"({z.real:.17E},{z.imag:.17E})" for z in tables)
     (folder / "epwdata.fmt").write_text(
-        text(0.1, [2, len(k), 6, len(q), len(g)], np.zeros(27), *pairs)
+        text(-0.3, [2, len(k), 6, len(q), len(g)], np.zeros(27), *pairs)
     )
     vertex = np.zeros((len(g), 6, len(k), 2, 2), complex)
     for atom, x, cell, a, b, value in COUPLINGS:
@@ -239,6 +239,14 @@ def remove(*names):
     return lambda folder: [(folder / name).unlink() for name in names]
 
 
+READ_QUADRUPOLES = "Program EPW v.6.0 starts\n Quadrupole tensor is correctly read:\n"
+
+
+def dangling(folder):
+    (folder / "lif.epmatwp").unlink()
+    (folder / "lif.epmatwp").symlink_to("nowhere")
+
+
 def scaled_springs(factor, start=3 + 9 * 93):
     def change(data):
         lines = data.splitlines()
@@ -261,10 +269,16 @@ def scaled_springs(factor, start=3 + 9 * 93):
         (lambda folder: shutil.copy(ELECTRON / "wigner.fmt", folder), "same run"),
         (lambda folder: shutil.copy(ELECTRON / "crystal.fmt", folder), "crystal.fmt is cut"),
         (edit("lif.epmatwp", lambda x: x[16 * 1001 :] + x), "not Hermitian"),
-        (edit("crystal.fmt", lambda x: x.replace(b" F\n F\n", b" F\n T\n")), "2D cut-off"),
-        (lambda folder: (folder / "quadrupole.fmt").touch(), "quadrupoles"),
-        (edit("epw.in", lambda x: x.replace(b"elph", b"lifc")), "lifc"),
-        (scaled_springs(0), "lifc"),
+        (edit("lif.epmatwp", lambda x: bytes(len(x))), "only zeros"),
+        (edit("lif.epmatwp", lambda x: x[: 9 * len(x) // 10].ljust(len(x), b"\0")), "of zeros"),
+        (lambda folder: (folder / "quadrupole.fmt").touch(), "quadrupole.fmt is cut"),
+        (lambda folder: (folder / "epw.out").write_text(READ_QUADRUPOLES), "has used quadrupoles"),
+        (edit("epw.in", lambda x: x.replace(b"elph", b"shortrange")), "shortrange is not"),
+        (edit("epw.in", lambda x: x.replace(b"elph", b"system_2d='dipole_sh', e")), "dipole_sh"),
+        (edit("epwdata.fmt", lambda x: x + b" 3000000000*0.0"), "past the limit"),
+        (edit("crystal.fmt", lambda x: x.replace(b"10.00000", b"9.000000", 1)), "metal"),
+        (dangling, "lif.epmatwp is missing"),
+        (scaled_springs(0), "ifc.q2r is missing"),
         (scaled_springs(-1), "imaginary"),
     ],
 )
@@ -284,8 +298,10 @@ def test_what_one_file_lacks_comes_from_another(tmp_path, source, missing):
         if missing == "epw.in"
         else contextlib.nullcontext()
     ):
-        found = summary(pj.read_epw(folder))
-    np.testing.assert_allclose(np.hstack(found), np.hstack(summary(pj.read_epw(source))), rtol=1e-6)
+        found = summary(pj.read_epw(folder, hole=source == HOLE))
+    np.testing.assert_allclose(
+        np.hstack(found), np.hstack(summary(pj.read_epw(source, hole=source == HOLE))), rtol=1e-6
+    )
 
 
 def test_hoppings_that_do_not_die_away_are_warned_of(tmp_path):
@@ -295,4 +311,4 @@ def test_hoppings_that_do_not_die_away_are_warned_of(tmp_path):
 
     edit("epwdata.fmt", flattened)(shutil.copytree(HOLE, tmp_path / "run"))
     with pytest.warns(pj.ModelWarning, match="hopping does not die away"):
-        pj.read_epw(tmp_path / "run")
+        pj.read_epw(tmp_path / "run", hole=True)

@@ -1,5 +1,6 @@
 """The mobility of a polar continuum, from sampled paths."""
 
+from polaron_jax import limits
 from polaron_jax.checks import InputError
 from polaron_jax.methods.call import Call, delivered
 from polaron_jax.methods.path.action import best_gaussian
@@ -94,6 +95,10 @@ def answer(call: Call) -> Mobility:
 def _inverse_temperature(temperature: float, medium: Medium) -> float:
     if not medium.alphas.sum() > 1e-12:
         raise InputError("the model has no polar coupling, so its mobility is infinite")
+    if medium.alphas.sum() > limits.PATH_ALPHA:
+        raise InputError(
+            f"alpha = {medium.alphas.sum():.3g} is past the path's limit of {limits.PATH_ALPHA}"
+        )
     low, high = medium.energy_unit / _COLDEST, medium.energy_unit * medium.omega.min() * _HOTTEST
     if not low <= temperature <= high:
         raise InputError(

@@ -1,10 +1,15 @@
 """A spectrum by the Ritz method."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from polaron_jax.methods.call import Call, delivered
 from polaron_jax.methods.ritz.basis import choose_basis, default_lines
 from polaron_jax.methods.ritz.readout import (
     as_spectrum,
     is_sampled_enough,
+    lowest_pole,
     relative_rounding,
     solved,
     spectral_values,
@@ -15,11 +20,29 @@ from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Precision, Run
+from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.session import Session
 from polaron_jax.sampling.estimates import Estimate
 
 _PURPOSE = 8  # of its random numbers, after those of the quasiparticle
 _COSTLY_LINES = 4  # by default, for a crystal
 _FEWEST_SAMPLES = 1 << 16  # of a default run
+
+
+def _cold_energy(warm: Request, lines: int, z: np.ndarray) -> float:
+    """From a short run at zero temperature, which tells the polaron's line from its satellites."""
+    request = replace(warm, temperature=0, checkpoint=None)
+    states, on_lattice = request.one_phonon, isinstance(request.ready.space, BrillouinZone)
+    lines = min(lines, default_lines(states))
+    basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
+    task = request.task(basis.real[0], _PURPOSE, 1)._replace(start=basis)
+    run = Run(
+        choose_ritz(lines, request.model.orbitals, request.batch), task, Session(None, False), ""
+    )
+    estimate = run.finish(
+        Budget().or_samples(_FEWEST_SAMPLES // 2, request.model.cost), None
+    ).estimate
+    return lowest_pole(states, solved(task, states, z[:1], estimate))
 
 
 def answer(call: Call) -> Spectrum:
@@ -62,6 +85,13 @@ def answer(call: Call) -> Spectrum:
             abandon=has_enough if budget == Budget() else None,
         )
         result = as_spectrum(
-            request, task, states, z, outcome, solution_of(outcome.estimate), float(eta)
+            request,
+            task,
+            states,
+            z,
+            outcome,
+            solution_of(outcome.estimate),
+            float(eta),
+            _cold_energy(request, lines, z) if request.is_warm else None,
         )
         return delivered(result, outcome)

@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from polaron_jax import limits
+from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.methods.ritz.solve import Solution, solve, spectral
+from polaron_jax.probing.extent import extent
 from polaron_jax.probing.one_phonon import OnePhonon
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
@@ -18,7 +21,8 @@ from polaron_jax.sampling.estimates import UNRESOLVED, Estimate
 _TOLERANCE = 0.1  # of the summed uncertainty over the summed A; the miss is about half of that
 
 _USEFUL_ERRORS = 5e-4, 5e-3  # the least and the most at which a default run stops
-_VISIBLE_WEIGHT, _VISIBLE_HEIGHT = 2e-3, 0.3  # of the lowest peak, without and with a temperature
+_VISIBLE_WEIGHT = 2e-3  # of the lowest pole
+_RIPPLE = 0.01  # of A: what the few poles leave in a continuum, which is no line
 
 
 def solved(task: Task, states: OnePhonon, z: np.ndarray, estimate: Estimate) -> Solution:
@@ -44,26 +48,47 @@ def is_sampled_enough(states: OnePhonon, z: np.ndarray, solution: Solution) -> b
     return bool(error.sum() / mean.sum() <= np.clip(truncation / 4, *_USEFUL_ERRORS))
 
 
-def _lowest_peak(states: OnePhonon, solution: Solution, eta: float, is_warm: bool) -> float:
+def lowest_pole(states: OnePhonon, solution: Solution) -> float:
     poles, count = solution.poles, len(states.bare)
     matrix = np.block([[states.bare, poles.vertex.conj().T], [poles.vertex, np.diag(poles.energy)]])
     energies, vectors = np.linalg.eigh(matrix)
-    weights = (np.abs(vectors[:count]) ** 2).sum(0)
-    if not is_warm:
-        return energies[np.argmax(weights > _VISIBLE_WEIGHT)]
-    x = np.linspace(energies[0] - eta, energies[weights > weights.max() / 100][-1] + eta, 2048)
-    heights = 1 / ((x[:, None] - energies) ** 2 + eta**2) @ weights
-    return x[np.argmax((np.diff(heights) < 0) & (heights[:-1] > _VISIBLE_HEIGHT * heights.max()))]
+    return energies[np.argmax((np.abs(vectors[:count]) ** 2).sum(0) > _VISIBLE_WEIGHT)]
 
 
-def _doubt(outcome: Outcome, shares: dict[str, float], order: int) -> str | None:
+def _line(states: OnePhonon, solution: Solution, eta: float, cold: float | None) -> Line:
+    """`cold` is the polaron's energy at zero temperature, if this solution is a warm one."""
+    poles = solution.poles
+
+    def curve(frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = frequency + 1j * eta
+        sigma = np.einsum(
+            "pa,wp,pb->wab",
+            poles.vertex.conj(),
+            1 / (z[:, None] - poles.energy),
+            poles.vertex,
+            optimize=True,
+        )
+        values = spectral(states.bare, z, sigma)
+        return values, _RIPPLE * values
+
+    phonon, strength = np.abs(states.phonon), states.levels()[1].sum(1)
+    if cold is None:
+        return polaron_line(curve, lowest_pole(states, solution), eta, phonon.mean(), None)
+    return polaron_line(
+        curve, cold, eta, phonon.mean(), min(strength[states.phonon < 0].sum() ** 0.5, phonon.max())
+    )
+
+
+def _doubt(outcome: Outcome, shares: dict[str, float], order: int, phonons: float) -> str | None:
     if outcome.estimate.failures[UNRESOLVED]:
         return UNRESOLVED
     if sum(shares.values()) <= _TOLERANCE:
         return outcome.shortfall
+    can_help = order < limits.SPECTRUM_ORDER and phonons < limits.SPECTRUM_ORDER / 4
+    remedy = "raise the order, or eta" if can_help else "use another method"
     advice = {
         "samples": "use more samples, or a larger eta",
-        "order": f"the coupling is too strong for order {order}; raise the order, or eta",
+        "order": f"the coupling is too strong for order {order}; {remedy}",
         "basis": "eta is too small for the basis; use a larger eta, or a narrower range",
     }
     cause = max(shares, key=shares.__getitem__)
@@ -78,12 +103,19 @@ def as_spectrum(
     outcome: Outcome,
     solution: Solution,
     eta: float,
+    cold: float | None,
 ) -> Spectrum:
+    line = _line(states, solution, z[0].imag, cold)
     units, order = request.units, 2 * len(task.start.real)
     mean, replicas, error = spectral_values(states, z, solution)
     rounding = mean * (relative_rounding(task, z) + request.prepared.resolution.error)
     parts = {"samples": error, "order": solution.by_order, "basis": solution.by_basis}
-    doubt = _doubt(outcome, {name: x.sum() / mean.sum() for name, x in parts.items()}, order)
+    doubt = _doubt(
+        outcome,
+        {name: x.sum() / mean.sum() for name, x in parts.items()},
+        order,
+        extent(states).phonons,
+    )
     messages = [f"the spectrum at {request.where} has not converged: {doubt}"] if doubt else []
     shape = request.grid.shape
     matrix = states.bare.shape if len(states.bare) > 1 else ()
@@ -108,7 +140,8 @@ def as_spectrum(
         temperature=float(request.temperature),
         p=np.ravel(np.asarray(request.p, float)),
         bare_energies=units.outward(np.linalg.eigvalsh(states.bare)),
-        peak=float(units.outward(_lowest_peak(states, solution, z[0].imag, request.is_warm))),
+        peak=float(units.outward(line.peak)),
+        width=units.unit * line.width,
         samples=outcome.samples,
         sampling_seconds=outcome.sampling_seconds,
         setup_seconds=time.perf_counter() - request.started - outcome.fresh_seconds,

@@ -44,7 +44,7 @@ def nearest_images(
     return tuple(map(np.concatenate, zip(*found, strict=True)))  # type: ignore[return-value]
 
 
-def _rebuilt(grid: Any, lattice: np.ndarray, start: np.ndarray, end: np.ndarray) -> Cells:
+def rebuilt(grid: Any, lattice: np.ndarray, start: np.ndarray, end: np.ndarray) -> Cells:
     """EPW's order: by the first pair that has a cell, and then by its three numbers."""
     shifts = (end - start[:, None]).reshape(-1, 3)
     pair, _, vectors, shares = nearest_images(cells_of(grid), grid, lattice, shifts)
@@ -55,7 +55,7 @@ def _rebuilt(grid: Any, lattice: np.ndarray, start: np.ndarray, end: np.ndarray)
     return Cells(distinct[order], weights[order].reshape(-1, len(start), len(end)))
 
 
-def _from_file(path: Path) -> list[Cells]:
+def cells_from_file(path: Path) -> list[Cells]:
     with reading(path):
         numbers = numbers_of(words_of(path))
         *counts, orbitals, atoms = map(int, numbers[:5])
@@ -87,16 +87,35 @@ def grid_of(cells: Cells) -> tuple[int, ...] | None:
     return None
 
 
+def as_written(folder: Path) -> Options:
+    """What wigner.fmt shows of the run that wrote it."""
+    if not (path := folder / "wigner.fmt").exists():
+        return Options()
+    electrons, phonons, _ = cells_from_file(path)
+    with reading(path):
+        use_ws = True if electrons.weights[0].size * phonons.weights[0].size > 1 else None
+        return Options(grid_of(electrons), grid_of(phonons), use_ws)
+
+
 def find_cells(
     folder: Path, options: Options, structure: Structure, matrices: Matrices
 ) -> tuple[list[Cells], tuple[int, ...]]:
     """Those of the electrons, the phonons and the vertex; and the phonons' grid."""
     if (path := folder / "wigner.fmt").exists():
-        found, source = _from_file(path), f"{path} does"
+        found, source = cells_from_file(path), f"{path} does"
     elif options.k_grid is None or options.q_grid is None or options.use_ws is None:
         raise InputError(
             f"{folder} has no wigner.fmt, which EPW writes from Quantum ESPRESSO 7.4 on. Put "
-            "EPW's input file in the folder, or give k_grid, q_grid and use_ws"
+            "EPW's input file in the folder, or give k_grid, q_grid and use_ws "
+            "(--k-grid, --q-grid and --use-ws)"
+        )
+    elif (
+        math.prod(options.k_grid) > matrices.counts[0]
+        or math.prod(options.q_grid) > matrices.counts[1]
+    ):
+        raise InputError(
+            f"the grids {options.k_grid} and {options.q_grid} have more points than "
+            f"{folder / 'epwdata.fmt'} has cells. Do they come from the same run?"
         )
     else:
         orbitals, atoms = (
@@ -107,7 +126,7 @@ def find_cells(
             (options.q_grid, atoms, atoms),
             (options.q_grid, orbitals, atoms),
         )
-        found = [_rebuilt(grid, structure.lattice, start, end) for grid, start, end in pairs]
+        found = [rebuilt(grid, structure.lattice, start, end) for grid, start, end in pairs]
         source = (
             f"the grids {options.k_grid} and {options.q_grid} with use_ws = {options.use_ws} do"
         )

@@ -1,67 +1,138 @@
-"""The dipole terms that EPW takes out of its tables, and that go back in."""
+"""The long-range terms that EPW takes out of its tables, and that go back in."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polaron_jax.checks import InputError, warn_of_model
+from polaron_jax.constants import RYDBERG
 from polaron_jax.models.cells import cells_of, momenta_of
+from polaron_jax.models.long_range import Axes, LongRange
 from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.files import Structure
 from polaron_jax.readers.epw.options import Options
 from polaron_jax.readers.epw.vertex import Coarse
 
-_GAUSSIAN_RANGE = 12.0  # a dipole sum keeps the terms above e to minus this
+_RANGE = 12.0  # a sum keeps the terms above e to minus this
+_EPW_RANGE = 56  # EPW's box of images reaches to the root of this, in units of 2π / alat
 
 
-def dipole_images(exponent: np.ndarray) -> np.ndarray:
-    """The reciprocal vectors whose Gaussian matters somewhere in the zone."""
-    reach = np.sqrt(_GAUSSIAN_RANGE * np.diag(np.linalg.inv(exponent))) / (2 * np.pi)
-    images = 2 * np.pi * cells_of(tuple(2 * np.ceil(reach).astype(int) + 1))
-    momenta = images[:, None] + np.pi / 2 * cells_of((5, 5, 5))
-    return images[((momenta @ exponent) * momenta).sum(-1).min(1) < _GAUSSIAN_RANGE]
+class Moments(NamedTuple):
+    """Of the ions, in atomic units."""
+
+    charges: np.ndarray  # (x, field)
+    epsilon: np.ndarray
+    quadrupoles: np.ndarray | None  # (x, field, field)
+    ewald: tuple[float, float] = 1, 1  # the Gaussians' widths, in the springs and in the vertex
+    springs_lack_quadrupoles: bool = True  # q2r.x takes none out of them
 
 
-def _at_centres(tables: WannierTables, structure: Structure) -> WannierTables:
-    return replace(tables, carriers=structure.centres @ np.linalg.inv(structure.lattice))
+def _coefficients(moments: Moments, form: str, with_quadrupoles: bool) -> dict[Axes, np.ndarray]:
+    """Of ρ, as (channels, x) for each monomial."""
+    z, dim = moments.charges, 3 if form == "bulk" else 2
+    q = (
+        moments.quadrupoles
+        if with_quadrupoles and moments.quadrupoles is not None
+        else np.zeros((len(z), 3, 3))
+    )
+    found: dict[Axes, Any] = {(i,): [z[:, i], -1j * q[:, 2, i]] for i in range(dim)}
+    if form == "layer":
+        found[()] = [0 * z[:, 2], z[:, 2]]
+        q = q - q[:, 2:, 2:] * np.eye(3)
+    for i, j in itertools.combinations_with_replacement(range(dim), 2):
+        if moments.quadrupoles is not None:
+            found[i, j] = [-0.5j * q[:, i, j] * (1 + (i != j)), 0 * z[:, 0]]
+    return {axes: np.array(x[: 1 + (form == "layer")]) for axes, x in found.items()}
 
 
-def _densities(coarse: Coarse) -> np.ndarray:
-    return np.flatnonzero(coarse.partner == np.arange(len(coarse.row)))
+def long_range_of(
+    structure: Structure, moments: Moments, options: Options, grid: tuple[int, ...], sign: int
+) -> LongRange:
+    """With every orbital at the origin, as EPW has it."""
+    form = {"no": "bulk", "gaussian": "gaussian"}.get(options.system_2d or "no", "layer")
+    dim, unit = 3 if form == "bulk" else 2, 2 * np.pi / structure.alat
+    lattice, height = (
+        structure.alat * structure.lattice[:dim, :dim],
+        structure.alat * structure.lattice[2, 2],
+    )
+    has_fields = moments.charges.any() or moments.quadrupoles is not None
+    epsilon = moments.epsilon if has_fields else np.eye(3)
+    if np.linalg.eigvalsh(epsilon)[0] <= 0:
+        raise InputError("the run has long-range terms, but no dielectric tensor; ph.x needs epsil")
+    screening = epsilon if dim == 3 else (epsilon - np.eye(3)) * height / 2
+    damping = 1 / (
+        4 * np.array([unit**2, unit if options.old_gaussian else unit**2]) * moments.ewald
+    )
+    reciprocal = np.linalg.inv(lattice).T
+
+    # On an axis with one phonon momentum, EPW keeps one image.
+    reach = (
+        np.sqrt(_EPW_RANGE * max(moments.ewald))
+        * unit
+        / (2 * np.pi * np.linalg.norm(reciprocal, axis=1))
+    )
+    reach = (reach.astype(int) + 1) * (np.array(grid[:dim]) > 1) * has_fields
+    images = 2 * np.pi * cells_of(tuple(2 * reach + 1))
+    # A layer's terms fall slowly, so that the box itself ends their sum.
+    is_cut = bool(has_fields and (form == "layer" or not reach.all()))
+    momenta = (images[:, None] + np.pi / 2 * cells_of((5 + 2 * is_cut,) * dim)) @ reciprocal
+    exponents = damping.min() * ((momenta @ screening if dim == 3 else momenta) * momenta).sum(-1)
+    images = images[(exponents.min(1) < _RANGE) | (form == "layer")]
+    parts = [_coefficients(moments, form, x) for x in (moments.springs_lack_quadrupoles, True)]
+    in_springs, in_vertex = (
+        np.real_if_close(np.stack(list(x.values()), 1))
+        * RYDBERG
+        / np.sqrt(structure.masses.repeat(3))
+        for x in parts
+    )
+    return LongRange(
+        images,
+        reciprocal,
+        4 * np.pi * (dim - 1) / abs(np.linalg.det(lattice)),
+        screening[:dim, :dim],
+        np.array([screening[2, 2], structure.reach]),
+        damping,
+        in_springs,
+        in_vertex,
+        (structure.positions @ np.linalg.inv(structure.lattice))[:, :dim],
+        np.zeros((len(structure.centres), dim)),
+        sign * RYDBERG**0.5,
+        form,
+        tuple(parts[1]),
+        is_cut,
+    )
 
 
-def with_dipoles(
+def at_centres(far: LongRange, structure: Structure) -> LongRange:
+    places = structure.centres @ np.linalg.inv(structure.lattice)
+    return replace(far, carriers=places[:, : len(far.reciprocal)])
+
+
+def was_polar(
     folder: Path,
-    tables: WannierTables,
+    far: LongRange,
     structure: Structure,
-    options: Options,
     coarse: Coarse,
     total: np.ndarray,
     grid: tuple[int, ...],
-) -> WannierTables:
+) -> bool:
     """With lpolar, the files lack the dipole terms. The longest waves show whether they do."""
-    is_polar = options.lpolar
-    if is_polar is None and tables.charges.any():
-        q = 2 * np.pi * np.diag(1 / np.array(grid))
-        stored = np.tensordot(np.exp(1j * q @ cells_of(grid).T), total[..., _densities(coarse)], 1)
-        rest = stored - _at_centres(tables, structure).long_range(q, np)
-        without, within = np.linalg.norm(rest + tables.long_range(q, np)), np.linalg.norm(rest)
-        if min(without, within) >= 0.6 * max(without, within):
-            raise InputError(
-                f"{folder}: the files do not tell whether lpolar was set; "
-                "put EPW's input there, or give lpolar"
-            )
-        is_polar = without < within
-        warn_of_model(f"{folder} has no EPW input; judging by the vertex, lpolar was {is_polar}")
-    if not is_polar:
-        return replace(tables, charges=0 * tables.charges, images=np.zeros((1, 3)))
-    if options.old_gaussian is None and not structure.is_recent:
-        warn_of_model(
-            f"{folder} is read as from Quantum ESPRESSO 7.2. Earlier versions write the same "
-            "layout with another dipole term: for those, put EPW's output there, or give version"
+    q = 2 * np.pi * np.diag(1 / np.array(grid))[np.array(grid) > 1]
+    stored = np.tensordot(np.exp(1j * q @ cells_of(grid).T), total[..., coarse.densities], 1)
+    rest = stored - at_centres(far, structure).potential(q, np)
+    without, within = np.linalg.norm(rest + far.potential(q, np)), np.linalg.norm(rest)
+    if min(without, within) >= 0.6 * max(without, within):
+        raise InputError(
+            f"{folder}: the files do not tell whether lpolar was set; "
+            "put EPW's input there, or give lpolar"
         )
-    return tables
+    warn_of_model(
+        f"{folder} has no EPW input; judging by the vertex, lpolar was {without < within}"
+    )
+    return bool(without < within)
 
 
 def with_sum_rule(tables: WannierTables, masses: np.ndarray) -> tuple[WannierTables, float]:
@@ -80,17 +151,25 @@ def with_sum_rule(tables: WannierTables, masses: np.ndarray) -> tuple[WannierTab
     return replace(tables, springs=springs), float(np.linalg.norm(change) / np.linalg.norm(springs))
 
 
-def recentred(
-    tables: WannierTables,
-    structure: Structure,
+def on_cells(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    """From the grid's momenta, on the first axis, to its cells."""
+    return np.tensordot(np.exp(-1j * cells_of(grid) @ momenta_of(grid).T), values, 1) / len(values)
+
+
+def with_long_range(
+    far: LongRange,
     coarse: Coarse,
     total: np.ndarray,
     grid: tuple[int, ...],
-) -> tuple[WannierTables, np.ndarray]:
-    """The dipole term moves to each orbital, and the rest changes to keep every coarse value."""
-    moved, q, total = _at_centres(tables, structure), momenta_of(grid), total.copy()
-    change = tables.long_range(q, np) - moved.long_range(q, np)
-    total[..., _densities(coarse)] += np.tensordot(
-        np.exp(-1j * cells_of(grid) @ q.T), change, 1
-    ) / len(q)
-    return moved, total
+    positions: Any = None,
+    sign: int = 1,
+) -> np.ndarray:
+    """The values on the coarse grid, with `sign` times the long-range terms.
+
+    `positions` (entries, 3) are those that a run with quadrupoles has used.
+    """
+    total, q = total.copy(), momenta_of(grid)
+    total[..., coarse.densities] += sign * on_cells(far.potential(q, np), grid)
+    if positions is not None:
+        total += sign * on_cells(far.gradient(q, np), grid) @ positions.T
+    return total

@@ -15,14 +15,25 @@ _SLOW_DECAY = 0.03  # of its squares, which those may hold
 _IMAGINARY = 0.03  # of the highest phonon; interpolation alone gives less, near Γ
 
 
-def refuse_imaginary_phonons(folder: Path, tables: WannierTables, grid: tuple[int, ...]) -> None:
-    q = np.vstack([momenta_of(grid), momenta_of((7, 7, 7))])
-    squares = np.linalg.eigvalsh(tables.dynamical_matrix(q, np))
-    if squares.min() < -(_IMAGINARY**2) * squares.max():
-        where = (q[squares[:, 0].argmin()] / (2 * np.pi)).round(3)
+def refuse_imaginary_phonons(
+    folder: Path, tables: WannierTables, grid: tuple[int, ...], is_sheet: bool
+) -> None:
+    """A sheet's flexural branch is so soft that it is often imaginary near Γ, which is let pass."""
+    q = np.vstack([momenta_of(grid), momenta_of((31, 31, 1) if is_sheet else (7, 7, 7))])
+    squares, patterns = np.linalg.eigh(tables.dynamical_matrix(q, np))
+    is_flexural = is_sheet & ((np.abs(patterns[:, 2::3]) ** 2).sum(1) > 0.5)
+    is_flexural &= (np.abs(q).max(1) < np.pi / 2)[:, None]
+    others = np.where(is_flexural, 0, squares)
+    if others.min() < -(_IMAGINARY**2) * squares.max():
+        where = (q[others.min(1).argmin()] / (2 * np.pi)).round(3)
         raise InputError(
-            f"{folder}: a phonon is imaginary, {(-squares.min()) ** 0.5:.3g}i meV at q = {where} "
+            f"{folder}: a phonon is imaginary, {(-others.min()) ** 0.5:.3g}i meV at q = {where} "
             "in reciprocal vectors. Relax the structure, or converge the phonons; and check lpolar"
+        )
+    if (lowest := squares[is_flexural].min(initial=0)) < -(tables.soft**2):
+        warn_of_model(
+            f"{folder}: the flexural phonon is imaginary near Γ, "
+            f"down to {(-lowest) ** 0.5:.2g}i meV, and is left out there"
         )
 
 

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polaron_jax.checks import InputError
+from polaron_jax import limits
+from polaron_jax.checks import InputError, warn_of_model
 
 _OPENERS: dict[str, Any] = {".epmatwp": open, ".gz": gzip.open, ".xz": lzma.open}
 _AGAIN = "copy it again, or rerun EPW with epwwrite = .true."
@@ -25,6 +26,9 @@ class Structure(NamedTuple):
     centres: np.ndarray
     masses: np.ndarray  # (atoms,)
     is_recent: bool  # from Quantum ESPRESSO 7.3 or later
+    full_bands: float | None  # among the Wannier bands; files tell that from 7.4 on
+    reach: float  # in bohr, of a layer's long-range terms; zero in any other run
+    species: np.ndarray  # (atoms,)
 
 
 class Matrices(NamedTuple):
@@ -32,14 +36,21 @@ class Matrices(NamedTuple):
     charges: np.ndarray  # (3 * atoms, 3)
     epsilon: np.ndarray
     hopping: np.ndarray  # (cells, a, b)
-    springs: np.ndarray  # (cells, 3 * atoms, 3 * atoms)
+    springs: np.ndarray  # (cells, 3 * atoms, 3 * atoms); all zero with lifc
+    fermi: float
 
 
-def words_of(path: Path) -> list[str]:
+def words_of(path: Path, skipped_lines: int = 0) -> list[str]:
     if not path.is_file():
         raise InputError(f"{path} is missing; EPW writes it when epwwrite = .true.")
-    text = path.read_text("latin-1").translate(str.maketrans("(,)Dd", "   EE"))
+    text = (
+        path.read_text("latin-1")
+        .split("\n", skipped_lines)[-1]
+        .translate(str.maketrans("(,)Dd", "   EE"))
+    )
     if "*" in text:  # some compilers write a repeated value as 3*0.0
+        if sum(map(int, re.findall(r"(\d{1,30})\*", text))) > limits.EPW_NUMBERS:
+            raise InputError(f"{path} is past the limit of {limits.EPW_NUMBERS:,} numbers")
         text = re.sub(r"(\d+)\*(\S+)", lambda match: f"{match[2]} " * int(match[1]), text)
     return text.split()
 
@@ -78,11 +89,11 @@ def read_matrices(path: Path) -> Matrices:
         charges, epsilon, pairs = np.split(numbers[6:], [3 * modes, 3 * modes + 9])
         hopping, forces = np.split(pairs[0::2] + 1j * pairs[1::2], [orbitals**2 * hoppings])
         hopping = hopping.reshape(orbitals, orbitals, hoppings).transpose(2, 0, 1)
-        if len(forces) == modes**2 * springs and not forces.any():
-            raise InputError(f"{path} holds no force constants, as with lifc; run EPW without it")
         forces = forces.reshape(modes, modes, springs).transpose(2, 0, 1)
         counts = hoppings, springs, couplings
-        return Matrices(counts, charges.reshape(modes, 3), epsilon.reshape(3, 3).T, hopping, forces)
+        return Matrices(
+            counts, charges.reshape(modes, 3), epsilon.reshape(3, 3).T, hopping, forces, numbers[0]
+        )
 
 
 def read_structure(path: Path, matrices: Matrices) -> Structure:
@@ -95,21 +106,22 @@ def read_structure(path: Path, matrices: Matrices) -> Structure:
         head = numbers_of(words[: logicals[0]])
         # Versions differ in what precedes the lattice, which its reciprocal identifies.
         starts = (i for i in (3, 4) if _is_reciprocal(*head[i : i + 18].reshape(2, 3, 3)))
-        head = head[[*starts][0] :]
+        electrons, head = np.split(head[2:], [[*starts][0] - 2])
+        spins = 1 if words[logicals[0]] == "T" else 2
+        full = electrons[0] / spins - electrons[1] if len(electrons) > 1 else None
         positions, rest = np.split(head[20:], [3 * atoms])
-        masses = rest[:-atoms][rest[-atoms:].astype(int) - 1]
+        species = rest[-atoms:].astype(int) - 1
+        masses = rest[:-atoms][species]
         is_recent = logicals[1:2] == [logicals[0] + 1]
-        if is_recent and words[logicals[1]] == "T":
-            raise InputError(f"{path}: the run has a 2D cut-off; only 3D crystals are covered")
         tail = words[logicals[0] + 1 + is_recent :]
         if len(tail) > 3 * orbitals + 3 * is_recent:
             raise InputError(f"{path} has more orbitals than epwdata.fmt's {orbitals}; {_MIXED}")
         centres = numbers_of(tail[: 3 * orbitals]).reshape(orbitals, 3)
         if masses.min() <= 0 or head[19] <= 0:
             raise ValueError("no mass")
-        return Structure(
-            head[19], head[:9].reshape(3, 3), positions.reshape(-1, 3), centres, masses, is_recent
-        )
+        reach = numbers_of(tail[3 * orbitals :][:1]).sum()
+        geometry = head[19], head[:9].reshape(3, 3), positions.reshape(-1, 3), centres
+        return Structure(*geometry, masses, is_recent, full, reach, species)
 
 
 _MIXED = "the files come from different runs, or one is cut short"
@@ -120,21 +132,30 @@ def _is_reciprocal(lattice: np.ndarray, other: np.ndarray) -> bool:
 
 
 def find_vertex(folder: Path, prefix: str | None, outdir: str | None) -> Path:
-    """In the folder, in EPW's `outdir`, or else in any folder one level down."""
-    for places in ([folder], [folder / outdir] if outdir else [], sorted(folder.glob("*/"))):
-        found = [
-            path
-            for place in places
-            for ending in ("", ".gz", ".xz")
-            for path in sorted(place.glob(f"*.epmatwp{ending}"))
-        ]
-        found = [path for path in found if path.name.startswith(f"{prefix}.epmatwp")] or found
-        if len({path.name.partition(".epmatwp")[0] for path in found}) > 1:
-            raise InputError(
-                f"{folder} holds the vertices {', '.join(p.name for p in found)}; keep one"
-            )
-        if found:
-            return found[0]
+    """Where EPW's input says; or else the only one in the folder, or in those one level down."""
+    named = [folder / outdir] if outdir else []
+    places = dict.fromkeys(
+        place.resolve() for place in (*named, folder, *sorted(folder.glob("*/")))
+    )
+    # The same vertex may lie there packed and unpacked, or under a link.
+    found = {
+        path.resolve().with_name(path.resolve().name.partition(".epmatwp")[0]): path
+        for place in places
+        for ending in (".xz", ".gz", "")
+        for path in sorted(place.glob(f"*.epmatwp{ending}"))
+        if path.is_file()
+    }
+    paths = [path for path in found.values() if path.name.startswith(f"{prefix}.epmatwp")]
+    if paths and named and paths[0].parent == named[0].resolve():
+        if len(paths) > 1:
+            warn_of_model(f"{paths[0]} is read, as EPW's input says, and not {paths[1]}")
+        return paths[0]
+    if len(candidates := paths or list(found.values())) > 1:
+        raise InputError(f"{folder} holds the vertices {', '.join(map(str, candidates))}; keep one")
+    if candidates:
+        if prefix and not paths:
+            warn_of_model(f"EPW's input names {prefix}.epmatwp, but only {candidates[0]} is there")
+        return candidates[0]
     raise InputError(
         f"{folder}: {prefix or 'PREFIX'}.epmatwp is missing; EPW writes it to its outdir when "
         "epwwrite = .true. Copy it here, or link to it"

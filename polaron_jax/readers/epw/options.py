@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from polaron_jax.checks import InputError
 _NAMED = re.compile(r"""(\w+)\s*=\s*('[^']*'|"[^"]*"|[^\s,]+)""")
 _COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|!.*""")
 _BANNER = re.compile(r"Program EPW v\.\s*(\d+)\.(\d+)")
-_HEAD = 1 << 16  # bytes of a file, which hold a namelist or a banner
+_HEAD = 1 << 18  # bytes of a file, which hold a namelist, or an output's first words on it
+SHEETS = "gaussian", "dipole_sp", "quadrupole"
 _FIRST_NEW_GAUSSIAN = 5, 7  # the EPW of Quantum ESPRESSO 7.2
 
 
@@ -24,23 +26,56 @@ class Options(NamedTuple):
     prefix: str | None = None
     outdir: str | None = None
     old_gaussian: bool | None = None
+    system_2d: str | None = None
+    asr_typ: str | None = None
+    dvscf_dir: str | None = None
+    read_quadrupoles: bool | None = None  # as its output says
 
 
-def find_options(folder: Path, given: Options) -> Options:
-    """`given`, completed from the folder. Inputs that disagree are refused."""
-    inputs, versions = {}, set()
+def texts_of(folder: Path) -> Iterator[tuple[Path, str]]:
+    """The beginning of each file that a user or a program may have written."""
     for path in sorted(folder.iterdir()):
-        if not path.is_file() or path.name.startswith(".") or path.name.endswith(("~", ".bak")):
-            continue
-        with path.open("rb") as file:
-            text = _decoded(file.read(_HEAD))
+        if (
+            path.is_file()
+            and not path.name.startswith(".")
+            and not path.name.endswith(("~", ".bak"))
+        ):
+            with path.open("rb") as file:
+                yield path, _decoded(file.read(_HEAD))
+
+
+def find_options(folder: Path, given: Options, written: Options) -> Options:
+    """`given`, completed from the folder. `written` is what the tables show of their own run."""
+    inputs, versions, quadrupoles = {}, set(), set()
+    for path, text in texts_of(folder):
         if banner := _BANNER.search(text):
             versions.add((int(banner[1]), int(banner[2])) < _FIRST_NEW_GAUSSIAN)
+            quadrupoles.add("Quadrupole tensor is correctly read" in text)
         elif namelist := _namelist(text):
             inputs[path] = namelist
-    # A later run that only reads the tables may have other settings.
-    writers = {path: x for path, x in inputs.items() if not _logical(path, x, "epwread")}
-    found = {path: _options(path, x) for path, x in (writers or inputs).items()}
+
+    def fits(path: Path, namelist: dict[str, str]) -> bool:
+        return all(
+            x in (None, own) or own is None
+            for x, own in zip(written, _options(path, namelist), strict=True)
+        )
+
+    # Each test sets aside inputs that cannot have written the tables, unless none would be left.
+    for could_write in (
+        lambda _, namelist: not any("$" in value for value in namelist.values()),  # a job script
+        lambda path, namelist: not _logical(path, namelist, "epwread"),
+        lambda path, namelist: _logical(path, {"epwwrite": "t"} | namelist, "epwwrite"),
+        fits,
+    ):
+        inputs = {path: x for path, x in inputs.items() if could_write(path, x)} or inputs
+    for path, namelist in inputs.items():
+        for name in ("shortrange", "longrange", "longrange_only"):
+            if _logical(path, namelist, name):
+                raise InputError(
+                    f"{path}: {name} is not covered; it keeps a part of the vertex alone"
+                )
+    found = {path: _options(path, x) for path, x in inputs.items()}
+    given = given._replace(read_quadrupoles=quadrupoles == {True})
     merged = given._asdict()
     for name in (name for name, value in merged.items() if value is None):
         values = {path.name: getattr(x, name) for path, x in found.items()}
@@ -53,6 +88,11 @@ def find_options(folder: Path, given: Options) -> Options:
         merged[name] = next(iter(distinct), None)
     if merged["old_gaussian"] is None and len(versions) == 1:
         merged["old_gaussian"] = versions.pop()
+    if merged["system_2d"] not in (None, "no", *SHEETS):
+        raise InputError(
+            f"{folder}: system_2d = {merged['system_2d']!r} is not covered; "
+            f"only {', '.join(SHEETS)} are"
+        )
     return Options(**merged)
 
 
@@ -79,22 +119,19 @@ def _logical(path: Path, namelist: dict[str, str], name: str) -> bool:
 
 
 def _options(path: Path, namelist: dict[str, str]) -> Options:
-    if _logical(path, namelist, "lifc"):
-        raise InputError(f"{path}: lifc is not covered; run EPW with lifc = .false.")
-    if namelist.get("system_2d", "no").lower().strip(".") not in ("no", "f", "false"):
-        raise InputError(
-            f"{path}: system_2d is set, but only three-dimensional crystals are covered"
-        )
-
     def grid(name: str) -> tuple[int, ...] | None:
         words = [namelist.get(f"{name}{axis}") for axis in (1, 2, 3)]
-        if not any(words):
+        if not any(words) or "$" in str(words):
             return None
         if not all(word and re.fullmatch(r"\+?0*[1-9]\d*", word) for word in words):
             raise InputError(f"{path}: {name}1, {name}2 and {name}3 must be positive integers")
         return tuple(int(word or 0) for word in words)
 
     use_ws, lpolar = (_logical(path, namelist, name) for name in ("use_ws", "lpolar"))
-    return Options(
-        grid("nk"), grid("nq"), use_ws, lpolar, namelist.get("prefix"), namelist.get("outdir")
-    )
+    sheet = namelist.get("system_2d", "no").lower().strip(".")
+    # It was once a logical, for what is now the Gaussian form.
+    sheet = {"f": "no", "false": "no", "t": "gaussian", "true": "gaussian"}.get(sheet, sheet)
+    words: Any = {name: namelist.get(name) for name in ("prefix", "outdir", "dvscf_dir")}
+    words = {name: x for name, x in words.items() if x and "$" not in x}
+    rule = namelist.get("asr_typ", "simple").lower()
+    return Options(grid("nk"), grid("nq"), use_ws, lpolar, system_2d=sheet, asr_typ=rule, **words)

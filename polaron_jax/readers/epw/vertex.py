@@ -17,6 +17,7 @@ from polaron_jax.readers.epw.files import Matrices, Structure, vertex_cells
 
 _LOST = 1e-6  # of the sum of squares, at each of three cuts
 _MOST_LOST = 1e-3  # where the table would otherwise pass its limit
+_NOISE = 1e-4  # a smaller defect is rounding
 _LEAST_HERMITIAN = 0.3  # a larger defect on the coarse grid is no noise
 
 
@@ -31,6 +32,35 @@ class Coarse(NamedTuple):
     values: np.ndarray  # (cells, x, entries)
     lost: float
     squares: np.ndarray  # (electron cells, a, b), before any was dropped
+    has_blanks: bool = False  # whether the file has a displacement with nothing but zeros
+
+    @property
+    def densities(self) -> np.ndarray:
+        return np.flatnonzero(self.partner == np.arange(len(self.row)))
+
+
+class Adjoints(NamedTuple):
+    """The entries of a table (cells, a, b) that are kept, in pairs."""
+
+    kept: np.ndarray  # flat indices
+    entries: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # as the first of `Coarse`
+    lost: float
+
+    def as_coarse(self, cells: np.ndarray, values: np.ndarray, squares: np.ndarray) -> Coarse:
+        return Coarse(*self.entries, cells, values, self.lost, squares)
+
+
+def adjoints(squares: np.ndarray, vectors: np.ndarray, lost: float) -> Adjoints:
+    """All but the share `lost` of the squares, and every density."""
+    cell, row, column = np.indices(squares.shape).reshape(3, -1)
+    partner = np.ravel_multi_index((opposite_cells(vectors)[cell], column, row), squares.shape)
+    weights, is_density = (
+        squares.ravel() + squares.ravel()[partner],
+        partner == np.arange(len(partner)),
+    )
+    kept = np.union1d(strongest(weights, lost), np.flatnonzero(is_density))
+    entries = vectors[cell[kept]], row[kept], column[kept], np.searchsorted(kept, partner[kept])
+    return Adjoints(kept, entries, 1 - weights[kept].sum() / weights.sum())
 
 
 def read_vertex(path: Path, matrices: Matrices, cells: list[Cells], scale: np.ndarray) -> Coarse:
@@ -38,22 +68,19 @@ def read_vertex(path: Path, matrices: Matrices, cells: list[Cells], scale: np.nd
     electrons, _, vertex = cells
     atom = np.arange(len(scale)) // 3 % vertex.weights.shape[2]
 
+    blanks: list[int] = []
+
     def blocks() -> Iterator[np.ndarray]:
         for block, weights in zip(vertex_cells(path, matrices), vertex.weights, strict=True):
+            blanks.extend(np.flatnonzero(~block.any((1, 2, 3)) & weights.any(0)[atom]))
             yield block * electrons.weights * (weights.T[atom] * scale[:, None])[:, None, :, None]
 
     squares = reduce(np.add, ((np.abs(block) ** 2).sum(0) for block in blocks()))
-    cell, row, column = np.indices(squares.shape).reshape(3, -1)
-    partner = np.ravel_multi_index(
-        (opposite_cells(electrons.vectors)[cell], column, row), squares.shape
-    )
-    weights, is_density = (
-        squares.ravel() + squares.ravel()[partner],
-        partner == np.arange(len(partner)),
-    )
+    if not squares.any():
+        raise InputError(f"{path} holds only zeros, as after an interrupted copy; copy it again")
     for lost in np.geomspace(_LOST, _MOST_LOST, 7):
-        kept = np.union1d(strongest(weights, lost), np.flatnonzero(is_density))
-        if len(kept) * len(scale) * len(vertex.vectors) <= limits.EPW_ENTRIES:
+        entries = adjoints(squares, electrons.vectors, lost)
+        if len(entries.kept) * len(scale) * len(vertex.vectors) <= limits.EPW_ENTRIES:
             break
     else:
         raise InputError(
@@ -61,16 +88,9 @@ def read_vertex(path: Path, matrices: Matrices, cells: list[Cells], scale: np.nd
             f"the weakest {_MOST_LOST:.1%}; use fewer orbitals or coarser grids"
         )
     values = np.array(
-        [block.reshape(len(scale), -1)[:, kept].astype(np.complex64) for block in blocks()]
+        [block.reshape(len(scale), -1)[:, entries.kept].astype(np.complex64) for block in blocks()]
     )
-    missed = 1 - weights[kept].sum() / weights.sum() if weights.any() else 0.0
-    entries = (
-        electrons.vectors[cell[kept]],
-        row[kept],
-        column[kept],
-        np.searchsorted(kept, partner[kept]),
-    )
-    return Coarse(*entries, vertex.vectors, values, missed, squares)
+    return entries.as_coarse(vertex.vectors, values, squares)._replace(has_blanks=bool(blanks))
 
 
 def opposite_cells(vectors: np.ndarray) -> np.ndarray:
@@ -98,6 +118,12 @@ def hermitian_defect(path: Path, coarse: Coarse, total: np.ndarray, grid: tuple[
         raise InputError(
             f"{path} does not fit epwdata.fmt: read with its sizes, the vertex is not Hermitian. "
             "Do they come from the same run?"
+        )
+    # A computed vertex has noise in every entry; a made-up one with zeros has no defect.
+    if defect > _NOISE and coarse.has_blanks:
+        raise InputError(
+            f"{path} has stretches of zeros, which make it less Hermitian by {defect:.1g}, as "
+            "after an interrupted copy; copy it again"
         )
     return float(defect)
 
@@ -130,7 +156,7 @@ def about_bonds(
 
 
 def hermitian_terms(
-    coarse: Coarse, atoms: list[Entries], is_hermitian: bool
+    coarse: Coarse, atoms: list[Entries], is_hermitian: bool, keeps_all: bool = False
 ) -> tuple[dict[str, Any], float]:
     """The vertex's fields of `WannierTables`, and the share of its squares that they lose.
 
@@ -159,7 +185,9 @@ def hermitian_terms(
     factor = np.r_[np.where(is_density[leaders], 0.5, 1), np.full(len(leaders), 1j)]
 
     squares = (np.abs(table) ** 2).sum(1, dtype=float) * np.abs(factor)
-    terms = np.union1d(strongest(squares.sum(0), _LOST), np.arange(is_density.sum()))
+    terms = np.union1d(
+        strongest(squares.sum(0), _LOST), np.arange(len(factor) if keeps_all else is_density.sum())
+    )
     rows = strongest(squares[:, terms].sum(1), _LOST)
     lost = 1 - squares[np.ix_(rows, terms)].sum() / squares.sum() if squares.any() else 0.0
     entry = np.tile(leaders, 2)[terms]
@@ -172,6 +200,25 @@ def hermitian_terms(
         "factor": factor[terms],
     }
     return {name: padded(values) for name, values in fields.items()}, float(lost)
+
+
+def entries_of(
+    table: np.ndarray, cells: Cells, offset: np.ndarray, row: np.ndarray, column: np.ndarray
+) -> np.ndarray:
+    """From a table (electron cells, a, b, ...)."""
+    place = {tuple(vector): index for index, vector in enumerate(cells.vectors.tolist())}
+    return table[[place[tuple(vector)] for vector in offset.astype(int).tolist()], row, column]
+
+
+def on_terms(table: np.ndarray, cells: Cells, terms: dict[str, Any]) -> np.ndarray:
+    """An operator (electron cells, a, b, 3) as (2, 3, terms): each term's share of two halves."""
+    offset, (row, column), factor = terms["offset"], terms["ends"].T, terms["factor"]
+    there, back = (
+        entries_of(table, cells, offset, row, column),
+        entries_of(table, cells, -offset, column, row),
+    )
+    unit = np.sign(factor)[:, None] / 2
+    return np.array([there * unit.conj(), back * unit]).mT
 
 
 def padded(values: np.ndarray) -> np.ndarray:

@@ -1,0 +1,35 @@
+"""Sums of plane waves over batches of momenta (..., dim), in NumPy or JAX."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from polaron_jax.xla.trigonometry import cosine, sine
+
+
+def phases(turned: Any, xp: Any) -> Any:
+    return np.exp(1j * turned) if xp is np else lax.complex(cosine(turned), sine(turned))
+
+
+def product(a: Any, b: Any, xp: Any) -> Any:
+    return a @ b if xp is np else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def angles(k: Any, cells: Any) -> Any:
+    batch = (None,) * (k.ndim - 1)
+    return sum(k[..., axis, None] * cells[:, axis][batch] for axis in range(cells.shape[1]))
+
+
+def weighted(weights: Any, table: Any, xp: Any) -> Any:
+    """With complex weights. A real table takes two real products."""
+    if xp.iscomplexobj(table):
+        return product(weights, table, xp)
+    return product(weights.real, table, xp) + 1j * product(weights.imag, table, xp)
+
+
+def series(k: Any, cells: Any, table: Any, xp: Any) -> Any:
+    """Σ_R exp(ikR) table[R]."""
+    total = weighted(phases(angles(k, cells), xp), table.reshape(len(table), -1), xp)
+    return total.reshape(k.shape[:-1] + table.shape[1:])
