@@ -13,14 +13,24 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from kernels import energies, materials, models, processes, prototypes, scaling, sizes, waiting
+from kernels import (
+    energies,
+    materials,
+    models,
+    processes,
+    prototypes,
+    scaling,
+    sizes,
+    transport,
+    waiting,
+)
 from kernels.bench_report import plot, tables
 
 ROOT = Path(__file__).parent.parent
 TIMES = (5, 25)
 METHODS = ("baseline", "vegas", "separate", "grouped", "integrated")
 PAPER = {"model": "blfssh", "t": 0.25, "omega": 0.8, "g": 1.0, "e0": -0.3, "phonons": "acoustic"}
-TABLES = energies, prototypes, sizes, waiting, models, materials
+TABLES = energies, prototypes, transport, sizes, waiting, models, materials
 PARTS = ("efficiency", "whole-runs", "cores", *(x.__name__.partition(".")[2] for x in TABLES))
 ALLOWED_DEVIATION = 5  # standard errors; a run makes some two hundred comparisons
 

@@ -10,6 +10,12 @@ import numpy as np
 
 import polaron_jax as pj
 from polaron_jax.evaluate.graph import whole_order
+from polaron_jax.methods.boltzmann import setting as boltzmann
+from polaron_jax.methods.call import Call
+from polaron_jax.methods.cumulant import answer as cumulant
+from polaron_jax.methods.dynamics.running import question_of
+from polaron_jax.methods.dynamics.sizes import first_wish, plan_of
+from polaron_jax.methods.dynamics.survey import choose_bases
 from polaron_jax.methods.field.sampler import Projection, choose_field
 from polaron_jax.methods.field.setting import prepare_lattice
 from polaron_jax.methods.metropolis.sampler import choose_metropolis
@@ -28,6 +34,8 @@ from polaron_jax.probing.discretise import Lattices
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.preparation import prepare
 from polaron_jax.probing.survey import survey
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import (
     STREAMS,
     Clock,
@@ -41,7 +49,7 @@ from polaron_jax.sampling.base import (
 from polaron_jax.sampling.batches import Accelerator, Batch
 
 TRAINED = (*METHODS, "frequency", "derivatives", "lattice", "population", "path")
-KINDS = (*TRAINED, "spectrum", "field")
+KINDS = (*TRAINED, "spectrum", "field", "dynamics", "boltzmann", "cumulant")
 SET_UP = (
     "survey",
     "coherent state",
@@ -82,6 +90,34 @@ def _pilot_input(task: Task) -> tuple[Any, ...]:
     )
 
 
+class _OnH100(Request):
+    batch = Batch(device=H100)
+
+
+def _warm_call() -> Call:
+    request = _OnH100(0, pj.Holstein(1, 1, 0.5), 0, 2, grid=np.zeros(1), temperature=1.0)
+    return Call(request, Budget(), 0.5, False)
+
+
+def _dynamics(call: Call) -> tuple[Sampler, Task]:
+    question = question_of(call, np.array([1.0, 0]))
+    wish = first_wish(question)
+    plan = plan_of(
+        question,
+        wish,
+        choose_bases(question, wish.rows, wish.duration, lambda: None),
+        call.request.batch,
+    )
+    return plan.sampler, call.request.bare_task(0, 0, plan.start(question))
+
+
+_ON_CALLS: dict[str, Callable[[Call], Any]] = {
+    "dynamics": _dynamics,
+    "boltzmann": lambda call: boltzmann.set_up(call.request),
+    "cumulant": lambda call: cumulant.set_up(call)[:2],
+}
+
+
 def accelerator_block(kind: str, order: int) -> Block:
     """A population has no order, and gets four slots for each of its units. It also stands
     for the sites on each axis of a field, up to eight, and for 2 / T of a path."""
@@ -96,6 +132,8 @@ def accelerator_block(kind: str, order: int) -> Block:
         setting = prepare_lattice(lattices, shape, origin, np.eye(3)[0], np.float32, None)
         task = task._replace(start=Projection(setting.tables, np.int32(1)))
         sampler = choose_field(shape, task.start, Batch(device=H100))
+    elif kind in _ON_CALLS:
+        sampler, task = _ON_CALLS[kind](_warm_call())
     elif kind == "path":
         medium = medium_of(pj.Frohlich(2.5), np.eye(3)[0])
         task = task._replace(start=path_start(medium, best_gaussian(medium, order / 2), np.float32))

@@ -39,6 +39,30 @@ elif case == "lif":
     _, phis, ds = map(np.array, zip(*[field.relax(*model, start, steps=6) for start in starts]))
     mean, error, seconds = projected(model, phis, ds, 1.0, 800, 40, 64, 8)
     found = 1000 * mean, 1000 * error, seconds
+elif case in ("chain", "rubrene"):
+    import dynamics
+
+    model, temperature, duration, cells, per_step, eta = dynamics.holstein(1, 1, 1), 1, 30, 24, 0.45, 0.15
+    if case == "rubrene":  # in units of the hopping: six modes merged, and two classical
+        unit = 0.123984 / 83
+        omegas = np.array([84, 214.1, 631.7, 1002.1, 1205.6, 1351.2, 1364, 1535.3, 1594]) * unit
+        squares = np.array([77.8, 29.5, 39.7, 39.7, 27.5, 131.7, 23.4, 63.6, 155.6]) * unit * omegas
+        omegas = np.r_[omegas[:3], squares[3:].sum() / (squares / omegas)[3:].sum()]
+        terms = tuple(((0,), b, (0,), float(x**0.5)) for b, x in enumerate([*squares[:3], squares[3:].sum()]))
+        model = dynamics.Lattice(model.hops, tuple(omegas.tolist()), terms, (0, 1))
+        temperature, duration, cells, eta = 25.852 / 83, 40, 48, 0
+    values, seconds = [], 0
+    for depth in (3, 4):  # in the same fields; their difference is its truncation
+        clouds = dynamics.Clouds(model, (cells,), depth, per_step)
+        keys = dynamics.jax.random.split(dynamics.jax.random.key(seed), 9)
+        run = lambda key: [np.array(x) for x in dynamics.correlator(clouds, key, temperature, 8, 0.1, 10 * duration)]
+        run(keys[0])
+        began = time.perf_counter()
+        weights, curves = zip(*map(run, keys[1:]))
+        seconds += time.perf_counter() - began
+        each = np.trapezoid(np.real(curves) * np.exp(-eta * 0.1 * np.arange(10 * duration + 1)), dx=0.1) / temperature
+        values.append(np.average(each, weights=weights))
+    found = values[1], np.hypot(each.std() / 7**0.5, values[1] - values[0]), seconds
 else:
     import path
 

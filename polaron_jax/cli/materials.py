@@ -40,12 +40,7 @@ def materials(args: argparse.Namespace) -> None:
             try:
                 options = {"method": args.method, "band": band, "direction": args.direction}
                 job.add(_named(pj.quasiparticle, name), crystal, 0, args.order, **options)
-                if temperature and crystal.orbitals > 1:
-                    print(
-                        f"warning: {name}: no mobility, since its bands are degenerate",
-                        file=sys.stderr,
-                    )
-                elif temperature:
+                if temperature:
                     job.add(
                         _named(pj.mobility, name), crystal, temperature, direction=args.direction
                     )

@@ -94,7 +94,13 @@ def spectrum_table(spectra: list[Spectrum]) -> str:
         x, y = np.ravel(a.frequency), np.ravel(a.mean)
         weight = np.trapezoid(y[np.argsort(x)], np.sort(x))
         uncertainty = np.sum(a.error + a.truncation) / y.sum()
-        cells = [vector(a.p), _temperature(a), f"{a.eta:g}", a.method, str(a.order or "all")]
+        cells = [
+            vector(a.p),
+            _temperature(a),
+            f"{a.eta:g}",
+            a.method,
+            str(a.order or ("-" if a.approximation else "all")),
+        ]
         cells += [_number(a.peak, 5), _number(a.width, 3), f"{weight:.3f}", f"{uncertainty:.1%}"]
         lines.append([*cells, f"{a.sampling_seconds:.1f}", _verdict(a)])
     if len(spectra) > 1:

@@ -73,7 +73,8 @@ class LongRange:
             kernels = [xp.exp(-damping * square) / (xp.sqrt(square) + screened)]
         else:
             length, (across, reach) = xp.sqrt(square), self.upright
-            kept = 1 - xp.tanh(length * reach / 2)
+            decay = xp.exp(-length * reach)
+            kept = 2 * decay / (1 + decay)  # 1 - tanh(KL/2), whose tail float32 would lose
             kernels = [
                 kept / (length + kept * screened),
                 -kept * length / (1 - kept * length * across),

@@ -13,7 +13,7 @@ from polaron_jax.methods.call import Call
 from polaron_jax.models.base import Model
 from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.observables.table import answer
-from polaron_jax.probing.extent import extent
+from polaron_jax.probing.extent import extent, second_order_phonons
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request, as_grid
@@ -70,7 +70,7 @@ def default_grid(model: Model, momenta: np.ndarray, eta: float, temperature: flo
     for p in momenta:
         request = Request(0, model, p, 2, temperature=temperature)
         ends += map(request.units.outward, extent(request.one_phonon)[:2])
-    if isinstance(model.space, BrillouinZone) and extent(request.cold_states).phonons > 1:
+    if isinstance(model.space, BrillouinZone) and second_order_phonons(request.one_phonon) > 1:
         # A self-trapped polaron lies far below the weight, and a little below the adiabatic one.
         with suppress(InputError):
             limit = request.adiabatic

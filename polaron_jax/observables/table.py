@@ -10,6 +10,9 @@ from polaron_jax.models.base import Model
 from polaron_jax.models.crystal import PolarCrystal
 from polaron_jax.models.frohlich import Frohlich
 from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.probing.extent import second_order_phonons
+
+_CLASSICAL_PHONONS = 3  # in the polaron, at second order
 
 
 class Method(NamedTuple):
@@ -24,7 +27,19 @@ class Method(NamedTuple):
 
 
 def _is_lattice(model: Model) -> bool:
-    return isinstance(model.space, BrillouinZone) and model.cost == 1
+    return isinstance(model.space, BrillouinZone)
+
+
+def _is_short_ranged(model: Model) -> bool:
+    return _is_lattice(model) and model.cost == 1
+
+
+def _suits_real_time(call: Call) -> bool:
+    """A crystal's phonons are classical there, which suits only a warm, strongly coupled one."""
+    request = call.request
+    if request.model.cost == 1 or request.traced:
+        return True
+    return request.is_warm and second_order_phonons(request.one_phonon) > _CLASSICAL_PHONONS
 
 
 def _has_closed_path(model: Model) -> bool:
@@ -41,15 +56,16 @@ def _has_few_phonons(call: Call) -> bool:
 
 
 _PARABOLIC = "Frohlich, or a PolarCrystal without degenerate bands (luttinger), as they are"
-_REAL_TIME: Any = "a lattice model", _is_lattice, ("eta", "sizes"), True
+_IN_TIME: Any = "a lattice", _is_lattice, ("eta", "sizes"), True, _suits_real_time
+_KUBO: Any = "a lattice model that is not from EPW", _is_short_ranged, ("eta", "sizes"), True
 _RITZ: Any = "any model", bool, ("eta", "order"), False, _has_few_phonons
 METHODS = [
-    Method("spectrum", "dynamics", "polaron_jax.methods.dynamics.spectra", *_REAL_TIME),
+    Method("spectrum", "dynamics", "polaron_jax.methods.dynamics.spectra", *_IN_TIME),
     Method("spectrum", "ritz", "polaron_jax.methods.ritz.answer", *_RITZ),
     Method(
         "spectrum", "cumulant", "polaron_jax.methods.cumulant.answer", "any model", bool, ("eta",)
     ),
-    Method("mobility", "dynamics", "polaron_jax.methods.dynamics.transport", *_REAL_TIME),
+    Method("mobility", "dynamics", "polaron_jax.methods.dynamics.transport", *_KUBO),
     Method("mobility", "path", "polaron_jax.methods.path.answer", _PARABOLIC, _has_closed_path),
     Method(
         "mobility",

@@ -42,6 +42,14 @@ def extent(states: OnePhonon) -> Extent:
     )
 
 
+def second_order_phonons(states: OnePhonon) -> float:
+    """At the bottom of the band and at T = 0. Of thermal lines, those that absorb are taken off."""
+    (electron, strength), phonon = states.levels(), states.phonon[:, None]
+    bottom = min(electron.min(), np.linalg.eigvalsh(states.bare)[0])
+    gaps = electron - bottom + np.maximum(np.abs(phonon), 0.1 * np.abs(phonon).mean())
+    return float((np.sign(phonon) * strength / gaps**2).sum())
+
+
 def second_order(states: OnePhonon) -> float:
     """The shift of the band's minimum, averaged over the states that share it."""
     (bare, edge), (levels, vectors) = np.linalg.eigh(states.bare), np.linalg.eigh(states.electron)

@@ -7,6 +7,7 @@ import pytest
 from reference import PAPER, ROOT, assert_agrees, exact
 
 import polaron_jax as pj
+from polaron_jax.observables.table import METHODS
 
 SLOW = pytest.mark.slow
 MAIN = "experiments.blfssh --order 6 --device gpu --p pi --mu -8e-1 --tau 25 --json"
@@ -71,7 +72,13 @@ def test_scans(launch, finish, name, energy):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/tutorial.md", marks=SLOW), "docs/paper.md"]
+    "page",
+    [
+        "README.md",
+        pytest.param("docs/tutorial.md", marks=SLOW),
+        "docs/paper.md",
+        pytest.param("docs/dynamics.md", marks=SLOW),
+    ],
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
     """Each `print` is followed by a comment with its output, which must match to 1%."""
@@ -85,6 +92,22 @@ def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):
 
     promised = values("\n".join(re.findall(r"# → (.*)", code)))
     assert promised and values(capsys.readouterr().out) == pytest.approx(promised, rel=1e-2)
+
+
+def test_the_readme_tells_which_methods_each_model_has():
+    models = {
+        "Lattice models": pj.Holstein(1, 1, 1),
+        "Model files": pj.read_model(ROOT / "examples/rubrene.toml"),
+        "Fröhlich, polar crystals": pj.Frohlich(1),
+        "Degenerate polar crystals": pj.PolarCrystal(luttinger=(2, 1, 1), omega=50, eps_star=9),
+        "Crystals and sheets from EPW": pj.read_epw(ROOT / "examples/lif-hole", hole=True),
+    }
+    for title, model in models.items():
+        cells = [
+            ", ".join(x.name for x in METHODS if x.question == question and x.takes(model))
+            for question in ("spectrum", "mobility")
+        ]
+        assert f"| {title} | {' | '.join(cells)} |" in (ROOT / "README.md").read_text()
 
 
 def test_every_public_name_is_in_the_reference():

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import DATA
+from reference import DATA, ROOT
 from scipy.special import i0, i1
 from scipy.stats import poisson
 
@@ -151,6 +151,24 @@ def test_the_two_identities():
     variance = g**2 / np.tanh(1 / 2 / temperature)
     kinetic = 2 * i1(1) / i0(1) * (1 - variance / temperature**2 / 6)
     assert np.trapezoid(mu.conductivity, frequency) == pytest.approx(np.pi / 2 * kinetic, rel=0.04)
+
+
+@SLOW
+def test_the_warm_hole_of_lif_against_a_plain_classical_field():
+    row = json.loads((DATA / "warm_hole.json").read_text())
+    crystal = pj.read_epw(ROOT / "examples/lif-hole", hole=True, sites=3)
+    result = pj.spectrum(0, crystal, 0, row["frequency"], eta=50, temperature="300K")
+    assert_spectrum(result, row["spectrum"], 0.04)
+
+
+@SLOW
+def test_error_bars_are_true_over_40_seeds():
+    case = RINGS[2]
+    model, options = model_of(case), {"eta": case["eta"], "samples": 1024}
+    found = [pj.mobility(seed, model, case["temperature"], **options) for seed in range(40)]
+    pulls = np.array([(x.mean - case["mobility"]) / (x.error + x.truncation) for x in found])
+    print(pulls.mean(), pulls.std())
+    assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.3
 
 
 def test_given_sizes_run_under_jit_vmap_and_grad():

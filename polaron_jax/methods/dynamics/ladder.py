@@ -60,7 +60,11 @@ class Ladder:
             math.prod(lattice.sites or (wish.length,) * lattice.dim) if question.is_sampled else 1
         )
         columns = 4 + (len(lattice.hops.row) + 4 * len(lattice.couplings.term)) / lattice.orbitals
-        batches = STREAMS * (1 + 24 / CHECK_EVERY) if question.is_sampled else 160
+        batches = (
+            STREAMS * (1 + (24 if question.is_quantum.any() else 6) / CHECK_EVERY)
+            if question.is_sampled
+            else 160
+        )
         steps = wish.duration * energies / 2.6
         stages = steps * (9 if question.is_current else 6 * lattice.orbitals)
         for_a_row = 2 * stages * cells * columns * batches / self.second
@@ -171,7 +175,7 @@ def doubts(estimate: Estimate, reading: Reading, xp: Any) -> dict[str, Any]:
         **estimate.failures,
         "the integral over time has not levelled off; a larger eta damps it": is_rising
         | is_uncertain & (shares.duration == largest),
-        "the deepest basis that fits leaves too much out; a larger eta needs less": is_uncertain
+        "the quanta that it has no room for matter too much; a larger eta needs fewer": is_uncertain
         & (shares.basis == largest),
         "the largest lattice that fits is too small; a larger eta needs less": is_uncertain
         & (shares.lattice == largest),

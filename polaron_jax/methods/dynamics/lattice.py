@@ -21,6 +21,7 @@ from polaron_jax.probing.discretise import Lattices
 FINE_GRID = {1: 64, 2: 16, 3: 8}  # momenta on an axis, from which an infinite lattice is read
 _BAND_GRID = {1: 65, 2: 17, 3: 13}
 _NEGLIGIBLE = 1e-9  # of a sum of squares: float32's rounding stays below it
+_WEAK = 1e-3  # of a crystal's Σ|V|², whose thousands of weakest terms are dropped
 _ROUGHEST = 1e-4  # of the band's variance, which the hops may miss
 _SOFT = 1e-6  # of the highest phonon: a mode below has no energy
 
@@ -53,7 +54,7 @@ class Lattice:
     """Which hops and terms a model has is settled once. Their values may be traced later."""
 
     def __init__(self, source: Lattices) -> None:
-        self.source, self.sites = source, source.own
+        self.source, self.sites, self.is_crystal = source, source.own, source.model.cost > 1
         self.dim, self.orbitals = source.model.dim, source.model.orbitals
         self.grid = self.sites or (FINE_GRID[self.dim],) * self.dim
         self._tabulated = cache(source.modes)
@@ -64,7 +65,9 @@ class Lattice:
         _, terms, coupling = self._tabulated(self.grid)
         if not np.isfinite(coupling).all():
             raise InputError("the vertex is not finite at a momentum of the lattice")
-        self._kept_terms = strongest((np.abs(coupling) ** 2).sum((0, 2)), _NEGLIGIBLE)
+        self._kept_terms = strongest(
+            (np.abs(coupling) ** 2).sum((0, 2)), _WEAK if self.is_crystal else _NEGLIGIBLE
+        )
         self.couplings = _halves(terms.chosen(self._kept_terms))
 
     @property
@@ -104,7 +107,23 @@ class Lattice:
         xp, (phonon, _, coupling) = self.xp, self._tabulated(shape)
         coupling = xp.where(phonon[:, None] > _SOFT * phonon.max(), coupling, 0)
         coupling = xp.moveaxis(coupling[:, self._kept_terms], 0, -1)
+        if self.is_crystal and not self.sites:
+            phonon = self._with_longest_waves(phonon, coupling, shape)
         return Modes(phonon.T.reshape(-1, *shape), coupling.reshape(*coupling.shape[:2], *shape))
+
+    def _with_longest_waves(self, phonon: Any, coupling: Any, shape: tuple[int, ...]) -> Any:
+        """A dipole's waves that are longer than the lattice shift all levels alike.
+
+        They take the place of the rigid translation at q = 0, with all that the lattice misses.
+        """
+        densities, power = self._kept_terms < self.orbitals, self.source.image_powers[0]
+        here, coarse, fine = (
+            (np.abs(self._tabulated(x)[2][:, : self.orbitals]) ** 2).sum(2).mean(dtype=float)
+            for x in (shape, self.grid, tuple(2 * n for n in self.grid))
+        )
+        missed = fine + (fine - coarse) / (2**power - 1) - here
+        coupling[densities, 0, 0] = (max(missed, 0) * len(phonon)) ** 0.5
+        return np.r_[[[phonon[1, -1], *phonon[0, 1:]]], phonon[1:]]
 
     def missing(self) -> Any:
         """The share of a traced model's hops or vertex that the first model did not have."""

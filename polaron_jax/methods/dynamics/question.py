@@ -77,6 +77,18 @@ class Question:
     def coupling_size(self) -> float:
         return math.hypot(self.field_size, math.sqrt(self.lines[1].sum()))
 
+    def classical_phase(self, times: np.ndarray) -> np.ndarray:
+        """What the classical branches' quanta would add to iG(t) if nothing hopped.
+
+        It begins as Σ |V|² ω t³ / 6, and so restores the spectrum's third moment.
+        """
+        phonon, strength, _ = (
+            x.reshape(len(self.is_quantum), -1)[~self.is_quantum] for x in self.lines
+        )
+        weights, ends = np.histogram(phonon, _BINS // 4, weights=strength)
+        turned = np.outer(times, omega := (ends[1:] + ends[:-1]) / 2)
+        return (turned - np.sin(turned)) @ (weights / omega**2)
+
     def mean_phonon(self, power: float) -> float:
         """The mean of ω^power over the lines, to the power 1 / power."""
         phonon, strength, n = self.lines
@@ -105,6 +117,8 @@ class Question:
     @cached_property
     def memory(self) -> float:
         """The time in which the signal, with its factor exp(-ηt), falls to 1/e."""
+        if not self.is_quantum.any():  # a strong field alone makes a broad Gaussian
+            return 1 / (self.eta + self.field_size / 6)
         if self.lattice.sites:  # whose levels have no width
             return 1 / self.eta
         bottom = self.levels.min()

@@ -14,6 +14,7 @@ from polaron_jax.sampling.estimates import Estimate
 # square, and a lattice's at least as the inverse square of its length.
 _STEP_REMAINDER, _LATTICE_REMAINDER = 1 / 3, 1 / 3
 _BASIS_REMAINDERS = 1 / 2, 2  # the least and the most that its measured rate may give
+_HOPPED = 1 / 2  # of the phase that classical branches miss, since hopping takes the rest away
 _LUCKY = 1 / 20  # of the middle basis's change: less than this remains only by a change of sign
 
 
@@ -60,8 +61,14 @@ def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: 
     # If each deeper basis changes r times less than the last, 1 / (r - 1) of that remains.
     first, second = (xp.abs(x.mean(0)).sum() for x in (middle, deep))
     remainder = xp.clip(second / xp.maximum(first - second, 1e-30), *_BASIS_REMAINDERS)
+    basis = xp.where(remainder * second > _LUCKY * first, remainder * deep, _LUCKY * middle)
+    if not plan.question.is_quantum.any():
+        phase = plan.question.classical_phase(plan.step * np.arange(plan.times))[
+            None, :, None, None
+        ]
+        basis = _HOPPED * (linear(curves.best * np.exp(1j * phase), whole) - replicas)
     changes = Causes(
-        xp.where(remainder * second > _LUCKY * first, remainder * deep, _LUCKY * middle),
+        basis,
         _STEP_REMAINDER * step,
         _LATTICE_REMAINDER * lattice,
         replicas - linear(curves.best, window(plan.times, 2 / 3)),

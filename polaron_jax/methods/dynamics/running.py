@@ -43,23 +43,33 @@ class Observable(NamedTuple):
     result: Callable[..., Any]  # from a `Found`, its headline, and the fields that all share
 
 
-def run(call: Call, observable: Observable) -> Any:
-    if call.request.traced or call.sizes is not None:
-        return _with_given_sizes(call, observable)
-    request, units = call.request, call.request.units
+def question_of(call: Call, lengths: np.ndarray | None) -> Question:
+    request, unit = call.request, call.request.units.unit
     try:
-        lattice = Lattice(request.lattices)
+        lattice = Lattice(request.lattices.hermitian)
     except InputError as error:
         raise TooCostly(f"cannot take this model: {error}") from error
-    question = Question(
+    return Question(
         lattice,
-        float(request.temperature) / units.unit,
-        float(call.eta or 0) / units.unit,
+        float(request.temperature) / unit,
+        float(call.eta or 0) / unit,
         np.asarray(request.momentum, float),
-        observable.lengths,
-        np.ones(request.ready.branches // (1 + request.is_warm), bool),
-        request.is_warm,
+        lengths,
+        np.full(request.model.branches, not lattice.is_crystal),  # whose clouds would not fit
+        request.is_warm or lattice.is_crystal,
         request.dtype,
+    )
+
+
+def run(call: Call, observable: Observable) -> Any:
+    if call.request.traced or call.sizes is not None:
+        if call.request.model.cost > 1:
+            raise InputError("a crystal from EPW takes no sizes, and cannot be traced in real time")
+        return _with_given_sizes(call, observable)
+    request, units, question = (
+        call.request,
+        call.request.units,
+        question_of(call, observable.lengths),
     )
     ladder = Ladder(
         call, question, lambda e, plan: observable.headline(Found(question, units, plan, e))

@@ -31,6 +31,7 @@ from polaron_jax.sampling.streams import uniforms
 
 CHECK_EVERY = 8
 FEW_HEAVY = "a few fields carry all the weight, as when the carrier is self-trapped"
+_FIELD_COLUMNS = 6  # the cost of a term's field from one branch, in entries of a table
 _FEWEST_EFFECTIVE = 24  # samples, by Kish's count
 
 
@@ -158,7 +159,8 @@ def work_of(sampler: DynamicsSampler, start: Start) -> float:
     def entries(system: System) -> float:
         h = system.h
         columns = 3 + len(h.fixed.source) + 2 * len(h.driven.source)
-        return columns * h.fixed.source.shape[1] * (1 if h.fixed.weight.im is None else 1.5)
+        field = _FIELD_COLUMNS * math.prod(system.heat.coupling.shape[:2]) if system.heat else 0
+        return columns * h.fixed.source.shape[1] * (1 if h.fixed.weight.im is None else 1.5) + field
 
     shallow, middle, deep = map(entries, start)
     checks = middle + deep + shallow * (2 + 2 * sampler.is_cut)

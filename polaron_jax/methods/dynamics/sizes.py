@@ -29,9 +29,12 @@ class Wish(NamedTuple):
 def first_wish(question: Question) -> Wish:
     lattice, memory = question.lattice, question.memory
     # Until the phonons have turned twice, a dead signal may revive, or a bound carrier go free.
-    duration = max(7 * memory, min(12 / question.mean_phonon(-1), 7 / (question.eta or 1e-30)))
+    turns = min(12 / question.mean_phonon(-1), 7 / (question.eta or 1e-30))
+    duration = max(7 * memory, turns * question.is_quantum.any())
     paths = _FREE_PATHS[lattice.dim] * question.speed * memory / (1 if question.is_current else 4)
     length = 2 * round_up(max(paths, _FEWEST_CELLS[lattice.dim]) / 2)
+    if not question.is_quantum.any():
+        return Wish(lattice.orbitals, length, duration)
     return Wish((32 if question.is_sampled else 128) * lattice.orbitals, length, duration)
 
 

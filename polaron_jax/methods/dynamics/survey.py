@@ -90,6 +90,10 @@ def choose_bases(
         [rows * DEEPER**i for i in range(3)],
     )
     coarse, fine = (Bath(modes, question.is_quantum, count) for count in counts[1:])
+    if not fine.count:  # there are no quanta to choose from
+        clouds = Clouds(question.lattice, fine)
+        states = clouds.empty()
+        return (basis_of(clouds, states, clouds.moves(states), 0j * states.orbital),) * 3
     first = second = _survey(question, fine, counts[2], duration, check_stop)
     if not coarse.has_form_of(fine):
         first = _survey(question, coarse, counts[1], duration, check_stop)

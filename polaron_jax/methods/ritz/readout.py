@@ -9,7 +9,7 @@ import numpy as np
 from polaron_jax import limits
 from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.methods.ritz.solve import Solution, solve, spectral
-from polaron_jax.probing.extent import extent
+from polaron_jax.probing.extent import second_order_phonons
 from polaron_jax.probing.one_phonon import OnePhonon
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
@@ -22,6 +22,7 @@ _TOLERANCE = 0.1  # of the summed uncertainty over the summed A; the miss is abo
 
 _USEFUL_ERRORS = 5e-4, 5e-3  # the least and the most at which a default run stops
 _VISIBLE_WEIGHT = 2e-3  # of the lowest pole
+_MOST_PHONONS = 3  # at second order, beyond which no order that is allowed will do
 _RIPPLE = 0.01  # of A: what the few poles leave in a continuum, which is no line
 
 
@@ -84,7 +85,7 @@ def _doubt(outcome: Outcome, shares: dict[str, float], order: int, phonons: floa
         return UNRESOLVED
     if sum(shares.values()) <= _TOLERANCE:
         return outcome.shortfall
-    can_help = order < limits.SPECTRUM_ORDER and phonons < limits.SPECTRUM_ORDER / 4
+    can_help = order < limits.SPECTRUM_ORDER and phonons < _MOST_PHONONS
     remedy = "raise the order, or eta" if can_help else "use another method"
     advice = {
         "samples": "use more samples, or a larger eta",
@@ -114,7 +115,7 @@ def as_spectrum(
         outcome,
         {name: x.sum() / mean.sum() for name, x in parts.items()},
         order,
-        extent(states).phonons,
+        second_order_phonons(states),
     )
     messages = [f"the spectrum at {request.where} has not converged: {doubt}"] if doubt else []
     shape = request.grid.shape

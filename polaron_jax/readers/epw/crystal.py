@@ -147,7 +147,7 @@ def read_epw(
         digest.update(np.ascontiguousarray(values).tobytes())
     source = {"crystal": digest.hexdigest()[:16], "hole": bool(hole), "recentre": bool(recentre)}
 
-    has_gradient = moments.quadrupoles is not None and moments.charges.any()
+    has_gradient = moments.quadrupoles is not None and bool(moments.charges.any())
     positions = read_positions(folder, matrices) if has_gradient else None
     bands = carriers_bands(folder, tables, structure, matrices.fermi, bool(hole))
     if recentre or bands < tables.orbitals:
