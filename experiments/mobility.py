@@ -26,9 +26,13 @@ POINTS = list(
 def figure(record: Any) -> Any:
     drawing, found = new_figure(10, 4.2), dict(zip(POINTS, record.results, strict=True))
     left, right = drawing.subplots(1, 2)
-    for (alpha, values), colour in zip(PUBLISHED.items(), (BLUE, RED), strict=True):
-        plot_scan(left, [found[alpha, t] for t in TEMPERATURES], colour, rf"$\alpha$ = {alpha:g}")
-        left.plot(TEMPERATURES[: len(values)], values, "x", color=colour, label="Mishchenko et al.")
+    for (alpha, values), colour, shift in zip(
+        PUBLISHED.items(), (BLUE, RED), (0.96, 1.04), strict=True
+    ):
+        results = [found[alpha, t] for t in TEMPERATURES]
+        plot_scan(left, results, colour, rf"$\alpha$ = {alpha:g}", shift)
+        left.plot(shift * np.array(TEMPERATURES[: len(values)]), values, "x", color=colour)
+    left.plot([], [], "kx", label="Mishchenko et al.")
     for alpha, colour in zip(COUPLINGS, (GREEN, PURPLE, BLUE, RED), strict=True):
         plot_conductivity(right, found[alpha, COLD], colour, rf"$\alpha$ = {alpha:g}")
     right.set(title=f"$T$ = {COLD}", ylim=(1e-3, 30))

@@ -35,6 +35,7 @@ def chain(args: argparse.Namespace, drawing: Any) -> dict[str, Any]:
     series = [spectrum(0, temperature) if temperature else zone[0] for temperature in TEMPERATURES]
     top, bottom = drawing.subplots(2)
     plot_map(top, zone)
+    top.set_title("")
     top.set_title(rf"chain, $g$ = {args.g:g}, $\eta$ = {CHAIN_ETA:g}", loc="left")
     for result in series:
         plot_curve(bottom, result, f"$T$ = {result.temperature:g}")

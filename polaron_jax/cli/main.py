@@ -56,8 +56,8 @@ def _spectrum(parser: Parser) -> None:
     arguments.add_frequency_flags(parser, "the whole spectrum")
     parser.add_argument(
         "--method",
-        choices=("dynamics", "ritz", "cumulant"),
-        help="real time; a few phonons; an approximation (default: the first that is affordable)",
+        help="dynamics, in real time; ritz, with a few phonons; or cumulant, an approximation "
+        "(default: the first that is affordable)",
     )
     parser.add_argument("--order", type=int, help="ritz: twice the most phonons (default 12 to 20)")
     arguments.add_path_flags(parser)
@@ -75,9 +75,8 @@ def _mobility(parser: Parser) -> None:
     )
     parser.add_argument(
         "--method",
-        choices=("dynamics", "path", "boltzmann"),
-        help="on a lattice; in a polar continuum; an approximation for any model (default: the "
-        "first that is affordable)",
+        help="dynamics, on a lattice; path, in a polar continuum; or boltzmann, an approximation "
+        "(default: the first that is affordable)",
     )
     parser.add_argument("--eta", type=real, help="dynamics: damps the current; --sites needs it")
     arguments.add_frequency_flags(parser, "the Drude peak and the side bands")

@@ -8,6 +8,8 @@ from jax import lax
 
 from polaron_jax.xla.trigonometry import cosine, sine
 
+_MOST_PHASES = 1 << 20  # that the host holds at once
+
 
 def phases(turned: Any, xp: Any) -> Any:
     return np.exp(1j * turned) if xp is np else lax.complex(cosine(turned), sine(turned))
@@ -31,5 +33,7 @@ def weighted(weights: Any, table: Any, xp: Any) -> Any:
 
 def series(k: Any, cells: Any, table: Any, xp: Any) -> Any:
     """Σ_R exp(ikR) table[R]."""
+    if xp is np and k.ndim > 1 and len(k) > 1 and k[..., 0].size * len(cells) > _MOST_PHASES:
+        return np.concatenate([series(half, cells, table, np) for half in np.array_split(k, 2)])
     total = weighted(phases(angles(k, cells), xp), table.reshape(len(table), -1), xp)
     return total.reshape(k.shape[:-1] + table.shape[1:])

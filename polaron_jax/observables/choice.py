@@ -88,7 +88,9 @@ def _is_strong(problem: Problem) -> bool:
     )
     if state.bound < problem.band.energy and state.phonons >= most:
         return True
-    if model.orbitals > 1 or model.cost > 1:
+    if model.cost > 1:  # the series' training alone takes longer than a population
+        return True
+    if model.orbitals > 1:
         return extent(problem.request.one_phonon).phonons > _MATRIX_PHONONS
     return may_cancel(problem) and extent(problem.request.one_phonon).phonons > _HOPELESS_PHONONS
 

@@ -1,6 +1,7 @@
 """The polaron's energy, weight, mass and phonon number at one momentum."""
 
 import dataclasses
+import math
 import os
 import warnings
 from functools import partial
@@ -16,7 +17,7 @@ from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import precision_notes
 from polaron_jax.observables.choice import METHODS, anticipate, find, method_module
 from polaron_jax.probing.extent import second_order
-from polaron_jax.results.types import Quasiparticle
+from polaron_jax.results.types import Quasiparticle, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted, library_session
@@ -98,10 +99,17 @@ def quasiparticle(
         )
         result = dataclasses.replace(result, warnings=(*result.warnings, *notes, *request.notes))
         if finding.outcome and finding.outcome.interrupted:
-            raise Interrupted(in_users_units(result, known))
+            raise Interrupted(in_users_units(_cut_short(result), known))
     if request.traced:
         result = _differentiable(request, result, finding)
     return in_users_units(result, request)
+
+
+def _cut_short(result: Quasiparticle) -> Quasiparticle:
+    """A mass is the inverse of a curvature, so its error means nothing until that is resolved."""
+    if 3 * result.mass.error < abs(result.mass.mean):
+        return result
+    return dataclasses.replace(result, mass=constant(math.nan, math.nan, len(result.orders)))
 
 
 def _with_rungs(result: Quasiparticle, problem: Problem) -> Quasiparticle:

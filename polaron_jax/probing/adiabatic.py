@@ -51,7 +51,8 @@ def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
     return Lattices(model, _PEKAR_RADIUS / _POINTS_IN_RADIUS / alpha / units)
 
 
-def solve_adiabatic(lattices: Lattices) -> Limit:
+def solve_adiabatic(lattices: Lattices, gives_up: bool = False) -> Limit:
+    """If it `gives_up`, that is after the second lattice on which nothing localises."""
     origin = np.zeros(lattices.model.dim)
     if lattices.own:
         cell = lattices.supercell(lattices.own, lattices.twist(lattices.own))
@@ -69,6 +70,8 @@ def solve_adiabatic(lattices: Lattices) -> Limit:
         state = next((state for state in found if state.localised), None)
         if state is None:
             branch = {}
+            if gives_up and len(sizes) > 1:
+                break
             continue
         branch[size] = state
         limit, enough = _extrapolated(branch, cell, lattices.image_powers)

@@ -31,7 +31,11 @@ def load(path: Path) -> "Entry":
     except UnicodeDecodeError:  # as Windows saves an Å in a comment
         text = data.decode("cp1252", "replace")
     try:
-        return Entry(tomllib.loads(text), str(path), None)
+        return Entry(
+            tomllib.loads(re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")),
+            str(path),
+            None,
+        )
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
 

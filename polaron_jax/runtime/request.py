@@ -32,6 +32,7 @@ from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
 from polaron_jax.models.identity import is_built_in, program_of
 from polaron_jax.models.user import LatticeModel, as_written
+from polaron_jax.probing.extent import second_order_phonons
 from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
 from polaron_jax.probing.preparation import Prepared, adapt, mistakes, prepare
 from polaron_jax.probing.survey import Survey, survey
@@ -40,7 +41,7 @@ from polaron_jax.randomness import threefry
 from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.formats import CURRENT
-from polaron_jax.runtime.session import features_for
+from polaron_jax.runtime.session import features_for, interruptible
 from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.batches import Accelerator, Batch, accelerator_bytes
 from polaron_jax.xla.options import quick_jit
@@ -192,7 +193,14 @@ class Request:
     def adiabatic(self) -> Any:
         from polaron_jax.probing.adiabatic import solve_adiabatic
 
-        return solve_adiabatic(self.lattices)
+        # A weakly coupled crystal's polaron would be wider than any lattice that its vertex allows.
+        is_weak = (
+            self.model.cost > 1
+            and not self.lattices.own
+            and second_order_phonons(self.one_phonon) < 1
+        )
+        with interruptible():
+            return solve_adiabatic(self.lattices, is_weak)
 
     def _key(self, purpose: int, part: Any) -> Any:
         """Tasks of different `purpose` or `part` have independent random numbers."""

@@ -9,6 +9,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+
 from polaron_jax.runtime.checkpoint import Checkpoint, format_of
 from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.formats import Features, features_of
@@ -33,6 +35,7 @@ class Session:
     runs: int = 0
     calls: int = 0
     scope: str = ""
+    is_idle: bool = False  # whether it does work that a signal may simply end
     subject: str = ""  # precedes the label of its progress
 
     @property
@@ -59,7 +62,7 @@ class Session:
     @contextmanager
     def stage(self, label: str) -> Iterator[None]:
         """Names work that belongs to no run."""
-        with Progress(self.subject + label, self.progress):
+        with Progress(self.subject + label, self.progress), interruptible():
             yield
 
     def recall(self, name: str, default: Any = None) -> Any:
@@ -73,6 +76,17 @@ class Session:
 
 
 _active: ContextVar[Session | None] = ContextVar("session", default=None)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Around set-up that saves nothing. Several processes must stop together, and so wait."""
+    session = _active.get() or Session(None, False)
+    was_idle, session.is_idle = session.is_idle, jax.process_count() == 1
+    try:
+        yield
+    finally:
+        session.is_idle = was_idle
 
 
 def features_for(checkpoint: str | os.PathLike[str] | None) -> Features:
@@ -94,6 +108,8 @@ def activate(session: Session, *, catch_signals: bool = False) -> Iterator[Sessi
     def request_stop(number: int, _: Any) -> None:
         session.signal = number
         signal.signal(signal.SIGINT, signal.default_int_handler)
+        if session.is_idle:
+            raise Interrupted
 
     if catch_signals and threading.current_thread() is threading.main_thread():
         previous = {n: signal.signal(n, request_stop) for n in (signal.SIGINT, signal.SIGTERM)}
