@@ -71,7 +71,7 @@ def _boltzmann_beside(call: Call) -> float:
     with warnings.catch_warnings(), suppress(InputError):
         warnings.simplefilter("ignore")
         found = answer(
-            "mobility", "boltzmann", replace(call, request=request, budget=Budget(2**16))
+            "mobility", "boltzmann", replace(call, request=request, budget=Budget(2**19))
         )
         if found.converged:
             return found.mean

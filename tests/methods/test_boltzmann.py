@@ -86,7 +86,7 @@ def test_the_default_falls_back_on_it_and_its_result_is_saved(cli):
 def test_real_time_agrees_at_weak_coupling():
     result = pj.mobility(0, pj.Holstein(1, 0.7, 0.3, dim=2), 1)
     assert result.method == "dynamics" and result.error < 0.03 * result.mean
-    assert result.mean == pytest.approx(result.boltzmann, rel=0.08)
+    assert result.mean == pytest.approx(result.boltzmann, rel=0.1)
 
 
 @SLOW

@@ -162,6 +162,18 @@ def test_the_warm_hole_of_lif_against_a_plain_classical_field():
 
 
 @SLOW
+def test_forward_scattering_does_not_pass_as_converged():
+    """Every basis drains the current with its phonons, and gives a third of Boltzmann's value."""
+    model = pj.LatticeModel(
+        lambda k: -2 * jnp.cos(k),
+        lambda q: 0.5 + 0.05 * jnp.cos(q),
+        lambda k, q: 0.45 * (1 + jnp.cos(q)) ** 2 / 4,
+    )
+    with pytest.warns(pj.ConvergenceWarning, match="no room for"):
+        assert not pj.mobility(0, model, 0.7, method="dynamics").converged
+
+
+@SLOW
 def test_error_bars_are_true_over_40_seeds():
     case = RINGS[2]
     model, options = model_of(case), {"eta": case["eta"], "samples": 1024}

@@ -8,7 +8,7 @@ from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.estimates import Sums
 
 _INDEPENDENT = 1e-3  # the least eigenvalue of the normalised matrix; below, functions are alike
-_RARE = 1e-4  # of the carriers: a hat that so few feel, and no collision reaches, does not matter
+_RARE = 0.02  # of the carriers, whose collisions a sample may miss by chance
 # Of what a refinement changes. Below three dimensions the rates jump, and errors fall linearly.
 _REMAINDERS = {1: 1, 2: 1 / 2, 3: 1 / 3}
 
@@ -71,6 +71,9 @@ def solve(sums: Sums, nodes: np.ndarray, temperature: float) -> Solution:
     others = wide, *(replicas(0, basis) for basis in _coarser(nodes, count // len(nodes), dim))
     changes = [np.linalg.eigh((best - other).mean(0)) for other in others]
     truncation: Any = sum((vectors * np.abs(values)) @ vectors.T for values, vectors in changes)
-    is_missed = ~is_felt.reshape(len(nodes), -1).any(1)
-    never_scatter = total["carriers"][is_missed].sum() > _RARE * total["carriers"].sum()
-    return Solution(best, _REMAINDERS[dim] * truncation, relaxation.mean(0), bool(never_scatter))
+    # Carriers whose functions were dropped are missing from the mobility.
+    shares = total["carriers"] / total["carriers"].sum()
+    missed = shares[~is_felt.reshape(len(nodes), -1).any(1)].sum()
+    truncation = _REMAINDERS[dim] * truncation + missed * best.mean(0)
+    never_scatter = missed > _RARE
+    return Solution(best, truncation, relaxation.mean(0), bool(never_scatter))

@@ -14,6 +14,8 @@ from polaron_jax.sampling.estimates import Estimate
 # square, and a lattice's at least as the inverse square of its length.
 _STEP_REMAINDER, _LATTICE_REMAINDER = 1 / 3, 1 / 3
 _BASIS_REMAINDERS = 1 / 2, 2  # the least and the most that its measured rate may give
+_DRAIN_SAFETY = 2  # a drain one cell thick sees only a part of the current that passes it
+_LEAST_LOST = 0.1  # of the current, in such an emission
 _HOPPED = 1 / 2  # of the phase that classical branches miss, since hopping takes the rest away
 _LUCKY = 1 / 20  # of the middle basis's change: less than this remains only by a change of sign
 
@@ -50,6 +52,21 @@ def window(times: int, end: float = 1) -> np.ndarray:
     return np.sin(np.pi / 2 * falling) ** 2
 
 
+def _drained(signals: Any, plan: Plan, xp: Any) -> Any:
+    """The relative change, for each replica, if the current that left the basis lived on.
+
+    Forward scattering keeps a share r of the current through each emission that no basis can
+    follow. Then all bases miss alike, by the factor 1 / (1 - r), which their differences hide.
+    """
+    weights = (
+        plan.step
+        * window(plan.times)
+        * xp.exp(-plan.question.eta * plan.step * np.arange(plan.times))
+    )
+    kept = _DRAIN_SAFETY * signals[..., 0, 1].real @ weights / signals[:, 0, 0, 0].real.mean()
+    return kept / xp.maximum(1 - kept.mean(), _LEAST_LOST)
+
+
 def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: Any) -> Reading:
     """`linear(signals, window)` takes (replicas, times, a, b) to (replicas, ...).
 
@@ -67,6 +84,13 @@ def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: 
             None, :, None, None
         ]
         basis = _HOPPED * (linear(curves.best * np.exp(1j * phase), whole) - replicas)
+    elif plan.question.is_current:
+        drained = (
+            _drained(curves.best, plan, xp).reshape(-1, *[1] * (replicas.ndim - 1))
+            * replicas.mean(0)[None]
+        )
+        is_more = xp.abs(drained.mean(0)).sum() > xp.abs(basis.mean(0)).sum()
+        basis = xp.where(is_more, drained, basis)
     changes = Causes(
         basis,
         _STEP_REMAINDER * step,

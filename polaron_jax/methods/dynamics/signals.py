@@ -103,10 +103,20 @@ def followed(
     return evolved(grid, clock, h, field, wave, system.step, measure, _parts(system))
 
 
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.dot(a, b, precision="highest")
+
+
 def signal(grid: Grid, clock: Clock, system: System, noise: Noise) -> tuple[Array, Array]:
-    """The weighted sum of iG (times, a, b) or C (times, 1, 1), and each lane's weight."""
+    """The weighted sum of iG (times, a, b), and each lane's weight.
+
+    With a current it is (times, 1, 2): C, and the rate at which the basis's edge drains it.
+    """
     wave, weights = first_wave(grid, clock, system, noise)
     orbitals, j = len(noise.phases), system.j and grid.placed(_on_second_wave(system.j))
+
+    diagonal: Any = system.h.diagonal
+    drain = 0 * diagonal.re if diagonal.im is None else -diagonal.im
 
     def green(wave: Split, _: Any) -> Array:
         parts = (x[:orbitals].reshape(orbitals, -1, orbitals).sum(1) for x in wave)
@@ -116,9 +126,12 @@ def signal(grid: Grid, clock: Clock, system: System, noise: Noise) -> tuple[Arra
         assert j is not None
         ket = [x.ravel() for x in grid.product(j, field, wave)]
         bra = [x.ravel()[: len(ket[0])] for x in wave]
-        (re_re, re_im), (im_re, im_im) = (
-            [jnp.dot(a, b, precision="highest") for b in ket] for a in bra
+        leaving = stored(
+            lambda: [(x.reshape(len(drain), -1) * drain[:, None]).ravel() for x in bra]
         )
-        return -lax.complex(re_re + im_im, re_im - im_re).reshape(1, 1)
+        (re_re, re_im), (im_re, im_im) = ([_dot(a, b) for b in ket] for a in bra)
+        # Twice for the two waves, and twice since an edge's row has only half of its bonds.
+        lost = -4 * sum(map(_dot, leaving, ket))
+        return jnp.stack([-lax.complex(re_re + im_im, re_im - im_re), lost + 0j])[None]
 
     return followed(grid, clock, system, noise, wave, correlator if j else green), weights
