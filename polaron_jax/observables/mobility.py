@@ -19,6 +19,7 @@ from polaron_jax.observables.table import answer
 from polaron_jax.results.types import Mobility
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request, as_grid, as_temperature
+from polaron_jax.runtime.session import Interrupted
 
 
 def mobility(
@@ -61,7 +62,10 @@ def mobility(
     call = Call(request, budget, eta, progress, vector, sizes=sizes)
     result = answer("mobility", method, call)
     is_comparable = method is None and result.method == "dynamics" and result.sizes and not eta
-    return replace(result, boltzmann=_boltzmann_beside(call)) if is_comparable else result
+    try:
+        return replace(result, boltzmann=_boltzmann_beside(call)) if is_comparable else result
+    except Interrupted:
+        raise Interrupted(result) from None
 
 
 def _boltzmann_beside(call: Call) -> float:

@@ -14,6 +14,7 @@ from reference import DATA, ROOT
 import polaron_jax as pj
 from polaron_jax.constants import RYDBERG
 from polaron_jax.readers.epw import crystal as reader
+from polaron_jax.readers.epw import dipoles, files
 from polaron_jax.readers.epw.extras import read_constants
 from polaron_jax.readers.epw.options import Options
 
@@ -172,11 +173,11 @@ def test_the_adiabatic_energy_does_not_depend_on_where_the_valley_lies():
 
 
 def test_an_axis_with_one_phonon_momentum_keeps_one_image():
-    matrices = reader.read_matrices(LIF / "epwdata.fmt")
-    structure = reader.read_structure(LIF / "crystal.fmt", matrices)
-    moments = reader.Moments(matrices.charges, matrices.epsilon, None)
+    matrices = files.read_matrices(LIF / "epwdata.fmt")
+    structure = files.read_structure(LIF / "crystal.fmt", matrices)
+    moments = dipoles.Moments(matrices.charges, matrices.epsilon, None)
     far, q = (
-        reader.long_range_of(structure, moments, Options(), (1, 1, 1), 1),
+        dipoles.long_range_of(structure, moments, Options(), (1, 1, 1), 1),
         np.array([0.3, -0.2, 0.5]),
     )
     lattice = structure.alat * structure.lattice

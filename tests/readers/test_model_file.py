@@ -56,6 +56,8 @@ def test_results_carry_units(tmp_path):
     expected = pj.mobility(0, plain, 300 * 0.0861733 / 50, eta=0.8, samples=1)
     e_over_hbar = 1.519267e15 * 1e-16  # times 1 Å², in cm²/Vs
     assert found.mean == pytest.approx(expected.mean * 25 * e_over_hbar, rel=0.01)
+    hole = pj.mobility(0, read(tmp_path, "hole = true" + CHAIN, sites=4), "300K", eta=40, samples=1)
+    assert abs(hole.mean - found.mean) < 4 * found.error < 0.3 * found.mean  # its edge lies at π
     assert pj.adiabatic(model).energy == pytest.approx(50 * pj.adiabatic(plain).energy, rel=1e-5)
 
 

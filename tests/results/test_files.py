@@ -117,3 +117,10 @@ def test_format_3_still_opens():
     assert pole.second_order > pole.adiabatic > pole.bound > pole.energy.mean
     assert mobility.low < mobility.mean < mobility.high
     assert mobility.boltzmann == pytest.approx(9518, rel=0.005)
+
+
+def test_format_4_still_opens():
+    spectrum, real_time, boltzmann = pj.load(DATA / "format4.nc").results
+    assert spectrum.method == "dynamics" and spectrum.peak == pytest.approx(-2.469685, abs=1e-3)
+    assert real_time.current.dtype == complex and real_time.low < real_time.mean < real_time.high
+    assert boltzmann.approximation and boltzmann.tensor[0, 0] == pytest.approx(831, rel=0.03)

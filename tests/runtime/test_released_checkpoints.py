@@ -7,6 +7,8 @@ import pytest
 from reference import DATA, assert_covers
 from released import format_2, resume, with_orbitals
 
+import polaron_jax as pj
+
 # What commit 3bfc116 gave for a run twice as long.
 RESUMED = json.loads((DATA / "format1_resumed.json").read_text())
 
@@ -43,3 +45,13 @@ def test_a_population_with_orbitals_resumes(version, tmp_path):
     saved = json.loads((DATA / "format3_saved.json").read_text())[str(version)]
     assert with_orbitals(1, tmp_path / "c").energy.mean == pytest.approx(saved, abs=1e-6)
     assert_covers(with_orbitals(4, tmp_path / "c").energy, -4.451976, 2e-3)  # from signs.json
+
+
+def test_a_spectrum_of_format_3_goes_on_with_the_ritz_method(tmp_path, monkeypatch):
+    given = 0, pj.Holstein(1, 1, 0.5), 0, [-2.2, -1.0]
+    options = {"eta": 0.3, "samples": 1, "checkpoint": tmp_path / "c"}
+    with monkeypatch.context() as patch:
+        patch.setattr("polaron_jax.runtime.checkpoint.FORMAT", 3)
+        first = pj.spectrum(*given, method="ritz", **options)
+    again = pj.spectrum(*given, **options)
+    assert again.method == "ritz" and (again.mean == first.mean).all()

@@ -76,7 +76,7 @@ def answer(call: Call) -> Mobility:
         total = {name: values.sum(0) for name, values in outcome.estimate.replicas.items()}
         mean, error, truncation = solution.along(call.direction)
         doubts = {
-            "some carriers never scatter in these samples; if none do, it is infinite": solution.never_scatter,
+            "some carriers never scatter, at least in these samples": solution.never_scatter,
             "its error is too large; use more samples": not error + truncation <= _TOLERANCE * mean,
         }
         doubt = next((text for text, applies in doubts.items() if applies), outcome.shortfall)

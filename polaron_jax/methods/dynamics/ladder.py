@@ -10,14 +10,14 @@ import numpy as np
 from polaron_jax.methods.call import Call, TooCostly
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.reading import Causes, Reading
-from polaron_jax.methods.dynamics.sampler import CHECK_EVERY, FEW_HEAVY, work_of
+from polaron_jax.methods.dynamics.sampler import FEW_HEAVY
 from polaron_jax.methods.dynamics.sizes import Plan, Wish, first_wish, plan_of
 from polaron_jax.methods.dynamics.survey import DEEPER, choose_bases
+from polaron_jax.methods.dynamics.work import guessed_work, work_of
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import highest_of_hosts
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Interrupted, Session
-from polaron_jax.sampling.base import STREAMS
 from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 11  # of its random numbers, after those of the path
@@ -51,32 +51,18 @@ class Ladder:
         self.wish = self._affordable(first_wish(question))
 
     def _affordable(self, wish: Wish) -> Wish:
-        """Before any survey, from a guess at the step and at the tables."""
-        question, lattice = self.question, self.question.lattice
-        energies = (
-            np.ptp(question.levels) + 5 * question.coupling_size + 2 * question.mean_phonon(1)
+        """Before any survey, so that a hopeless request is refused at once."""
+        guess, fewest = (
+            guessed_work(self.question, wish),
+            _FEWEST_ROWS * self.question.lattice.orbitals,
         )
-        cells = (
-            math.prod(lattice.sites or (wish.length,) * lattice.dim) if question.is_sampled else 1
-        )
-        columns = 4 + (len(lattice.hops.row) + 4 * len(lattice.couplings.term)) / lattice.orbitals
-        batches = (
-            STREAMS * (1 + (24 if question.is_quantum.any() else 6) / CHECK_EVERY)
-            if question.is_sampled
-            else 160
-        )
-        steps = wish.duration * energies / 2.6
-        stages = steps * (9 if question.is_current else 6 * lattice.orbitals)
-        for_a_row = 2 * stages * cells * columns * batches / self.second
-        while (
-            wish.rows * for_a_row > _LONGEST_ROUND / 4
-            and wish.rows > _FEWEST_ROWS * lattice.orbitals
-        ):
+        for_a_row = guess.for_a_row / self.second
+        while wish.rows * for_a_row > _LONGEST_ROUND / 4 and wish.rows > fewest:
             wish = wish._replace(rows=wish.rows // 2)
         if wish.rows * for_a_row > 2 * _LONGEST_ROUND:
             raise TooCostly(
-                f"would follow {cells:,} cells for {steps:,.0f} steps, which is past its limit: "
-                "the signal decays too slowly. A larger eta shortens the run"
+                f"would follow {guess.cells:,} cells for {guess.steps:,.0f} steps, which is past "
+                "its limit: the signal decays too slowly. A larger eta shortens the run"
             )
         return wish
 

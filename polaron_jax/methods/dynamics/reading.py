@@ -58,11 +58,8 @@ def _drained(signals: Any, plan: Plan, xp: Any) -> Any:
     Forward scattering keeps a share r of the current through each emission that no basis can
     follow. Then all bases miss alike, by the factor 1 / (1 - r), which their differences hide.
     """
-    weights = (
-        plan.step
-        * window(plan.times)
-        * xp.exp(-plan.question.eta * plan.step * np.arange(plan.times))
-    )
+    damping = xp.exp(-plan.question.eta * plan.step * np.arange(plan.times))
+    weights = plan.step * window(plan.times) * damping
     kept = _DRAIN_SAFETY * signals[..., 0, 1].real @ weights / signals[:, 0, 0, 0].real.mean()
     return kept / xp.maximum(1 - kept.mean(), _LEAST_LOST)
 
@@ -80,15 +77,10 @@ def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: 
     remainder = xp.clip(second / xp.maximum(first - second, 1e-30), *_BASIS_REMAINDERS)
     basis = xp.where(remainder * second > _LUCKY * first, remainder * deep, _LUCKY * middle)
     if not plan.question.is_quantum.any():
-        phase = plan.question.classical_phase(plan.step * np.arange(plan.times))[
-            None, :, None, None
-        ]
-        basis = _HOPPED * (linear(curves.best * np.exp(1j * phase), whole) - replicas)
+        turned = np.exp(1j * plan.question.classical_phase(plan.step * np.arange(plan.times)))
+        basis = _HOPPED * (linear(curves.best * turned[:, None, None], whole) - replicas)
     elif plan.question.is_current:
-        drained = (
-            _drained(curves.best, plan, xp).reshape(-1, *[1] * (replicas.ndim - 1))
-            * replicas.mean(0)[None]
-        )
+        drained = xp.tensordot(_drained(curves.best, plan, xp), replicas.mean(0), 0)
         is_more = xp.abs(drained.mean(0)).sum() > xp.abs(basis.mean(0)).sum()
         basis = xp.where(is_more, drained, basis)
     changes = Causes(

@@ -53,7 +53,7 @@ def question_of(call: Call, lengths: np.ndarray | None) -> Question:
         lattice,
         float(request.temperature) / unit,
         float(call.eta or 0) / unit,
-        np.asarray(request.momentum, float),
+        np.asarray(request.momentum, float) * (lengths is None),  # a trace has no twist
         lengths,
         np.full(request.model.branches, not lattice.is_crystal),  # whose clouds would not fit
         request.is_warm or lattice.is_crystal,
@@ -110,7 +110,7 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
         lattice=first.lattice.traced(model),
         temperature=jnp.asarray(request.temperature, request.dtype) / units.unit,
         eta=(0 if call.eta is None else call.eta) / units.unit,
-        p=jnp.asarray(request.momentum),
+        p=jnp.asarray(request.momentum) * (observable.lengths is None),
         lengths=observable.lengths,
     )
     sampler = plan.sampler

@@ -5,7 +5,6 @@ deeper bases, with half the step, and on the lattice cut in two. The differences
 Those of the basis and the step correct the mean, and all measure what is left out.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.methods.dynamics.evolution import BLOCK, Clock, Grid, scan_first
+from polaron_jax.methods.dynamics.evolution import Clock, Grid, scan_first
 from polaron_jax.methods.dynamics.signals import (
     Noise,
     System,
@@ -31,7 +30,6 @@ from polaron_jax.sampling.streams import uniforms
 
 CHECK_EVERY = 8
 FEW_HEAVY = "a few fields carry all the weight, as when the carrier is self-trapped"
-_FIELD_COLUMNS = 6  # the cost of a term's field from one branch, in entries of a table
 _FEWEST_EFFECTIVE = 24  # samples, by Kish's count
 
 
@@ -151,19 +149,3 @@ def _half(noise: Noise, axis: Array, side: int) -> Noise:
         return jnp.stack([jnp.concatenate([half, half], x) for half, x in halves])[axis]
 
     return Noise(repeated(noise.modes), repeated(noise.phases), noise.weight)
-
-
-def work_of(sampler: DynamicsSampler, start: Start) -> float:
-    """Of one round: the numbers that its tables gather."""
-
-    def entries(system: System) -> float:
-        h = system.h
-        columns = 3 + len(h.fixed.source) + 2 * len(h.driven.source)
-        field = _FIELD_COLUMNS * math.prod(system.heat.coupling.shape[:2]) if system.heat else 0
-        return columns * h.fixed.source.shape[1] * (1 if h.fixed.weight.im is None else 1.5) + field
-
-    shallow, middle, deep = map(entries, start)
-    checks = middle + deep + shallow * (2 + 2 * sampler.is_cut)
-    batches = STREAMS * (shallow + checks / CHECK_EVERY) if sampler.is_sampled else shallow + checks
-    stages = 9 if sampler.tries else 4
-    return 2 * stages * BLOCK * sampler.clock.blocks * math.prod(sampler.grid.shape) * batches

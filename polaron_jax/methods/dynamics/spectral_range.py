@@ -9,7 +9,7 @@ from scipy.linalg import eigh_tridiagonal
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.tables import Basis, values_of
 
-_STABLE = 2.6  # the radius of the half disc in which the fourth-order step does not grow
+STABLE = 2.6  # the radius of the half disc in which the fourth-order step does not grow
 _FIELD_PEAKS = 3  # standard deviations of the field, which widen the range
 _VISIBLE = 5e-4  # the least weight of a line
 
@@ -61,4 +61,4 @@ def stable_step(basis: Basis, question: Question, zero: float) -> float:
         for side in (1, -1)
     )
     radius = math.hypot(reach + _FIELD_PEAKS * question.field_size, np.abs(basis.edge.imag).max())
-    return _STABLE / max(radius, 2 * question.lines[0].max())
+    return STABLE / max(radius, 2 * question.lines[0].max())
