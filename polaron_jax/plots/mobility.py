@@ -89,14 +89,15 @@ def plot_conductivity(axes: Any, result: Mobility, colour: Any, label: str) -> N
         result.conductivity_high,
     )
     x, mean, low, high = (np.ravel(values)[rising] for values in curves)
+    mean = np.where(low > 0, mean, np.nan)  # where noise reaches zero, a log axis shows nothing
     axes.plot(
         x,
-        np.where(mean > 1e-4 * mean.max(), mean, np.nan),
+        mean,
         "-" if result.converged else "--",
         lw=1.2,
         color=colour,
         label=label + " (not converged)" * (not result.converged),
     )
-    axes.fill_between(x, np.maximum(low, 1e-4 * mean.max()), high, color=colour, alpha=0.25, lw=0)
+    axes.fill_between(x, low, high, where=low > 0, color=colour, alpha=0.25, lw=0)
     energy, mobility = energy_unit(result), _unit(result)
     axes.set(xlabel=rf"$\omega${energy}", ylabel=rf"$\mu(\omega)${mobility}", yscale="log")
