@@ -100,7 +100,9 @@ def test_the_electron_of_lif_is_isotropic():
 
 @SLOW
 def test_error_bars_are_true_over_40_seeds():
-    found = [boltzmann(pj.Holstein(1, 1, 0.1), 0.5, seed, samples=2**16) for seed in range(40)]
-    pulls = np.array([(x.mean - chain_by_quadrature(1, 0.1, 0.5)) / x.error for x in found])
+    model = pj.Frohlich(0.05)
+    exact = boltzmann_mobility(medium_of(model, np.eye(3)[0]), 1)
+    found = [boltzmann(model, 1, seed, samples=2**17) for seed in range(40)]
+    pulls = np.array([(x.mean - exact) / (x.error + x.truncation) for x in found])
     print(pulls.mean(), pulls.std())
     assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.3

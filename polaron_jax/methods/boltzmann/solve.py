@@ -76,4 +76,5 @@ def solve(sums: Sums, nodes: np.ndarray, temperature: float) -> Solution:
     missed = shares[~is_felt.reshape(len(nodes), -1).any(1)].sum()
     truncation = _REMAINDERS[dim] * truncation + missed * best.mean(0)
     never_scatter = missed > _RARE
-    return Solution(best, truncation, relaxation.mean(0), bool(never_scatter))
+    extrapolated = best + _REMAINDERS[dim] * sum(best - other for other in others)
+    return Solution(extrapolated, truncation, relaxation.mean(0), bool(never_scatter))
