@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from polaron_jax.plots.style import BLUE, RED, new_figure
+from polaron_jax.results.rows import CRYSTALS
 from polaron_jax.results.types import Adiabatic
 
 _SHOWN = 2e-3  # of the largest density or displacement, at the edge of what is drawn
@@ -27,7 +28,10 @@ def plot_adiabatic(polaron: Adiabatic) -> Figure:
     """In three dimensions, the plane of the first two lattice vectors through the centre."""
     dim, figure = len(polaron.lattice), new_figure(9, 3.8)
     left, right = figure.subplots(1, 2)
-    state = "" if polaron.localised else ", not localised"
+    has_units = polaron.parameters["model"] in CRYSTALS
+    length = " (Å)" * has_units
+    state = " meV" * has_units
+    state += "" if polaron.localised else ", not localised"
     figure.suptitle(
         f"$E$ = {polaron.energy:.6g}{state}" + ", not converged" * (not polaron.converged)
     )
@@ -46,8 +50,8 @@ def plot_adiabatic(polaron: Adiabatic) -> Figure:
     sizes = np.linalg.norm(moves.reshape(*density.shape, -1), axis=-1)
     for axes, values, name in (
         (left, density, "density"),
-        (right, sizes, "size of the displacements"),
+        (right, sizes, "size of the displacements" + length * (moves.ndim == 4)),
     ):
         figure.colorbar(axes.pcolormesh(x, y, values, shading="nearest", cmap="magma"), label=name)
-        axes.set_aspect("equal")
+        axes.set(aspect="equal", xlabel=f"$x${length}", ylabel=f"$y${length}")
     return figure

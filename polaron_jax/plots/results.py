@@ -9,12 +9,17 @@ from matplotlib.figure import Figure
 
 from polaron_jax.plots.mobility import plot_mobilities
 from polaron_jax.plots.spectra import plot_spectra
-from polaron_jax.plots.style import BLUE, COLOURS, RED, new_figure
+from polaron_jax.plots.style import BLUE, COLOURS, RED, energy_unit, new_figure
 from polaron_jax.results.files import Record
+from polaron_jax.results.rows import has_units
 from polaron_jax.results.types import Mobility, Quasiparticle, SelfEnergy, Spectrum
 
 _LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$", "phonons": "phonons"}
 _NAMED = 30  # materials; more names would hide each other
+
+
+def _label(name: str, pole: Quasiparticle) -> str:
+    return _LABELS[name] + energy_unit(pole) * (name == "energy")
 
 
 def plot_record(record: Record) -> Figure:
@@ -50,7 +55,7 @@ def plot_poles(
         labelled = "not converged" in axes.get_legend_handles_labels()[1]
         note = "" if labelled else "not converged"
         axes.plot(x[~good], mean[~good], "o", ms=4, mfc="white", color=colour, label=note)
-    axes.set_ylabel(_LABELS[name])
+    axes.set_ylabel(_label(name, poles[0]))
 
 
 def _scan(poles: list[Quasiparticle]) -> Figure:
@@ -65,6 +70,7 @@ def _scan(poles: list[Quasiparticle]) -> Figure:
         momenta @ poles[0].direction,
         "$p$" if momenta.shape[1] == 1 else "$p$ along the scan",
     )
+    label += " (1/Å)" * has_units(poles[0])
     if varied and not np.ptp(momenta, axis=0).any():
         x, label = np.array([values[varied[0]] for values in parameters]), varied[0]
     plot_poles(band, x, poles, "energy", label="polaron")
@@ -115,7 +121,7 @@ def _materials(poles: list[Quasiparticle]) -> Figure:
 
 def _convergence(pole: Quasiparticle) -> Figure:
     figure = new_figure(12, 3.2)
-    for axes, (name, label) in zip(figure.subplots(1, 4), _LABELS.items(), strict=True):
+    for axes, name in zip(figure.subplots(1, 4), _LABELS, strict=True):
         part = getattr(pole, name)
         axes.errorbar(pole.orders, part.by_order, part.by_order_error, fmt="o-", ms=4, color=BLUE)
         ticks = {order: str(order) for order in pole.orders if order <= pole.order_used}
@@ -125,7 +131,7 @@ def _convergence(pole: Quasiparticle) -> Figure:
         if pole.converged and np.isfinite(part.mean + part.error):
             spread = part.error + part.truncation
             axes.axhspan(part.mean - spread, part.mean + spread, color=BLUE, alpha=0.2)
-        axes.set(xlabel="resummed to order", ylabel=label)
+        axes.set(xlabel="resummed to order", ylabel=_label(name, pole))
         axes.set_xticks(list(ticks), list(ticks.values()))
     if not pole.converged:
         figure.suptitle("not converged", color=RED)
@@ -151,6 +157,8 @@ def _self_energies(results: list[SelfEnergy]) -> Figure:
             axes.errorbar(
                 x[order], part(mean), part(error), fmt=style, ms=4, lw=1, label=name, color=colour
             )
-        axes.set(xlabel=r"$\tau$" if in_time else r"Re $\omega$", ylabel=r"$\Sigma^{(n)}$")
+        across, up = (" (1/meV)", " (meV²)") if in_time else (" (meV)", " (meV)")
+        axes.set_xlabel((r"$\tau$" if in_time else r"Re $\omega$") + across * has_units(result))
+        axes.set_ylabel(r"$\Sigma^{(n)}$" + up * has_units(result))
     axes.legend(frameon=False)
     return figure

@@ -312,3 +312,24 @@ def test_hoppings_that_do_not_die_away_are_warned_of(tmp_path):
     edit("epwdata.fmt", flattened)(shutil.copytree(HOLE, tmp_path / "run"))
     with pytest.warns(pj.ModelWarning, match="hopping does not die away"):
         pj.read_epw(tmp_path / "run", hole=True)
+
+
+def test_own_atom_springs_need_not_be_symmetric(tmp_path):
+    def skewed(data):
+        lines, first = data.splitlines(), 3 + 9 * 93
+        own = max(
+            range(93), key=lambda cell: float(lines[first + cell].strip(b" (").split(b",")[0])
+        )
+        for entry, value in (1, 0.02), (6, -0.02):  # xy and yx of the first atom
+            lines[first + 93 * entry + own] = b"(%e,0)" % value
+        return b"\n".join(lines)
+
+    edit("epwdata.fmt", skewed)(shutil.copytree(HOLE, tmp_path / "run"))
+    found, plain = (summary(pj.read_epw(x, hole=True))[1] for x in (tmp_path / "run", HOLE))
+    np.testing.assert_allclose(found, plain, atol=0.01)
+
+
+def test_flags_stand_in_for_the_input_and_wigner_fmt(cli):
+    remove("wigner.fmt", "epw.in")(shutil.copytree(HOLE, Path("run")))
+    line = "bands --epw run --hole --p 0 --q-grid 4 --no-use-ws --lpolar --k-grid"
+    assert cli(f"{line} 4")[0] == 0 and "more points" in cli(f"{line} 400")[2]
