@@ -28,11 +28,12 @@ from polaron_jax.methods.population.sampler import PopulationSampler, choose_pop
 from polaron_jax.methods.ritz.elements import NODES, Basis
 from polaron_jax.methods.ritz.sampler import choose_ritz
 from polaron_jax.methods.series.choice import choose_points
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.observables.sigma import METHODS
 from polaron_jax.probing.coherent import coherent_state
 from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.lowering import prepare
 from polaron_jax.probing.one_phonon import one_phonon
-from polaron_jax.probing.preparation import prepare
 from polaron_jax.probing.survey import survey
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
@@ -72,7 +73,7 @@ def _task(grid_size: int) -> Task:
     model, p = prepare(PAPER, math.pi, np.float32)
     one: Any = np.float32(1)
     key: Any = np.zeros(2, np.uint32)
-    return Task(key, model, p, p.repeat(grid_size), one, one, one, p)
+    return Task(key, Hamiltonian(model), p, p.repeat(grid_size), one, one, one, p)
 
 
 def _pilot_input(task: Task) -> tuple[Any, ...]:

@@ -22,7 +22,7 @@ from kernels.blocks import PAPER
 from polaron_jax.evaluate.graph import whole_order
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import lines_at, tabulate
-from polaron_jax.probing.preparation import prepare
+from polaron_jax.probing.lowering import prepare
 from polaron_jax.xla.fusion import stored
 
 BATCH, LANES = 1 << 13, 128

@@ -53,3 +53,7 @@ def _remove_abandoned(path: Path) -> None:
         with suppress(OSError):
             if partial.stat().st_mtime < path.stat().st_mtime - _ABANDONED_SECONDS:
                 partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    replace_atomically(path, lambda file: file.write(text.encode()))

@@ -154,8 +154,8 @@ def add_pole_flags(parser: Parser) -> None:
 def add_method_flags(parser: Parser) -> None:
     parser.add_argument(
         "--method",
-        choices=("series", "population", "field"),
-        help="resummed orders; all orders; all orders and bands (default: whichever works)",
+        help="series, of resummed orders; population, of all orders; or field, for diagrams that "
+        "cancel (default: whichever works)",
     )
     parser.add_argument("--order", type=int, help="use the series, up to this order (default 12)")
 

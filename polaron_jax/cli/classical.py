@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,57 +16,55 @@ from polaron_jax.checks import InputError, check_integer
 from polaron_jax.cli.columns import columns
 from polaron_jax.cli.job import Output
 from polaron_jax.cli.models import model_from, path_from
+from polaron_jax.cli.report import adiabatic_table
 from polaron_jax.models.geometry import geometry_of
-from polaron_jax.models.spaces import Continuum
-from polaron_jax.results.rows import plain
+from polaron_jax.results.rows import plain, rows_of
 from polaron_jax.results.xsf import as_xsf
+from polaron_jax.storage import write_text
 from polaron_jax.xla.cache import keep_compilations
 
 
-def _output(args: argparse.Namespace, suffix: str) -> Output:
+def _output(args: argparse.Namespace, *suffixes: str) -> Output:
     for path in args.out:
-        if path.suffix.lower() != suffix:
-            raise InputError(f"--out: {args.command} writes {suffix} files, and not {path}")
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"--out: {args.command} writes {' or '.join(suffixes)}, not {path}")
     keep_compilations()
     return Output(args, args.out, args.plot)
 
 
+def _is_xsf(path: Path) -> bool:
+    return path.suffix.lower() == ".xsf"
+
+
 def adiabatic(args: argparse.Namespace) -> None:
-    if args.out and not args.epw:
-        raise InputError("--out needs the atoms of a crystal from --epw; use --json or --plot")
+    draws_atoms = any(map(_is_xsf, args.out))
+    if draws_atoms and not args.epw:
+        raise InputError("--out: an .xsf file needs the atoms of a crystal from --epw; use .nc")
     model: Any = model_from(args)
-    if args.out and not model.elements:
+    if draws_atoms and not model.elements:
         print("no file names the elements, so they are guessed; see --elements", file=sys.stderr)
-    output, polaron = _output(args, ".xsf"), pj.adiabatic(model)
-    row = {name: value for name, value in vars(polaron).items() if name != "parameters"}
-    if args.json:
-        report = {"results": [row], "warnings": polaron.warnings, "parameters": polaron.parameters}
-        print(json.dumps(plain(report), allow_nan=False))
-    else:
-        names = "energy", "truncation", "eigenvalue", "phonons"
-        cells = [
-            f"{row[name]:.2g}" if name == "truncation" else f"{row[name]:.7g}" for name in names
-        ]
-        note = (
-            "NOT CONVERGED"
-            if not polaron.converged
-            else ""
-            if polaron.localised
-            else "NOT LOCALISED"
-        )
-        rungs = [
-            (size, f"{x:.7g}") for size, x in zip(polaron.sizes, polaron.energies, strict=True)
-        ]
-        if len(rungs) > 1:
-            print(columns([("sites", "energy"), *rungs]), end="\n\n")
-        print(columns([(*names, ""), (*cells, note)]))
+    output, polaron = _output(args, ".nc", ".csv", ".xsf"), pj.adiabatic(model)
+    for note in polaron.warnings if polaron.converged else ():  # a doubt has warned by itself
+        print(f"note: {note}", file=sys.stderr)
+    report = {
+        "results": rows_of([polaron]),
+        "warnings": polaron.warnings,
+        "parameters": polaron.parameters,
+    }
+    print(json.dumps(plain(report), allow_nan=False) if args.json else adiabatic_table(polaron))
+
+    def write(path: Path) -> None:
+        if _is_xsf(path):
+            write_text(path, as_xsf(polaron, model))
+        else:
+            pj.save(path, polaron, overwrite=args.overwrite)
 
     def figure() -> Any:
         from polaron_jax.plots.adiabatic import plot_adiabatic  # matplotlib is slow to import
 
         return plot_adiabatic(polaron)
 
-    output.write_text(lambda: as_xsf(polaron, model), figure)
+    output.write_with(write, figure)
 
 
 def _default_path(model: Any, points: int) -> np.ndarray:
@@ -79,7 +78,7 @@ def _default_path(model: Any, points: int) -> np.ndarray:
         corners = (
             np.vstack([corners, model.edge]) if model.edge.any() and model.dim > 1 else corners
         )
-    elif isinstance(model.space, Continuum):
+    elif not model.space.is_periodic:
         corners *= 1 if model.space.units is None else np.asarray(model.space.units)
     ends = np.linspace(0, len(corners) - 1, points)
     if points > 2 * len(corners):  # so that the path meets each corner
@@ -89,7 +88,7 @@ def _default_path(model: Any, points: int) -> np.ndarray:
 
 def _symmetry_points(model: Any, momenta: np.ndarray, distance: np.ndarray) -> dict[float, str]:
     """Γ, and others by their coordinates in reciprocal vectors, which need no convention."""
-    if isinstance(model.space, Continuum):
+    if not model.space.is_periodic:
         return dict.fromkeys(distance[~momenta.any(1)], "Γ")
     sixths = 6 * model.to_zone(momenta) / (2 * np.pi)
     whole = np.round(sixths).astype(int)
@@ -133,4 +132,5 @@ def bands(args: argparse.Namespace) -> None:
             distance, shown, model.has_units, _symmetry_points(model, momenta, distance)
         )
 
-    output.write_text(lambda: "".join(",".join(row) + "\n" for row in table), figure)
+    text = "".join(",".join(row) + "\n" for row in table)
+    output.write_with(lambda path: write_text(path, text), figure)

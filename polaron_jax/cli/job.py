@@ -19,12 +19,13 @@ from polaron_jax.models.base import Model
 from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import compile_sigma_tau, sigma_tau
 from polaron_jax.results.files import Record, as_record, save
-from polaron_jax.results.rows import Result, plain
+from polaron_jax.results.rows import plain
+from polaron_jax.results.types import Result
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.checkpoint import Checkpoint
 from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.session import Interrupted, Session, activate
-from polaron_jax.storage import check_writable, replace_atomically
+from polaron_jax.storage import check_writable
 
 # Flags that may change between a run and its resumption.
 _FREE_FLAGS = {
@@ -56,14 +57,9 @@ class Output:
 
             return (plot or plot_record)(record)
 
-        self._write(lambda path: save(path, record, overwrite=self.args.overwrite), figure)
+        self.write_with(lambda path: save(path, record, overwrite=self.args.overwrite), figure)
 
-    def write_text(self, text: Callable[[], str], figure: Callable[[], Any]) -> None:
-        self._write(
-            lambda path: replace_atomically(path, lambda file: file.write(text().encode())), figure
-        )
-
-    def _write(self, write: Callable[[Path], None], figure: Callable[[], Any]) -> None:
+    def write_with(self, write: Callable[[Path], None], figure: Callable[[], Any]) -> None:
         for path in map(self._still_free, self.data):
             write(path)
             print(f"wrote {path}", file=sys.stderr)
@@ -88,7 +84,7 @@ class Job:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
-        self.results: list[Result] = []
+        self.results: list[Any] = []
         self.budget = {name: getattr(args, name) for name in ("samples", "seconds", "rel_error")}
         Budget(**self.budget)
         check_integer("--seed", args.seed, 0, 2**63 - 1)

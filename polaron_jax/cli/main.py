@@ -85,7 +85,9 @@ def _mobility(parser: Parser) -> None:
 
 def _adiabatic(parser: Parser) -> None:
     arguments.add_model_flags(parser, momentum=False)
-    arguments.add_plot_flag(arguments.add_output_flags(parser, "with --epw, an .xsf file"))
+    arguments.add_plot_flag(
+        arguments.add_output_flags(parser, "a .nc or .csv file; with --epw also .xsf")
+    )
 
 
 def _bands(parser: Parser) -> None:

@@ -7,10 +7,19 @@ import numpy as np
 
 from polaron_jax.cli.columns import cell, columns, scanned_names, vector
 from polaron_jax.cli.warm_tables import mobility_table, spectrum_table
+from polaron_jax.failures import Failure
 from polaron_jax.results.files import Record
 from polaron_jax.results.rows import Row, plain, rows_of
 from polaron_jax.results.statistics import with_error
-from polaron_jax.results.types import PARTS, Mobility, Quasiparticle, Resummed, SelfEnergy, Spectrum
+from polaron_jax.results.types import (
+    PARTS,
+    Adiabatic,
+    Mobility,
+    Quasiparticle,
+    Resummed,
+    SelfEnergy,
+    Spectrum,
+)
 
 
 class Summary(NamedTuple):
@@ -40,7 +49,7 @@ def show(record: Record, as_json: bool, summary: Summary | None = None) -> None:
 
 
 def _setup_seconds(record: Record) -> float:
-    return float(sum(np.sum(result.setup_seconds) for result in record.results))
+    return float(sum(np.sum(getattr(result, "setup_seconds", 0)) for result in record.results))
 
 
 def table(record: Record) -> str:
@@ -53,10 +62,9 @@ def table(record: Record) -> str:
     physics = ", ".join(
         f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in given.items()
     )
-    run = (
-        f"{metadata['device']}, {metadata['precision']}-bit, "
-        f"seed {', '.join(map(str, metadata['seeds']))}, set-up {_setup_seconds(record):.1f} s"
-    )
+    run = f"{metadata['device']}, {metadata['precision']}-bit"
+    if seeds := ", ".join(map(str, metadata["seeds"])):
+        run += f", seed {seeds}, set-up {_setup_seconds(record):.1f} s"
     poles = [result for result in record.results if isinstance(result, Quasiparticle)]
     rows = rows_of(result for result in record.results if isinstance(result, SelfEnergy))
     spectra = [result for result in record.results if isinstance(result, Spectrum)]
@@ -74,7 +82,8 @@ def table(record: Record) -> str:
     blocks += [_ladder(pole) for pole in poles if pole.adiabatic is not None]
     blocks += [mobility_table(mobilities, given)] if mobilities else []
     blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
-    notes = {text for r in record.results for text in r.warnings if text.startswith("float32")}
+    blocks += [adiabatic_table(x) for x in record.results if isinstance(x, Adiabatic)]
+    notes = {str(Failure.AT_ROUNDING)} & {text for x in record.results for text in x.warnings}
     return "\n\n".join([*blocks, *notes])
 
 
@@ -149,9 +158,7 @@ def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
             else:
                 value = with_error(part.mean, part.error) if pole.converged else f"~{part.mean:.3g}"
                 cells += [value, f"{part.truncation:.1g}" if pole.converged else "?"]
-        note = (
-            "NO POLE" if any("no pole was" in text for text in pole.warnings) else "NOT CONVERGED"
-        )
+        note = "NOT CONVERGED" if np.isfinite(pole.energy.mean) else "NO POLE FOUND"
         order = "all" if pole.method != "series" else str(pole.order_used or "-")
         lines.append([*cells, pole.method, order, "" if pole.converged else note])
     return columns(lines)
@@ -202,6 +209,19 @@ def _ladder(pole: Quasiparticle) -> str:
             "\nThe bound's trial state is a simple one; the adiabatic energy is the better bound."
         )
     return f"{columns([['theory', 'energy (meV from the band edge)'], *lines])}\n{masses}"
+
+
+def adiabatic_table(polaron: Adiabatic) -> str:
+    values = {
+        "energy": f"{polaron.energy:.7g}",
+        "truncation": f"{polaron.truncation:.2g}",
+        "eigenvalue": f"{polaron.eigenvalue:.7g}",
+        "phonons": f"{polaron.phonons:.7g}",
+        "": "NOT LOCALISED" * (not polaron.localised) if polaron.converged else "NOT CONVERGED",
+    }
+    rungs = [(size, f"{x:.7g}") for size, x in zip(polaron.sizes, polaron.energies, strict=True)]
+    ladder = f"{columns([('sites', 'energy'), *rungs])}\n\n" * (len(rungs) > 1)
+    return ladder + columns([list(values), list(values.values())])
 
 
 def _convergence_table(pole: Quasiparticle) -> str:

@@ -18,7 +18,7 @@ from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import make_lines, tabulate
 from polaron_jax.models.base import Model
 from polaron_jax.models.user import as_written
-from polaron_jax.probing.preparation import prepare
+from polaron_jax.probing.lowering import prepare
 
 
 def grouped_sum(

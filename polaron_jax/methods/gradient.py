@@ -1,73 +1,125 @@
-"""The energy's gradient, by the Hellmann-Feynman theorem. It is sampled only if it is asked for."""
+"""Gradients of numbers that were found without them. Each is worked out only if it is asked for."""
 
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
-from polaron_jax.models.base import Model
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.results.types import PARTS, Quasiparticle
+from polaron_jax.xla.deferred import deferred
 
-Physics = tuple[Model, Array]  # the model, and p
-# Maps the physics, and numbers that stay fixed, to a value that has the energy's gradient.
-StandIn = Callable[[Physics, Any], Array]
+Physics = tuple[Hamiltonian, Array]  # the model, and p
+
+
+class Change(NamedTuple):
+    """Of the physics."""
+
+    physics: Physics
+    moves: dict[int, Array]  # the tangents of those leaves that have any
+
+    def _with(self, varied: dict[int, Array]) -> Physics:
+        leaves, structure = jax.tree.flatten(self.physics)
+        return jax.tree.unflatten(structure, [varied.get(i, x) for i, x in enumerate(leaves)])
+
+    @property
+    def _moving(self) -> dict[int, Array]:
+        return {i: x for i, x in enumerate(jax.tree.leaves(self.physics)) if i in self.moves}
+
+    def of(self, function: Callable[[Physics], Array]) -> Array:
+        return jax.jvp(lambda x: function(self._with(x)), (self._moving,), (self.moves,))[1]
+
+    def jacobian(self, function: Callable[[Physics], Any], has_aux: bool = False) -> Any:
+        """By each real number of `steps`, on a last axis. JAX runs it forwards, as a loop without
+        a fixed length needs."""
+        numbers, unravel = ravel_pytree(_in_parts(self._moving))
+
+        def varied(numbers: Array) -> Any:
+            parts = unravel(numbers).items()
+            return function(
+                self._with({i: lax.complex(*x) if len(x) > 1 else x[0] for i, x in parts})
+            )
+
+        return jax.jacfwd(varied, has_aux=has_aux)(numbers)
+
+    @property
+    def steps(self) -> Array:
+        return ravel_pytree(_in_parts(self.moves))[0]
+
+
+def _in_parts(leaves: dict[int, Array]) -> dict[int, tuple[Array, ...]]:
+    return {i: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for i, x in leaves.items()}
+
+
+class Slope(NamedTuple):
+    """`rule(change, fixed)` is a tangent. A text in its place says why there is none."""
+
+    rule: Callable[[Change, Any], Array] | str
+    fixed: Any = ()
+
+
+def carrying(slope: Slope, physics: Physics, shape: tuple[int, ...] = ()) -> Array:
+    """Zeros with that slope."""
+    return _zeros(slope.rule, shape, physics, slope.fixed)
+
+
+def with_gradients(
+    result: Quasiparticle, physics: Physics, of_energy: Slope, of_others: Slope
+) -> Quasiparticle:
+    """The same numbers. `of_others` is that of the weight, the mass and the phonon number."""
+    zeros = carrying(of_energy, physics), *carrying(of_others, physics, (len(PARTS) - 1,))
+    parts = {name: getattr(result, name) for name in PARTS}
+    moved = zip(parts.items(), zeros, strict=True)
+    return dataclasses.replace(
+        result, **{name: dataclasses.replace(x, mean=x.mean + zero) for (name, x), zero in moved}
+    )
+
+
+def only_energy(method: str) -> Slope:
+    return Slope(
+        f"{method} has a gradient only for the energy; for that of the weight, the mass or the "
+        "phonon number, use method='series'"
+    )
 
 
 def in_band(band: int, hamiltonian: Array, matrices: Array) -> Array:
     """The energy is stationary in the vector, which so needs no gradient at a degeneracy."""
-    vector = jnp.linalg.eigh(jax.lax.stop_gradient(hamiltonian))[1][:, band]
+    vector = jnp.linalg.eigh(lax.stop_gradient(hamiltonian))[1][:, band]
     return (matrices * jnp.outer(vector.conj(), vector)).sum((-2, -1)).real
 
 
-def of_free_electron(band: int, physics: Physics, fixed: Any) -> Array:
-    model, p = physics
-    bare = model.electron(p)
-    return bare if model.orbitals == 1 else in_band(band, bare, bare)
+def of_free_electron(band: int) -> tuple[Slope, Slope]:
+    def energy(physics: Physics) -> Array:
+        model, p = physics
+        bare = model.electron(p)
+        return bare if model.orbitals == 1 else in_band(band, bare, bare)
 
-
-def with_gradient(
-    result: Quasiparticle, physics: Physics, stand_in: StandIn, fixed: Any, *, forward: bool
-) -> Quasiparticle:
-    """The same numbers. The other parts get a NaN gradient, which cannot pass for a zero."""
-    parts = {}
-    for name in PARTS:
-        rule = (stand_in, forward) if name == "energy" else (undefined, False)
-        part = getattr(result, name)
-        parts[name] = dataclasses.replace(part, mean=part.mean + _zero(*rule, physics, fixed))
-    return dataclasses.replace(result, **parts)
-
-
-def undefined(physics: Physics, fixed: Any) -> Array:
-    return jnp.nan * jnp.stack([jnp.sum(leaf).real for leaf in jax.tree.leaves(physics)]).sum()
+    return Slope(lambda change, _: change.of(energy)), Slope(lambda *_: jnp.zeros(len(PARTS) - 1))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _zero(stand_in: StandIn, forward: bool, physics: Physics, fixed: Any) -> Array:
-    return jnp.zeros((), physics[1].dtype)
+def _zeros(rule: Any, shape: tuple[int, ...], physics: Physics, fixed: Any) -> Array:
+    return jnp.zeros(shape, physics[1].dtype)
 
 
-@partial(_zero.defjvp, symbolic_zeros=True)
-def _tangent(stand_in: StandIn, forward: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+@partial(_zeros.defjvp, symbolic_zeros=True)
+def _tangent(rule: Any, shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     physics, fixed = primals
-    leaves, structure = jax.tree.flatten(_first_order_only(physics))
     moves = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
     moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
+    zeros = jnp.zeros(shape, physics[1].dtype)
 
-    def value(varied: dict[int, Array]) -> Array:
-        merged = [varied.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return stand_in(jax.tree.unflatten(structure, merged), fixed)
+    def tangent(given: tuple[Physics, Any], moves: dict[int, Array]) -> Array:
+        return rule(Change(given[0], moves), given[1])
 
-    at, zero = {i: leaves[i] for i in moving}, jnp.zeros((), physics[1].dtype)
-    if not forward:
-        return zero, jax.jvp(value, (at,), (moving,))[1].astype(zero.dtype)
-    # A population's loops have no fixed length, so JAX cannot run them backwards.
-    slopes = jax.jacfwd(value)(at)
-    return zero, sum(jnp.sum(slopes[i] * moving[i]) for i in moving).astype(zero.dtype)  # type: ignore[union-attr]
+    given = _first_order_only(physics), fixed
+    return zeros, deferred(tangent if callable(rule) else rule, zeros, given, moving)
 
 
 @jax.custom_jvp
@@ -77,4 +129,4 @@ def _first_order_only(physics: Physics) -> Physics:
 
 @_first_order_only.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
-    raise TypeError("a quasiparticle's energy has only first derivatives; for E''(p), use its mass")
+    raise TypeError("a polaron has only first derivatives; for E''(p), use its mass")

@@ -13,9 +13,8 @@ from jax.typing import ArrayLike
 from polaron_jax.checks import InputError, check_finite, widen
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.models.base import Model
-from polaron_jax.models.wannier import WannierCrystal
-from polaron_jax.probing.coherent import Coherent, coherent_state
-from polaron_jax.probing.kinks import MASS_ERROR, Kinked
+from polaron_jax.models.curvature import MASS_ERROR
+from polaron_jax.probing.coherent import coherent_state
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.survey import survey as survey_of
 from polaron_jax.probing.units import Units
@@ -37,7 +36,7 @@ class Problem(NamedTuple):
     threshold: float
     coupling: float
     scale: float
-    coherent: Coherent  # None until `with_bound`
+    coherent: Any  # the `Coherent` state; None until `with_bound`
     units: Units
     kink: Any  # whether p lies at one, where the band has no curvature
     matrices: Any  # the `Band` of matrices, with several orbitals
@@ -65,7 +64,7 @@ class Problem(NamedTuple):
 
     @property
     def is_at_crystals_edge(self) -> bool:
-        is_known = isinstance(self.request.model, WannierCrystal) and not self.request.traced
+        is_known = self.request.hamiltonian.is_crystal and not self.request.traced
         return is_known and abs(self.units.outward(self.band.energy)) < _AT_EDGE
 
     def band_of(self, vector: np.ndarray) -> Band:
@@ -108,6 +107,7 @@ class Finding(NamedTuple):
     run: Any = None  # what its gradient repeats
     bound: Any = math.inf  # a variational energy that it came by
     band: Band | None = None  # that the pole comes from, if it is not the problem's
+    sizes: Any = None
 
 
 def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
@@ -124,24 +124,35 @@ def pose(request: Request, direction: ArrayLike | None, index: int) -> Problem:
     step = request.model.to_zone(vector).astype(request.dtype)
     band = Band(*find_band(model, p, step))
     kink: Any = False
-    if isinstance(model, Kinked):
+    if model.rough:
         smeared, band = (
             band.curvature,
-            Band(*find_band(model.inner, p, step)),
+            Band(*find_band(model.cold, p, step)),
         )
         missed, slope, curvature = (jnp.abs(x).max() for x in (smeared - band.curvature, *band[1:]))
         # A straight band may be a table, which `jit` has hidden from the search for kinks.
         kink = (missed > _KINK * (slope + curvature)) | (curvature == 0)
-    survey: Any = request.survey[:3]
-    numbers = band, survey, kink
-    band, survey, kink = numbers if request.traced else from_first_host(numbers)
-    band, survey = (band, survey) if request.traced else widen((band, survey))
+    numbers = band, request.survey, kink
+    survey: Any
+    band, survey, kink = numbers if request.traced else widen(from_first_host(numbers))
     matrices = band if model.orbitals > 1 else None
     if matrices is not None:
         band = _band_of(matrices, index, request)
     if not request.traced:
-        band, survey = Band(*map(float, band)), map(float, survey)
-    return Problem(request, vector, band, *survey, None, request.units, kink, matrices, index)  # type: ignore[call-arg,arg-type,misc]
+        band, survey = jax.tree.map(float, (band, survey))
+    return Problem(
+        request=request,
+        direction=vector,
+        band=band,
+        threshold=survey.threshold,
+        coupling=survey.coupling,
+        scale=survey.energy_scale,
+        coherent=None,
+        units=request.units,
+        kink=kink,
+        matrices=matrices,
+        index=index,
+    )
 
 
 def with_bound(problem: Problem) -> Problem:
@@ -204,7 +215,7 @@ def assemble(
     request = problem.request
     energy, weight, mass, phonons = finding.parts
     problem = problem._replace(band=finding.band or problem.band)
-    if isinstance(request.ready, Kinked):
+    if request.hamiltonian.rough:
         mean = mass.mean * (jnp if request.traced else np).where(problem.kink, np.nan, 1.0)
         truncation = mass.truncation + MASS_ERROR * abs(mean - 1)
         mass = dataclasses.replace(mass, mean=mean, truncation=truncation)
@@ -227,6 +238,7 @@ def assemble(
         sign=finding.sign,
         band=problem.index,
         bare_curvature=problem.band.curvature,
+        sizes=finding.sizes,
     )
 
 

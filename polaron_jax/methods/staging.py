@@ -5,7 +5,7 @@ callback, so that it keeps its double precision and its judgement.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,38 +13,72 @@ import numpy as np
 
 from polaron_jax.checks import widen
 from polaron_jax.methods.bands import Band
+from polaron_jax.methods.gradient import Slope
 from polaron_jax.methods.problem import Finding, Problem, order_used
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.sampling.traced import run_whole
 
-# The parts, whether they converged, the order used, and the bare band.
-Verdict = tuple[list[Resummed], Any, Any, Any]
+
+class Verdict(NamedTuple):
+    """A `Finding` in arrays alone."""
+
+    parts: list[Resummed]
+    converged: Any
+    order_used: Any
+    band: Any  # the bare one
+    sign: Any
+
+
+class Staged(NamedTuple):
+    """What a method hands back there."""
+
+    method: str
+    verdict: Verdict
+    samples: Any
+    of_energy: Slope
+    of_others: Slope
+
+
+class Options(NamedTuple):
+    samples: int | None
+    max_phonons: float
+    sizes: Any
+
+
 run_staged = jax.jit(run_whole, static_argnums=(0, 2))
 
 
 def on_host(function: Callable[..., Any], like: Any, problem: Problem, *arguments: Any) -> Any:
     """`function(problem, *arguments)` in NumPy. Its result has the shapes and types of `like`."""
-    request = problem.request
+    request, index = problem.request, problem.index
 
     def call(numbers: Problem, *arguments: Any) -> Any:
-        numbers, arguments = widen((numbers, arguments))
+        return function(numbers._replace(request=request, index=index), *arguments)
+
+    return in_numpy(call, like, numbers_of(problem), *arguments)
+
+
+def numbers_of(problem: Problem) -> Problem:
+    return problem._replace(request=None)  # type: ignore[arg-type]
+
+
+def in_numpy(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """`function` must not call JAX, which could wait for the very program that waits for it."""
+
+    def call(*arguments: Any) -> Any:
         with np.errstate(all="ignore"):
-            result = function(numbers._replace(request=request, index=problem.index), *arguments)
+            result = function(*widen(arguments))
         return jax.tree.map(lambda x, shape: np.asarray(x, shape.dtype), result, shapes)
 
     shapes = jax.eval_shape(lambda: jax.tree.map(lambda x: jnp.array(np.asarray(x)), like))
-    numbers = problem._replace(request=None)  # type: ignore[arg-type]
-    return jax.pure_callback(call, shapes, numbers, *arguments, vmap_method="sequential")
+    return jax.pure_callback(call, shapes, *arguments, vmap_method="sequential")
 
 
 def verdict_of(finding: Finding) -> Verdict:
-    return finding.parts, not finding.doubts, order_used(finding.parts[0]), finding.band
+    used = order_used(finding.parts[0])
+    return Verdict(finding.parts, not finding.doubts, used, finding.band, finding.sign)
 
 
 def no_verdict(problem: Problem) -> Verdict:
-    return (
-        [constant(np.nan, np.nan, problem.request.order // 2)] * 4,
-        False,
-        0,
-        Band(np.nan, np.nan, np.nan),
-    )
+    undefined = constant(np.nan, np.nan, problem.request.order // 2)
+    return Verdict([undefined] * 4, False, 0, Band(np.nan, np.nan, np.nan), np.nan)

@@ -10,20 +10,21 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.checks import InputError, check_finite, is_traced
-from polaron_jax.models.spaces import BrillouinZone, Components, Continuum, FocusedZone
-from polaron_jax.xla.fusion import stored
+from polaron_jax.models.spaces import BrillouinZone, Components, Space
 from polaron_jax.xla.unrolling import over_batch
+
+_CRYSTALS_COST = 64
 
 
 class Model(ABC):
     """Three functions of momenta of shape `(dim,)`, and a momentum space.
 
     To add a model, write a frozen dataclass that derives from this one. Name its numbers in
-    `parameters`, give it a `dim`, and define `electron`, `phonon`, `vertex` and `space`. It
-    becomes a pytree whose leaves are the parameters; its other fields select compiled code.
+    `parameters`, give it a `dim`, and define `electron`, `phonon` and `vertex`. It becomes a
+    pytree whose leaves are the parameters; its other fields select compiled code. It is an
+    infinite lattice, unless it has a field `sites`.
 
-    The other folders use only the members declared here. All the rest have defaults: override
-    `check` to refuse unphysical numbers, and `batched` where a faster form exists.
+    All the rest has defaults, which the built-in models replace by what they know of themselves.
     """
 
     parameters: ClassVar[tuple[str, ...]]
@@ -32,7 +33,7 @@ class Model(ABC):
     orbitals: int = 1  # with more, `electron` and `vertex` return matrices
     is_probed: ClassVar[bool] = False  # whether its values are searched for mistakes
     has_units: ClassVar[bool] = False  # meV and Å, and so kelvin and cm²/Vs
-    cost: ClassVar[int] = 1  # of a sample, over a formula's; default budgets are divided by it
+    is_crystal: ClassVar[bool] = False  # from first principles: costly, and of long range
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -62,9 +63,14 @@ class Model(ABC):
         """The amplitude to emit q and go from k to k + q. Absorption is its conjugate."""
 
     @property
-    @abstractmethod
-    def space(self) -> BrillouinZone | Continuum:
+    def space(self) -> Space:
         """Where phonon momenta live."""
+        return BrillouinZone(getattr(self, "sites", None))
+
+    @property
+    def cost(self) -> int:
+        """Of a sample, over a formula's. Default budgets are divided by it."""
+        return _CRYSTALS_COST if self.is_crystal else 1
 
     @property
     def vertex_depends_on_k(self) -> bool:
@@ -105,26 +111,9 @@ class Model(ABC):
         """For a costly model, a cheap likeness with one orbital that searches and guides use."""
         return None
 
-    def for_collisions(self) -> "Model":
-        """The same model, perhaps in a form whose `absorptions` are faster."""
-        return self
-
-    def absorptions(self, k: Array, before: Array, q: Array, after: Array) -> tuple[Array, Array]:
-        """ω and the amplitude (carriers, ends, branches) to go from k to k + q by taking a phonon.
-
-        k and the state `before` run over the carriers; q and `after` also over each one's ends.
-        """
-        final, lost = (x.reshape(-1, self.dim) for x in (k[:, None] + q, -q))
-        phonon, vertex = stored(
-            lambda: (jax.vmap(self.phonon)(lost), jax.vmap(self.vertex)(final, lost))
-        )
-        vertex = vertex.reshape(*q.shape[:2], self.branches, self.orbitals, -1)
-        products = before[:, None, None, :, None] * vertex.conj() * after.conj()[:, :, None, None]
-        return phonon.reshape(vertex.shape[:3]), products.sum((3, 4))
-
-    def mistakes(self) -> list[str]:
-        """Warnings about a prepared model, which is still run."""
-        return []
+    def polar(self) -> Any:
+        """A polar continuum as a `crystal.Polar`, and None for any other model."""
+        return None
 
     def check(self) -> None:
         """Raise `InputError` for a parameter that is known and unphysical."""
@@ -222,7 +211,7 @@ def from_cube(
     `evenly` favours no peak of the vertex and no branch.
     """
     point = point.reshape(-1, coordinates_per_line(model), point.shape[-1])
-    space = BrillouinZone(None) if evenly and isinstance(model.space, FocusedZone) else model.space
+    space = model.space.even() if evenly else model.space
     momentum, factor = space.from_cube(tuple(point[:, i] for i in range(model.dim)))
     if model.branches == 1:
         return momentum, None, factor

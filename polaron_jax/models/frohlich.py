@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from polaron_jax.checks import check_positive
 from polaron_jax.models.base import Model
+from polaron_jax.models.crystal import Polar
 from polaron_jax.models.spaces import Continuum
 
 
@@ -33,6 +35,10 @@ class Frohlich(Model):
 
     def energy_range(self) -> tuple[float, float]:
         return 0.0, 1.0
+
+    def polar(self) -> Polar:
+        amplitude = (2 * math.sqrt(2) * math.pi * self.alpha * np.ones(1)) ** 0.5
+        return Polar(np.full(3, 0.5), np.ones(1), amplitude, None, False, 1)
 
     def electron(self, k: Array) -> Array:
         return _square(k) / 2

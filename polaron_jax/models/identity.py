@@ -22,7 +22,7 @@ def probe_momenta(model: Model, points: int) -> np.ndarray:
     """Shape (k or q, points, dim), spread over the zone. Files hold the values at the first."""
     irrationals = np.sqrt([2, 3, 5, 7, 11, 13])[: 2 * model.dim].reshape(2, 1, model.dim)
     turns = np.arange(1, points + 1)[:, None] * irrationals % 1 - 0.5
-    if sites := getattr(model.space, "sites", None):
+    if sites := model.space.sites:
         turns[1] = np.round(turns[1] * sites) / sites
     return 2 * np.pi * turns
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_integer, check_positive, is_traced
 from polaron_jax.models.base import Batched, Model
-from polaron_jax.models.spaces import BrillouinZone, Components
+from polaron_jax.models.spaces import Components
 from polaron_jax.xla.trigonometry import sin_pi, sincos_turns
 
 
@@ -37,10 +37,6 @@ class _TightBinding(Model):
         super().check()
         check_positive("omega", self.omega, or_zero=True)
         check_lattice(self.dim, self.sites)
-
-    @property
-    def space(self) -> BrillouinZone:
-        return BrillouinZone(self.sites)
 
     def energy_range(self) -> tuple[Any, Any]:
         energies: Any = self.t, self.omega, self.g

@@ -6,7 +6,8 @@ its quadrupole. With a kernel w(K) for each of one or two channels, the force co
 
 The forms are those of Gonze and Lee (Phys. Rev. B 55, 10355, 1997) in bulk; of Sohier, Calandra
 and Mauri (Phys. Rev. B 94, 085415, 2016) for a "gaussian" sheet; and of Royo and Stengel (Phys.
-Rev. X 11, 041027, 2021) for a "layer". Lengths are in bohr.
+Rev. X 11, 041027, 2021) for a "layer". A layer's vertex may instead be that of a dielectric slab
+(Sio and Giustino, Phys. Rev. B 105, 115414, 2022). Lengths are in bohr.
 """
 
 import itertools
@@ -21,6 +22,7 @@ import numpy as np
 
 from polaron_jax.models.cells import cells_of
 from polaron_jax.models.fourier import angles, phases, product
+from polaron_jax.models.slab import Slab
 from polaron_jax.xla.fusion import stored
 
 Axes = tuple[int, ...]  # a product of K's components
@@ -43,6 +45,7 @@ class LongRange:
     form: str = field(metadata={"static": True})  # "bulk", "gaussian" or "layer"
     monomials: tuple[Axes, ...] = field(metadata={"static": True})
     is_cut: bool = field(metadata={"static": True})  # whether `images` omits some that matter
+    slab: Slab | None = None  # with it, the vertex has the slab's channels, and feels them all
 
     def in_unit(self, unit: float) -> "LongRange":
         moments = {name: getattr(self, name) / unit for name in ("in_springs", "in_vertex")}
@@ -88,6 +91,8 @@ class LongRange:
         momenta = [own[..., i, None] + images[:, i][batch] for i in range(len(self.reciprocal))]
 
         def kernels() -> list[Any]:
+            if which and self.slab:
+                return [self.coulomb * x for x in self.slab.kernels(momenta, self.damping[1], xp)]
             return self._kernels(momenta, self.damping[which], xp)
 
         found, waves = (
@@ -132,8 +137,9 @@ class LongRange:
     def potential(self, q: Any, xp: Any) -> Any:
         """(..., x, orbitals)"""
         apart = (self.carriers[None] - self.atoms[:, None]).reshape(-1, len(self.reciprocal))
-        pairs = zip(self.monomials, self.in_vertex[0], strict=True)
-        return 1j * self._felt(self._sums(q, 1, apart, xp), 0, pairs, xp)
+        total, channels = self._sums(q, 1, apart, xp), self.in_vertex[: None if self.slab else 1]
+        pairs = (zip(self.monomials, moments, strict=True) for moments in channels)
+        return 1j * sum(self._felt(total, channel, x, xp) for channel, x in enumerate(pairs))
 
     def gradient(self, q: Any, xp: Any) -> Any:
         """Of the dipoles' potential at the origin (..., x, 3), for EPW's term in the positions."""

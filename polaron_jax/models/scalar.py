@@ -2,31 +2,52 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from polaron_jax.models.base import Batched
-from polaron_jax.models.spaces import Components
-from polaron_jax.models.wrapped import Wrapped
+from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.spaces import SOME_MOMENTA, Components, Space
 from polaron_jax.xla import matrices
 from polaron_jax.xla.entries import Entry
 
 _FUSED_ORBITALS = 3
-_SOME_MOMENTA = np.sqrt(
-    [[0.5, 2.0, 3.0], [5.0, 7.0, 11.0]]
-)  # at which no vertex vanishes by symmetry
 
 
 @dataclass(frozen=True)
-class Confined(Wrapped):
+class _OneBand(Model):
+    """With the phonons of `inner`."""
+
+    inner: Model
+    parameters = ("inner",)
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.inner.dim
+
+    @property
+    def branches(self) -> int:  # type: ignore[override]
+        return self.inner.branches
+
+    @property
+    def space(self) -> Space:
+        return self.inner.space
+
+    def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
+        return self.inner.choose_branch(u, momentum)
+
+    def phonon(self, q: Array) -> Array:
+        return self.inner.phonon(q)
+
+
+@dataclass(frozen=True)
+class Confined(_OneBand):
     """The electron keeps to one mixture of the orbitals, which can only raise its energy."""
 
     mixture: Array
     parameters = ("inner", "mixture")  # type: ignore[assignment]
-    orbitals = 1
 
     def _expectation(self, matrix: Array) -> Array:
         return (matrix * jnp.outer(self.mixture.conj(), self.mixture)).sum((-1, -2))
@@ -39,7 +60,7 @@ class Confined(Wrapped):
 
 
 @dataclass(frozen=True)
-class Outline(Wrapped):
+class Outline(_OneBand):
     """The sizes of the matrices, by which a population chooses its moves.
 
     Its band is a smooth mean of the bands that favours the lowest, and never lies below it. Its
@@ -48,7 +69,6 @@ class Outline(Wrapped):
 
     pivot: Array  # an energy below all bands
     parameters = ("inner", "pivot")  # type: ignore[assignment]
-    orbitals = 1
     vertex_depends_on_k = False
 
     def band_of(self, matrix: Array) -> Array:
@@ -67,7 +87,7 @@ class Outline(Wrapped):
         return self.band_of(self.inner.electron(k))
 
     def vertex(self, k: Array, q: Array) -> Array:
-        momenta = _SOME_MOMENTA[: 1 + self.inner.vertex_depends_on_k, : self.dim].astype(q.dtype)
+        momenta = SOME_MOMENTA[: 1 + self.inner.vertex_depends_on_k, : self.dim].astype(q.dtype)
         values = jnp.stack([self.inner.vertex(k, q) for k in momenta])
         return jnp.sqrt((values * values.conj()).real.mean((0, -2, -1)) * self.inner.orbitals)
 
@@ -84,7 +104,7 @@ class _BatchedOutline(Batched):
     ) -> Array:
         """The few momenta k lie along one more axis, so that the vertex is compiled only once."""
         inner, batch = self.model.inner, q[0].shape
-        momenta = _SOME_MOMENTA[: 1 + inner.vertex_depends_on_k].astype(q[0].dtype)
+        momenta = SOME_MOMENTA[: 1 + inner.vertex_depends_on_k].astype(q[0].dtype)
         shape = len(momenta), *batch
         k = tuple(
             jnp.broadcast_to(x.reshape(-1, *[1] * len(batch)), shape) for x in momenta.T[: len(q)]

@@ -12,6 +12,9 @@ from jax import Array, lax
 from polaron_jax.xla.trigonometry import sincos_turns
 
 Components = tuple[Array, ...]
+SOME_MOMENTA = np.sqrt(
+    np.array([[0.5, 2, 3], [5, 7, 11], [13, 17, 23]])
+)  # at which no symmetry holds
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,20 @@ class BrillouinZone:
     """The whole zone, or the momenta of a periodic lattice with `sites` sites per axis."""
 
     sites: Any  # one number, one for each axis, or None
+    is_periodic = True
+    units = None
+
+    def density(self, momentum: Components) -> Any:
+        """Of the points, over that of uniform ones."""
+        return 1.0
+
+    def natural(self, momentum: Components) -> Components:
+        """A measure of the momentum that is of order one: here its sine."""
+        return tuple(sincos_turns(q / (2 * math.pi))[0] for q in momentum)
+
+    def even(self) -> "BrillouinZone":
+        """Without favouring any peak."""
+        return BrillouinZone(self.sites)
 
     def from_cube(self, point: Components) -> tuple[Components, Array]:
         """The momentum at `point`, and the square root of the measure's Jacobian."""
@@ -67,7 +84,6 @@ class FocusedZone(BrillouinZone):
         ]
 
     def density(self, momentum: Components) -> Array:
-        """Of the points, over that of uniform ones."""
         total: Any = 0
         shapes = zip(
             self.distances(momentum), self.steepness, self.power, self.nearest, strict=True
@@ -116,6 +132,11 @@ class Continuum:
     """
 
     units: Array | None = None  # on each axis, the momentum whose energy is half a phonon's
+    is_periodic = False
+    sites = None
+
+    def even(self) -> "Continuum":
+        return self
 
     def natural(self, momentum: Components) -> Components:
         if self.units is None:
@@ -134,3 +155,6 @@ class Continuum:
             return momentum, factor
         x, y, z = self.units
         return (momentum[0] * x, momentum[1] * y, momentum[2] * z), factor * jnp.sqrt(x * y * z)
+
+
+Space = BrillouinZone | Continuum

@@ -5,7 +5,6 @@ thermal phonon first, so it has the energy -ω and the weight n. This is Takahas
 thermofield doubling (1975).
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +13,6 @@ from jax import Array, lax
 
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import Components
-from polaron_jax.models.wrapped import Wrapped
 from polaron_jax.xla import matrices
 
 _COLDEST = 80  # ω / T, beyond which n is zero in float32
@@ -27,56 +25,42 @@ def _occupation(phonon: Array, temperature: Array) -> Array:
     )
 
 
-@dataclass(frozen=True)
-class Thermal(Wrapped):
-    temperature: Array
-    parameters = ("inner", "temperature")  # type: ignore[assignment]
-
-    @property
-    def branches(self) -> int:  # type: ignore[override]
-        return 2 * self.inner.branches
-
-    def phonon(self, q: Array) -> Array:
-        return jnp.concatenate([self.inner.phonon(q).ravel(), -self.inner.phonon(-q).ravel()])
-
-    def vertex(self, k: Array, q: Array) -> Array:
-        shape = self.inner.branches, self.orbitals, self.orbitals
-        emit, absorb = (self.inner.vertex(*x).reshape(shape) for x in ((k, q), (k + q, -q)))
-        weights = _occupation(jnp.abs(self.phonon(q)), self.temperature) + np.repeat(
-            [1, 0], shape[0]
-        )
-        both = jnp.concatenate([emit, absorb.mT.conj()]) * jnp.sqrt(weights)[:, None, None]
-        return both if self.orbitals > 1 else both[:, 0, 0]
-
-    def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
-        """Each kind is drawn by its weight, which so goes into the measure."""
-        branch, factor, rest = self.inner.choose_branch(u, momentum)
-        batched, own = self.inner.batched(), branch if self.inner.branches > 1 else None
-        energies = (batched.phonon(tuple(side * q for q in momentum), own) for side in (1, -1))
-        # A mode without energy has no vertex either, or the model would have been refused.
-        n, opposite = (_occupation(jnp.where(x > 0, x, np.inf), self.temperature) for x in energies)
-        total = lax.stop_gradient(n + 1 + opposite)
-        absorbs = rest * total < opposite
-        weight = jnp.where(absorbs, opposite, n + 1)
-        factor = factor * jnp.sqrt(total * weight / lax.stop_gradient(weight))
-        return branch + self.inner.branches * absorbs, factor, rest
-
-    def sketch(self) -> Model | None:
-        inner = self.inner.sketch()
-        return inner and Thermal(inner, self.temperature)
-
-    def batched(self) -> Batched:
-        return _BatchedThermal(self)
+def phonon(cold: Model, q: Array) -> Array:
+    return jnp.concatenate([cold.phonon(q).ravel(), -cold.phonon(-q).ravel()])
 
 
-class _BatchedThermal(Batched):
+def vertex(cold: Model, temperature: Array, k: Array, q: Array) -> Array:
+    shape = cold.branches, cold.orbitals, cold.orbitals
+    emit, absorb = (cold.vertex(*x).reshape(shape) for x in ((k, q), (k + q, -q)))
+    weights = _occupation(jnp.abs(phonon(cold, q)), temperature) + np.repeat([1, 0], cold.branches)
+    both = jnp.concatenate([emit, absorb.mT.conj()]) * jnp.sqrt(weights)[:, None, None]
+    return both if cold.orbitals > 1 else both[:, 0, 0]
+
+
+def choose_branch(
+    cold: Model, temperature: Array, u: Array, momentum: Components
+) -> tuple[Array, Any, Array]:
+    """Each kind is drawn by its weight, which so goes into the measure."""
+    branch, factor, rest = cold.choose_branch(u, momentum)
+    batched, own = cold.batched(), branch if cold.branches > 1 else None
+    energies = (batched.phonon(tuple(side * q for q in momentum), own) for side in (1, -1))
+    # A mode without energy has no vertex either, or the model would have been refused.
+    n, opposite = (_occupation(jnp.where(x > 0, x, np.inf), temperature) for x in energies)
+    total = lax.stop_gradient(n + 1 + opposite)
+    absorbs = rest * total < opposite
+    weight = jnp.where(absorbs, opposite, n + 1)
+    factor = factor * jnp.sqrt(total * weight / lax.stop_gradient(weight))
+    return branch + cold.branches * absorbs, factor, rest
+
+
+class BatchedThermal(Batched):
     """Its vertices lack the weights that `choose_branch` has taken."""
 
-    def __init__(self, model: Thermal) -> None:
-        self.model, self.inner = model, model.inner.batched()
+    def __init__(self, cold: Model) -> None:
+        self.model, self.inner = cold, cold.batched()
 
     def _kind(self, branch: Any) -> tuple[Array, Array | None]:
-        modes = self.model.inner.branches
+        modes = self.model.branches
         return branch >= modes, branch % modes if modes > 1 else None
 
     def encode(self, momentum: Components) -> Components:

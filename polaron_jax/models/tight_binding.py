@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 from polaron_jax.checks import InputError
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima
-from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.models.user import LatticeModel
 
 
@@ -81,10 +80,6 @@ class TightBinding(Model):
     @property
     def branches(self) -> int:  # type: ignore[override]
         return self.modes.amplitudes.shape[1]
-
-    @property
-    def space(self) -> BrillouinZone:
-        return BrillouinZone(self.sites)
 
     @cached_property
     def edge(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Literal
 
 # Operations that keep a function analytic, short of a division by zero.
@@ -23,11 +23,21 @@ _SMOOTH = {
 
 @dataclass(frozen=True)
 class TracedFunction:
-    """Its digest is compared too, since a global that the function reads may change."""
+    """It is known by its digest, so that the same formulas share their compiled code."""
 
-    function: Callable[..., Any]
     digest: str
-    jaxpr: Any = field(compare=False)
+    # The function itself, if it has derivatives or operations that the digest cannot see into.
+    opaque: Callable[..., Any] | None
+    jaxpr: Any = field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], jaxpr: Any) -> "TracedFunction":
+        names = {equation.primitive.name for equation in _equations(jaxpr)}
+        is_opaque = any(
+            "custom" in name or "call" in name or not hasattr(lax, f"{name}_p")
+            for name in names - _SMOOTH
+        )
+        return cls(digest_of(jaxpr), function if is_opaque else None, jaxpr)
 
     def reads(self, argument: int) -> bool:
         used = [variable for equation in self.jaxpr.eqns for variable in equation.invars]

@@ -15,8 +15,8 @@ from polaron_jax.checks import InputError, check_finite, check_integer, known
 from polaron_jax.models.base import Model
 from polaron_jax.models.identity import ARGUMENTS, fingerprint, is_built_in, signature
 from polaron_jax.models.lattice import check_lattice
-from polaron_jax.models.spaces import BrillouinZone, Continuum
-from polaron_jax.models.traced import TracedFunction, digest_of, index_past_the_end
+from polaron_jax.models.spaces import Continuum
+from polaron_jax.models.traced import TracedFunction, index_past_the_end
 
 
 class LatticeModel(Model):
@@ -58,10 +58,6 @@ class LatticeModel(Model):
             if not callable(function):
                 raise InputError(f"{name} must be a function, not {function!r}")
             self.functions[name] = function if isinstance(function, Partial) else Partial(function)
-
-    @property
-    def space(self) -> BrillouinZone:
-        return BrillouinZone(self.sites)
 
     @property
     def vertex_depends_on_k(self) -> bool:
@@ -134,7 +130,7 @@ class LatticeModel(Model):
                 f"{signature(name)} reads index {found[0]} of an axis of size {found[1]}. "
                 f"With dim = {self.dim}, a momentum has {self.dim} component(s); is dim right?"
             )
-        program = TracedFunction(self.functions[name].func, digest_of(closed.jaxpr), closed.jaxpr)
+        program = TracedFunction.of(self.functions[name].func, closed.jaxpr)
         return Partial(program, list(closed.consts), leaves)
 
     def describe(self) -> dict[str, Any]:
@@ -164,15 +160,15 @@ def _checked_centres(centres: Any, orbitals: int, dim: int) -> tuple[tuple[float
 
 
 class Subclassed(LatticeModel):
-    """A built-in model whose functions a subclass overrides, without the built-in shortcuts."""
+    """A user's subclass, through its three functions and without any built-in shortcuts."""
 
     def __init__(self, model: Model) -> None:
         space = model.space
         sizes = {"branches": model.branches, "orbitals": model.orbitals}
-        sites = getattr(space, "sites", None)
+        sites = space.sites
         super().__init__(model.electron, model.phonon, model.vertex, model.dim, sites, **sizes)
-        self.is_continuum = isinstance(space, Continuum)
-        units = known(getattr(space, "units", None))
+        self.is_continuum = not space.is_periodic
+        units = known(space.units)
         self.units = tuple(units.tolist()) if units is not None and units.ndim else None
 
     @property
@@ -197,8 +193,10 @@ def as_written(model: Any) -> Any:
     if not isinstance(model, Model) or isinstance(model, Subclassed):
         return model
     parents = [each for each in type(model).__mro__ if is_built_in(each) and each is not Model]
-    if not parents or all(is_built_in(getattr(type(model), name)) for name in ARGUMENTS):
+    if not parents:  # one that chooses its own space knows what it may skip
+        return Subclassed(model) if type(model).space is Model.space else model
+    if all(is_built_in(getattr(type(model), name)) for name in ARGUMENTS):
         return model
-    if model.cost > 1:
+    if model.is_crystal:
         raise InputError("the functions of a WannierCrystal cannot be overridden")
     return Subclassed(model)

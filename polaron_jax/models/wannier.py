@@ -32,7 +32,7 @@ class WannierCrystal(Model):
 
     parameters = ()
     has_units = True
-    cost = WannierTables.cost
+    is_crystal = True
 
     def _flatten(self) -> tuple[list[Any], Any]:
         """Its numbers are constants of a caller's `jit`."""

@@ -61,7 +61,7 @@ class WannierTables(Model):
         *("coupling_cells", "table", "offset", "home", "ends", "factor", "far", "positions"),
         *("soft", "zero_point", "outline"),
     )
-    cost = 64
+    is_crystal = True
 
     @property
     def orbitals(self) -> int:  # type: ignore[override]
@@ -92,11 +92,6 @@ class WannierTables(Model):
             far=self.far.in_unit(unit),
             outline=self.outline and self.outline.in_unit(unit),
         )
-
-    def for_collisions(self) -> Model:
-        from polaron_jax.models.directed import directed  # which imports this module
-
-        return directed(self)
 
     def sketch(self) -> Model:
         return self.outline

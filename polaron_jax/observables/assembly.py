@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from polaron_jax.checks import ConvergenceWarning
+from polaron_jax.failures import Failure
 from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Sampler
-from polaron_jax.sampling.estimates import IN_CONTINUUM, NOT_FINITE, OUT_OF_RANGE, Estimate
+from polaron_jax.sampling.estimates import Estimate
 
 _WASTED_SECONDS = 0.5
 
@@ -72,7 +73,8 @@ def from_traced(
     def columns_of(estimate: Estimate) -> dict[str, Any]:
         # What the host would refuse must not pass as a number here, nor give a gradient.
         fatal = (
-            estimate.failures.get(name, False) for name in (NOT_FINITE, OUT_OF_RANGE, IN_CONTINUUM)
+            estimate.failures.get(name, False)
+            for name in (Failure.NOT_FINITE, Failure.OUT_OF_RANGE, Failure.IN_CONTINUUM)
         )
         poison = jnp.where(reduce(jnp.logical_or, fatal), jnp.nan, 1)
         poison = poison.reshape(poison.shape + (1,) * (estimate.mean.ndim - poison.ndim))
@@ -97,7 +99,7 @@ def precision_notes(request: Request, error: Any, rounding: Any, seconds: float)
     is_limited = np.any(rounding > 0) and np.all(np.real(error) <= 1.1 * rounding)
     if request.dtype != np.float32 or seconds < _WASTED_SECONDS or not is_limited:
         return []
-    return ["float32 rounding is now nearly all of the error; use 64-bit precision to go further"]
+    return [str(Failure.AT_ROUNDING)]
 
 
 def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -> SelfEnergy:

@@ -1,23 +1,22 @@
 """Which method answers, when the user names none: the series where it is enough."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
-from polaron_jax.methods.population.readout import NO_POLE
+from polaron_jax.failures import Failure
 from polaron_jax.methods.population.starts import TRAPPED_PHONONS
 from polaron_jax.methods.problem import Finding, Problem, order_used
-from polaron_jax.methods.series.pole import FINE, by_series, compile_ahead, fine_enough
-from polaron_jax.models.spaces import Continuum
+from polaron_jax.methods.series.pole import FINE, compile_ahead, fine_enough
+from polaron_jax.methods.series.pole import answer as by_series
+from polaron_jax.observables.table import named
 from polaron_jax.probing.extent import extent
+from polaron_jax.probing.one_phonon import OnePhonon
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Session
-
-METHODS = "series", "population", "field"  # folders of `methods`
 
 _MOST_PHONONS = 2.5  # in the coherent state; the series settles up to about one
 _MOST_CONTINUUM_PHONONS = 0.8  # of one mode, which that undercounts; this is α = 1.95
@@ -40,17 +39,11 @@ def anticipate(problem: Problem, session: Session, method: str | None) -> None:
         compile_ahead(problem, session)
 
 
-def method_module(method: str, name: str) -> Any:
-    """A method's `pole` has `by_<method>`. Its `staged` has `when_staged`, for `jit` and `vmap`,
-    and `differentiable`, for `grad`. They are imported when needed, since some take long."""
-    return import_module(f"polaron_jax.methods.{method}.{name}")
-
-
 def find(problem: Problem, session: Session, budget: Budget, method: str | None) -> Finding:
     """The rules of docs/polarons.md, in their order."""
 
     def by(method: str) -> Finding:
-        return getattr(method_module(method, "pole"), f"by_{method}")(problem, session, budget)
+        return import_module(named("polaron", method).module).answer(problem, session, budget)
 
     if problem.coupling == 0:
         return _free_electron(problem, method or "series")
@@ -59,15 +52,17 @@ def find(problem: Problem, session: Session, budget: Budget, method: str | None)
     if method:
         return by(method)
     series = None
-    if not _is_strong(problem):
+    if not is_strong(problem, lambda: problem.request.one_phonon):
         series = by_series(problem, session, budget, give_up=True)
         went_on = session.recall("plan") or session.recall("field")
-        if _was_stopped(series) or (not went_on and _is_enough(problem, series, budget)):
+        if _was_stopped(series) or (not went_on and is_enough(problem, series, budget)):
             return series
     tried = []
     for method in _all_orders(problem, session):
         tried.append(by(method))
-        has_no_pole = NO_POLE in tried[-1].doubts  # which the field's finite lattices would hide
+        has_no_pole = (
+            Failure.NO_POLE in tried[-1].doubts
+        )  # which the field's finite lattices would hide
         if _was_stopped(tried[-1]) or has_no_pole or not _is_lost(tried[-1]):
             break
     best = min(tried[::-1], key=lambda finding: (finding.outcome is None, bool(finding.doubts)))
@@ -78,28 +73,30 @@ def _was_stopped(finding: Finding) -> bool:
     return bool(finding.outcome and finding.outcome.interrupted)
 
 
-def _is_strong(problem: Problem) -> bool:
+def is_strong(problem: Problem, states: Callable[[], OnePhonon]) -> bool:
     state = problem.coherent
-    model = problem.request.ready
+    model = problem.request.hamiltonian
     most = (
         _MOST_CONTINUUM_PHONONS
-        if isinstance(model.space, Continuum) and model.branches == 1
+        if not model.space.is_periodic and model.branches == 1
         else _MOST_PHONONS
     )
     if state.bound < problem.band.energy and state.phonons >= most:
         return True
-    if model.cost > 1:  # the series' training alone takes longer than a population
+    if model.is_crystal:  # the series' training alone takes longer than a population
         return True
     if model.orbitals > 1:
-        return extent(problem.request.one_phonon).phonons > _MATRIX_PHONONS
-    return may_cancel(problem) and extent(problem.request.one_phonon).phonons > _HOPELESS_PHONONS
+        return extent(states()).phonons > _MATRIX_PHONONS
+    return model.vertex_depends_on_k and extent(states()).phonons > _HOPELESS_PHONONS
 
 
 def _all_orders(problem: Problem, session: Session) -> Iterator[str]:
     """The methods to try, in order."""
 
     def field_suits() -> bool:
-        return may_cancel(problem) and method_module("field", "pole").suits_field(problem)
+        return may_cancel(problem) and import_module(named("polaron", "field").module).suits(
+            problem
+        )
 
     resumes_population = session.recall("plan") and not session.recall("field")
     if not resumes_population and _cancels_strongly(problem) and field_suits():
@@ -112,7 +109,7 @@ def _all_orders(problem: Problem, session: Session) -> Iterator[str]:
 
 def may_cancel(problem: Problem) -> bool:
     """Whether the population's diagrams have signs, which a positive number as vertex rules out."""
-    model = problem.request.ready
+    model = problem.request.hamiltonian
     if model.orbitals == 1:
         return model.vertex_depends_on_k
     vertex = problem.request.one_phonon.vertex
@@ -135,8 +132,8 @@ def _better(problem: Problem, series: Finding, whole: Finding) -> Finding:
         has_nothing = np.isnan(whole.parts[0].mean) and whole.outcome is None
         return series._replace(doubts=series.doubts + whole.doubts) if has_nothing else whole
     if not whole.doubts or is_contested(problem, series.parts):
-        return whole._replace(parts=list(map(_with_orders, whole.parts, series.parts)))
-    if _is_precise(problem, series.parts)[0]:
+        return whole._replace(parts=list(map(with_orders, whole.parts, series.parts)))
+    if is_precise(problem, series.parts)[0]:
         return series
     doubt = f"the series leaves a large truncation, and in the {whole.method} {whole.doubts[0]}"
     return series._replace(doubts=[doubt])
@@ -149,7 +146,7 @@ def _free_electron(problem: Problem, method: str) -> Finding:
     )
 
 
-def _is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
+def is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
     if _is_lost(series) or is_contested(problem, series.parts):
         return False
     energy, problem = series.parts[0], problem._replace(band=series.band or problem.band)
@@ -157,10 +154,10 @@ def _is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
         return fine_enough(problem, energy, budget)
     # Few samples ask for a rough answer, so the orders that their noise hides count as seen.
     hidden = (problem.request.order - order_used(energy)) // 2 if budget.samples else 0
-    return bool(_is_precise(problem, series.parts, _GAIN_BY_ORDER**hidden).all())
+    return bool(is_precise(problem, series.parts, _GAIN_BY_ORDER**hidden).all())
 
 
-def _is_precise(problem: Problem, parts: list[Resummed], slack: float = 1) -> np.ndarray:
+def is_precise(problem: Problem, parts: list[Resummed], slack: float = 1) -> np.ndarray:
     energy, _, mass, phonons = parts
     heavy = max(abs(mass.mean), _FLAT_BAND * mass.mean**2)
     sizes = problem.band.energy - energy.mean + 1e3 * energy.rounding, 1, heavy, phonons.mean
@@ -177,6 +174,6 @@ def is_contested(problem: Problem, parts: list[Resummed]) -> bool:
     return bool(state.energy - binding * (_QUANTUM_GAIN + 2 / state.phonons) < energy.mean)
 
 
-def _with_orders(part: Resummed, series: Resummed) -> Resummed:
+def with_orders(part: Resummed, series: Resummed) -> Resummed:
     names = "by_order", "by_order_error", "by_order_rounding"
     return dataclasses.replace(part, **{name: getattr(series, name) for name in names})

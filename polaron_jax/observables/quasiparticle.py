@@ -4,25 +4,35 @@ import dataclasses
 import math
 import os
 import warnings
-from functools import partial
+from importlib import import_module
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
 from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
-from polaron_jax.methods.gradient import of_free_electron, undefined, with_gradient
-from polaron_jax.methods.problem import Finding, Problem, conclude, in_users_units, pose, with_bound
+from polaron_jax.methods.gradient import Slope, of_free_electron, with_gradients
+from polaron_jax.methods.problem import (
+    Finding,
+    Problem,
+    assemble,
+    conclude,
+    in_users_units,
+    pose,
+    with_bound,
+)
+from polaron_jax.methods.staging import Options
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import precision_notes
-from polaron_jax.observables.choice import METHODS, anticipate, find, method_module
+from polaron_jax.observables.choice import anticipate, find
+from polaron_jax.observables.table import named, objection
 from polaron_jax.probing.extent import second_order
 from polaron_jax.results.types import Quasiparticle, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted, library_session
 
-DEFAULT_ORDER = 12
+DEFAULT_ORDER, _COSTLY_ORDER = 12, 8
 
 
 def quasiparticle(
@@ -38,6 +48,7 @@ def quasiparticle(
     rel_error: float | None = None,
     direction: ArrayLike | None = None,
     max_phonons: float = 10,
+    sizes: Any = None,
     chains: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -46,41 +57,36 @@ def quasiparticle(
 
     `method` is "series", resummed from the orders up to `order`, or for all orders "population"
     or, on a lattice, "field".
-    With neither `method` nor `order` the library chooses, and under `jit` or `vmap` it takes the
-    series; a population there has room for `max_phonons`.
+    With neither `method` nor `order` the library chooses. Under `jit` or `vmap` a population has
+    room for `max_phonons`, and the field needs the `sizes` of a result for a like model.
 
     With several orbitals, `band` counts the poles from below.
     The mass is taken along `direction`: by default that of p, or the first axis at p = 0.
     `rel_error` refers to the energy, which is also differentiable. The other arguments are those
     of `sigma_tau`.
     """
-    if method is not None and method not in METHODS:
-        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    chosen = None if method is None else named("polaron", method)
     if method not in (None, "series") and order is not None:
         raise InputError(f"order does not apply to method {method!r}, which sums all orders")
     method = "series" if order is not None else method
     check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
     if order is None:  # a matrix's high orders take longer than a population
-        order = (
-            8
-            if method is None
-            and not band
-            and max(getattr(model, name, 1) for name in ("orbitals", "cost")) > 1
-            else DEFAULT_ORDER
-        )
+        is_costly = isinstance(model, Model) and (model.orbitals > 1 or model.is_crystal)
+        order = _COSTLY_ORDER if is_costly and method is None and not band else DEFAULT_ORDER
     request = Request(key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True)
     if check_integer("band", band, 0, limits.ORBITALS) >= model.orbitals:
         raise InputError(f"band counts from 0, and the model has {model.orbitals}; not {band}")
     if band and method not in (None, "series"):
         raise InputError(f"method {method!r} finds only the lowest pole; for band, use the series")
+    if chosen and (cause := objection(chosen, request)):
+        raise InputError(f"method {method!r} {cause}")
     if request.staged:
         budget.check_traceable(checkpoint)
         problem = with_bound(pose(request, direction, band))
-        result = method_module(method or "series", "staged").when_staged(
-            problem, budget.samples, max_phonons
+        return _staged(
+            problem, "series" if band else method, Options(budget.samples, max_phonons, sizes)
         )
-        return in_users_units(result, request)
     known = request.without_tangents() if request.traced else request
     problem = pose(known, direction, band)
     identity = known.identity(observable="quasiparticle", direction=problem.direction.tolist())
@@ -122,10 +128,27 @@ def _with_rungs(result: Quasiparticle, problem: Problem) -> Quasiparticle:
     return dataclasses.replace(result, second_order=shift, adiabatic=float(limit.energy))
 
 
+def _staged(problem: Problem, method: str | None, options: Options) -> Quasiparticle:
+    request = problem.request
+    module = named("polaron", method).traced if method else "polaron_jax.observables.traced_choice"
+    method, verdict, samples, *slopes = import_module(module).when_staged(problem, options)
+    finding = Finding(method, verdict.parts, [], None, verdict.sign, band=verdict.band)
+    result = assemble(problem, finding, verdict.converged, verdict.order_used, samples)
+    return in_users_units(
+        with_gradients(result, (request.hamiltonian, request.momentum), *slopes), request
+    )
+
+
 def _differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:
     """For `grad` alone: the host has found `result`, and `request` carries the tangents."""
-    result = dataclasses.replace(result, origin=None)
-    if result.samples:
-        return method_module(finding.method, "staged").differentiable(request, result, finding)
-    rule: Any = partial(of_free_electron, result.band) if result.converged else undefined
-    return with_gradient(result, (request.ready, request.momentum), rule, (), forward=False)
+    if finding.run:
+        slopes = import_module(named("polaron", finding.method).traced).slopes(
+            request, result, finding
+        )
+    elif result.converged:
+        slopes = of_free_electron(result.band)
+    else:
+        slopes = [Slope(f"there is no polaron to differentiate: {result.warnings[0]}")] * 2
+    return with_gradients(
+        dataclasses.replace(result, origin=None), (request.hamiltonian, request.momentum), *slopes
+    )

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from polaron_jax.checks import InputError, check_positive, known
+from polaron_jax.failures import Failure
 from polaron_jax.methods.metropolis.sampler import choose_metropolis
 from polaron_jax.methods.series.choice import is_long, sampler_for, windows
 from polaron_jax.methods.series.frequency import distance_to_continuum
@@ -21,7 +22,7 @@ from polaron_jax.runtime.request import Request, as_grid
 from polaron_jax.runtime.session import Interrupted, Session, library_session
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.diagrams import DiagramSampler
-from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate
+from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.traced import run_traced
 
 METHODS = "integrated", "grouped", "separate"
@@ -119,7 +120,7 @@ def _time_sampler(
         return sampler_for(request, method, padded[0], longest and 1 / longest, long)
     graph = request.graph()
     real = request.is_real(graph)
-    return choose_metropolis(method, graph, real, request.ready.orbitals, request.batch)
+    return choose_metropolis(method, graph, real, request.hamiltonian.orbitals, request.batch)
 
 
 def _as_times(tau: ArrayLike) -> Any:
@@ -189,7 +190,7 @@ def sigma_omega(
 
     if request.traced:
         estimate = _traced(sampler, task, budget, checkpoint)
-        estimate.failures[IN_CONTINUUM] |= inside[:, None]
+        estimate.failures[Failure.IN_CONTINUUM] |= inside[:, None]
         estimates = jax.tree.map(lambda leaf: leaf[None], estimate)
         return from_traced(request, sampler, budget, estimates, rows, fields)
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from polaron_jax.plots.adiabatic import plot_adiabatic
 from polaron_jax.plots.mobility import plot_mobilities
 from polaron_jax.plots.spectra import plot_spectra
 from polaron_jax.plots.style import BLUE, COLOURS, RED, energy_unit, new_figure
 from polaron_jax.results.files import Record
 from polaron_jax.results.rows import has_units
-from polaron_jax.results.types import Mobility, Quasiparticle, SelfEnergy, Spectrum
+from polaron_jax.results.types import Adiabatic, Mobility, Quasiparticle, SelfEnergy, Spectrum
 
 _LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$", "phonons": "phonons"}
 _NAMED = 30  # materials; more names would hide each other
@@ -24,6 +25,8 @@ def _label(name: str, pole: Quasiparticle) -> str:
 
 def plot_record(record: Record) -> Figure:
     poles = [result for result in record.results if isinstance(result, Quasiparticle)]
+    if isinstance(record.results[0], Adiabatic):
+        return plot_adiabatic(record.results[0])
     if spectra := [result for result in record.results if isinstance(result, Spectrum)]:
         return plot_spectra(spectra)
     if not poles and (mobilities := [r for r in record.results if isinstance(r, Mobility)]):

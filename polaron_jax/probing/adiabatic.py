@@ -4,10 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polaron_jax.models.base import Model
 from polaron_jax.models.cells import momenta_of
-from polaron_jax.models.spaces import Continuum
-from polaron_jax.models.wannier_tables import WannierTables
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.probing.discretise import CrystalLattices, Lattices
 from polaron_jax.probing.localisation import State, local_minima, packet, relax
 from polaron_jax.probing.supercell import Supercell
@@ -37,10 +35,10 @@ class Limit(NamedTuple):
     doubt: str | None = None
 
 
-def lattices_of(model: Model, one_phonon: Any = None) -> Lattices:
+def lattices_of(model: Hamiltonian, one_phonon: Any = None) -> Lattices:
     """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
-    if not isinstance(model.space, Continuum):
-        return CrystalLattices(model) if isinstance(model, WannierTables) else Lattices(model)
+    if model.space.is_periodic:
+        return CrystalLattices(model.source) if model.is_crystal else Lattices(model)
     states = one_phonon()
     (electron, strength), phonon = states.levels(), states.phonon[:, None]
     # Pekar's radius goes as 1 / Σ α √ω, and the space's unit belongs to the mean of ω by αω.

@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.models.scalar import Confined
-from polaron_jax.models.spaces import BrillouinZone, FocusedZone, folded
+from polaron_jax.models.spaces import folded
 
 # For each dimension: the points on an axis of the zone, and the sites that the electron may
 # reach along it. The grid integrates such an electron's density exactly.
@@ -58,7 +58,7 @@ def coherent_state(model: Model, p: Array) -> Coherent:
         return Coherent(jnp.inf * one[0], jnp.inf * one[0], 0 * one[0], 0 * one[0], cloud)
     if model.orbitals > 1:
         return _in_best_orbital(model, p)
-    if isinstance(model.space, BrillouinZone):
+    if model.space.is_periodic:
         return _on_lattice(model, p, model.space.sites)
     return _in_continuum(model, p)
 
@@ -114,10 +114,10 @@ class _Zone:
         phonon = jax.vmap(self.model.phonon, out_axes=-1)(q)
         over_k = jax.vmap(self.model.vertex, (0, None), -1)
         vertex = jax.vmap(over_k, (None, 0), -2)(self.k, q)
-        if isinstance(space := self.model.space, FocusedZone):  # the grid cannot integrate a peak
-            vertex *= (space.density(tuple(folded(q).T)) < _CROWDED).reshape(
-                (1,) * (vertex.ndim - 2) + (-1, 1)
-            )
+        is_even = self.model.space.density(tuple(folded(q).T)) < _CROWDED  # type: ignore[union-attr]
+        vertex *= jnp.reshape(
+            is_even, (1,) * (vertex.ndim - 2) + (-1, 1)
+        )  # no grid integrates a peak
         return _finite(phonon).reshape(-1, len(q)), _finite(vertex).reshape(-1, len(q), len(q))
 
     def wave(self, amplitudes: Array, shift: float = 0.0) -> Array:
@@ -216,7 +216,7 @@ def _in_continuum(model: Model, p: Array) -> Coherent:
         return kinetic - (measure * _binding(density(log_spread), phonon)).sum()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS))
-    units = getattr(model.space, "units", None)
+    units = model.space.units
     best = _descend(energy, jnp.zeros(3, p.dtype) if units is None else jnp.log(units), optimiser)
     size = jnp.abs(_displacement(density(best), phonon))
     cloud = Cloud(points, jnp.asarray(1 / counts, p.dtype), measure * size**2, size)

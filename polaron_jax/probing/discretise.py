@@ -21,8 +21,10 @@ from polaron_jax.probing.supercell import Supercell
 _BATCH = 4096
 # For each dimension, the points on an axis of k that are tried for the vertex's harmonics.
 _HARMONIC_GRIDS = {1: (3, 5, 9, 17, 33, 65), 2: (3, 5, 7, 11, 17), 3: (3, 5, 7, 9)}
+BAND_GRID = {1: 65, 2: 17, 3: 13}  # momenta on an axis, from which the hoppings are read
 _EXACT = 1e-11  # of Σ|V|²: what float32's rounding leaves
-_ROUGHEST = 1e-4  # of Σ|V|², which the harmonics may miss
+ROUGHEST = 1e-4  # of Σ|V|², which the harmonics may miss
+_FURTHEST = 1.0  # Å, most of a bond
 _TRIALS = 32  # pairs of k and q at which the harmonics are tested
 
 
@@ -30,6 +32,7 @@ class Lattices:
     """A prepared model's supercells. A continuum is put on a grid with the given `spacing`."""
 
     xp: Any = np
+    notes: tuple[str, ...] = ()  # on the states that it has not allowed
     image_powers = 1, 3  # of 1 / L, in the energy of a polaron with its periodic images
 
     def __init__(self, model: Model, spacing: np.ndarray | None = None) -> None:
@@ -66,6 +69,13 @@ class Lattices:
     def band(self, k: np.ndarray) -> np.ndarray:
         return self._values("electron", k, k)
 
+    def hoppings(self) -> Any:
+        """The amplitudes (cells of the `BAND_GRID`, a, b) of c†(R, a) c(R + δ, b)."""
+        grid = (BAND_GRID[self.model.dim],) * self.model.dim
+        band = self.band(momenta_of(grid))
+        on_grid = band.reshape(grid + band.shape[1:])
+        return self.xp.fft.fftn(on_grid, axes=range(len(grid)), norm="forward").reshape(band.shape)
+
     @cached_property
     def bottom(self) -> tuple[np.ndarray, float]:
         """The momentum at which the band is lowest, and its energy."""
@@ -85,6 +95,10 @@ class Lattices:
     def hermitian(self) -> "Lattices":
         """Without the part of the vertex that only an interpolation's error gives it."""
         return self
+
+    def allows(self, cell: Supercell, field: np.ndarray) -> bool:
+        """Whether the model still holds with the phonons so displaced."""
+        return True
 
     def _trial_momenta(self) -> np.ndarray:
         return probe_momenta(self.model, _TRIALS)
@@ -110,18 +124,22 @@ class Lattices:
         harmonics = waves[None] @ values.reshape(len(q), len(k), -1)
         return xp.moveaxis(harmonics.reshape(values.shape), 2, -1)
 
+    def missed_by(self, offsets: np.ndarray) -> Any:
+        """The share of Σ|V|² that these harmonics in k leave out."""
+        xp, (k, q) = self.xp, self._trial_momenta()
+        exact = xp.moveaxis(self._values("vertex", k, q), 1, -1)
+        series = xp.einsum(
+            "qd,qd...->q...", np.exp(1j * k @ offsets.T), self._harmonics(offsets, q)
+        )
+        return xp.sum(xp.abs(series - exact) ** 2) / (xp.sum(xp.abs(exact) ** 2) + 1e-36)
+
     def _needed_harmonics(self) -> tuple[np.ndarray, float]:
-        k, q = self._trial_momenta()
-        exact = np.moveaxis(self._values("vertex", k, q), 1, -1)
         for size in _HARMONIC_GRIDS[self.model.dim]:
             offsets = cells_of((size,) * self.model.dim)
-            series = np.einsum(
-                "qd,qd...->q...", np.exp(1j * k @ offsets.T), self._harmonics(offsets, q)
-            )
-            missed = np.sum(np.abs(series - exact) ** 2) / (np.sum(np.abs(exact) ** 2) or 1)
+            missed = self.missed_by(offsets)
             if missed < _EXACT:
                 return offsets, 0.0
-        if not missed < _ROUGHEST:
+        if not missed < ROUGHEST:
             raise InputError(
                 f"vertex(k, q) has no short form in real space: {size} harmonics in k on each axis "
                 f"miss {missed:.1g} of |V|². It must be smooth and periodic in k"
@@ -176,7 +194,7 @@ class CrystalLattices(Lattices):
 
     model: WannierTables
 
-    def __init__(self, model: WannierTables) -> None:
+    def __init__(self, model: Any) -> None:
         self.model, self.spacing, self.own = widen(model), None, sites_of(model)
         self.steps = self.model.lattice[: model.dim, : model.dim]
         self.accuracy, self._second_orders = 0.0, {}
@@ -220,6 +238,17 @@ class CrystalLattices(Lattices):
         real.accuracy = float(np.sum(table.imag**2) / np.sum(np.abs(table) ** 2))
         return real
 
+    def allows(self, cell: Supercell, field: np.ndarray) -> bool:
+        """A vertex that is linear in a sheet's tilt gains from it without end. The term in its
+        square, which would undo that, is not in EPW's files."""
+        if self.model.dim == 3 or np.abs(self.displacement(cell, field)).max() < _FURTHEST:
+            return True
+        self.notes = (
+            f"lower states in which the sheet buckles by over {_FURTHEST:g} angstrom were set "
+            "aside, since the linear coupling does not hold there",
+        )
+        return False
+
     def displacement(self, cell: Supercell, field: np.ndarray) -> np.ndarray:
         """Of the atoms (cells, atoms, 3), in Å."""
         chunks = np.array_split(momenta_of(cell.shape), -(-cell.cells // 512))
@@ -230,5 +259,5 @@ class CrystalLattices(Lattices):
 
 def sites_of(model: Model) -> tuple[int, ...] | None:
     """The cells on each axis of a finite lattice."""
-    sites = getattr(model.space, "sites", None)
+    sites = model.space.sites
     return None if sites is None else tuple(np.broadcast_to(sites, model.dim).tolist())

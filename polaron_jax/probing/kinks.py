@@ -1,8 +1,6 @@
-"""Kinks in k. Their curvature is a delta function, which automatic differentiation misses."""
+"""Searching a model for kinks in k, which add to the mass."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,61 +11,23 @@ from jax import Array, lax
 
 from polaron_jax.checks import InputError, is_traced
 from polaron_jax.models.base import Model
-from polaron_jax.models.wrapped import Wrapped
+from polaron_jax.models.hamiltonian import Hamiltonian
 
-STEP = 0.01  # of the finite differences, which spread a delta function over four of these
-MASS_ERROR = 2e-3  # of m*/m - 1: ten times what that spreading changed in a folded parabola
 _POINTS, _LINES = 4096, 4  # of the search along each axis
 _VISIBLE = 2e-3  # of the steepest slope, or of the largest value
 _MOST_KINKS = 6  # on one line; a table has one at each of its points
 
 
-@dataclass(frozen=True)
-class Kinked(Wrapped):
-    """The same values and slopes, with the curvature of the `rough` functions from differences."""
-
-    rough: tuple[str, ...]
-
-    def electron(self, k: Array) -> Array:
-        mend = _with_kinks if "electron" in self.rough else _as_it_is
-        return mend(self.inner.electron, k)
-
-    def vertex(self, k: Array, q: Array) -> Array:
-        mend = _with_kinks if "vertex" in self.rough else _as_it_is
-        return mend(lambda k: self.inner.vertex(k, q), k)
-
-
-def _as_it_is(function: Callable[[Array], Array], k: Array) -> Array:
-    return function(k)
-
-
-def _with_kinks(function: Callable[[Array], Array], k: Array) -> Array:
-    at, slope = lax.stop_gradient(k), jax.jacfwd(function)
-    # Two central differences, combined to cancel the first order in their step.
-    steps, weights = STEP * np.array([1, -1, 2, -2]), np.array([1, -1, -0.25, 0.25]) / STEP
-
-    def row(axis: np.ndarray) -> Array:
-        return sum(
-            float(w) * slope(at + float(h) * axis) for h, w in zip(steps, weights, strict=True)
-        )  # type: ignore[return-value]
-
-    rows = jnp.stack([row(axis) for axis in np.eye(len(k), dtype=k.dtype)], -1)
-    missed = lax.stop_gradient(rows - jax.jacfwd(slope)(at))
-    square = jnp.broadcast_to(jnp.outer(k - at, k - at), missed.shape)
-    return function(k) + (jnp.nan_to_num(missed) * square).sum((-1, -2)) / 2
-
-
-def with_kinks(model: Model) -> Model:
-    """`model`, mended if it has kinks. One whose mass cannot be found is refused."""
+def rough_functions(model: Hamiltonian) -> tuple[str, ...]:
+    """Those that have kinks, or under `jit` may. A model whose mass cannot be found is refused."""
     names = ["electron"] + ["vertex"] * model.vertex_depends_on_k
-    suspects = [name for name in names if model.may_be_rough(name)]
+    suspects = [name for name in names if model.source.may_be_rough(name)]
     with jax.ensure_compile_time_eval():
         frozen = lax.stop_gradient(model)
         if not is_traced(frozen):
             suspects = [name for name in suspects if _has_kinks(frozen, name)]
     # On a finite lattice no sum over momenta ever meets the kink itself.
-    on_ring = getattr(model.space, "sites", None) is not None
-    return Kinked(model, tuple(suspects)) if suspects and not on_ring else model
+    return () if model.space.sites else tuple(suspects)
 
 
 @partial(jax.jit, static_argnums=0)

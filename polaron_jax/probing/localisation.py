@@ -153,11 +153,15 @@ def centred(wave: np.ndarray) -> np.ndarray:
     return np.roll(wave, np.negative(peak), tuple(range(density.ndim)))
 
 
+def search_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(min(size, _SEARCH_SITES[len(shape)]) for size in shape)
+
+
 def local_minima(
     lattices: Lattices, cell: Supercell, earlier: list[State] | None = None
 ) -> list[State]:
     """The different minima, lowest first. `earlier` are those of a smaller lattice."""
-    search = tuple(min(size, _SEARCH_SITES[len(cell.shape)]) for size in cell.shape)
+    search = search_shape(cell.shape)
     if earlier is None and search != cell.shape:
         earlier = local_minima(lattices, lattices.supercell(search, cell.p))
     if earlier is None:
@@ -174,6 +178,14 @@ def local_minima(
         starts += [packet(cell, max(cell.shape) / 8, valley=x) for x in valleys(cell)[1:]]
     found: list[State] = []
     for state in sorted((relax(cell, start) for start in starts), key=lambda state: state.energy):
-        if not found or state.energy - found[-1].energy > _UNSETTLED * state.elastic:
+        is_new = not found or state.energy - found[-1].energy > _UNSETTLED * state.elastic
+        if is_new and (not state.localised or lattices.allows(cell, state.field)):
             found.append(state)
     return found
+
+
+def trapped_phonons(lattices: Lattices) -> float:
+    """Of a small polaron, if that is the lowest state on the lattice of the search."""
+    shape = search_shape(lattices.own or (max(_SEARCH_SITES.values()),) * lattices.model.dim)
+    lowest = local_minima(lattices, lattices.supercell(shape, lattices.twist(shape)))[0]
+    return lowest.phonons * lowest.localised

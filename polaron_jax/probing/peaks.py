@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.checks import is_traced
-from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.base import Model
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.spaces import FocusedZone, excess_of_period
-from polaron_jax.models.wrapped import Wrapped
 
 _BATCH = 1 << 15
 _GRID = {1: 1 << 17, 2: 360, 3: 48}  # points on an axis of the first search
@@ -46,20 +46,7 @@ class Resolution(NamedTuple):
     failed: Any = False
 
 
-@dataclass(frozen=True)
-class Focused(Wrapped):
-    peaks: Peak  # with a first axis
-    parameters = ("inner", "peaks")  # type: ignore[assignment]
-
-    @property
-    def space(self) -> FocusedZone:
-        return FocusedZone(None, *jax.lax.stop_gradient(self.peaks[:4]))
-
-    def batched(self) -> Batched:
-        return self.inner.batched()
-
-
-def focused(model: Model, dtype: Any) -> tuple[Model, Resolution]:
+def focused(model: Hamiltonian, dtype: Any) -> tuple[Hamiltonian, Resolution]:
     """`model` with a zone that favours its peaks, if it has any."""
     with jax.ensure_compile_time_eval():
         frozen = jax.lax.stop_gradient(model)
@@ -68,7 +55,7 @@ def focused(model: Model, dtype: Any) -> tuple[Model, Resolution]:
         with np.errstate(all="ignore"):
             peaks, resolution = _search(guess, dtype)
     if peaks:
-        model = Focused(model, _stacked(peaks, dtype))
+        model = replace(model, peaks=_stacked(peaks, dtype))
     if is_traced(frozen):
         q = _grid(model.dim, round(_BATCH ** (1 / model.dim) / 2) * 2).astype(dtype)
         weights = _weights(frozen, _stacked(peaks, dtype), q)

@@ -110,15 +110,17 @@ class Supercell:
         there, back = (add @ x.reshape(-1, wave.shape[-1]) for add, x in parts)
         return (there + back).reshape(wave.shape)
 
-    def force(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
-        """The Fourier transform of the derivative of Re⟨bra|coupling|ket⟩ by the field."""
+    def densities(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
+        """Re⟨bra|O_t(R)|ket⟩, as (cells, terms, states)."""
         (left, right), factors = self._at_ends(ket), self.factors[:, None]
         if bra is ket:
-            density = 2 * (factors * left.conj() * right).real
-        else:
-            near, far = self._at_ends(bra)
-            density = (factors * (near.conj() * right + left.conj() * far)).real
-        density = self.to_momenta(density.astype(self.coupling.real.dtype))
+            return 2 * (factors * left.conj() * right).real
+        near, far = self._at_ends(bra)
+        return (factors * (near.conj() * right + left.conj() * far)).real
+
+    def force(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:
+        """The Fourier transform of the derivative of Re⟨bra|coupling|ket⟩ by the field."""
+        density = self.to_momenta(self.densities(bra, ket).astype(self.coupling.real.dtype))
         return (self.coupling.mT @ density.conj()).conj().astype(complex)
 
     def second_order(self) -> float:

@@ -1,18 +1,15 @@
 """The unit and the zero of energy that the kernels work in, whatever the user's are."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
-from polaron_jax.models.wrapped import Wrapped
+from polaron_jax.models.hamiltonian import Hamiltonian, Scale
 from polaron_jax.probing.probes import band_energies, probe
-from polaron_jax.xla.matrices import shifted
 
 # Within these a model is left as it is, and so shares its compiled code with its like.
 _WIDEST_RATIO = 32  # of its energies to one
@@ -33,23 +30,7 @@ class Units(NamedTuple):
         return self.zero + self.unit * energy
 
 
-@dataclass(frozen=True)
-class Rescaled(Wrapped):
-    unit: Array
-    zero: Array
-    parameters = ("inner", "unit", "zero")  # type: ignore[assignment]
-
-    def electron(self, k: Array) -> Array:
-        return shifted(self.inner.electron(k), -self.zero, self.orbitals) / self.unit
-
-    def phonon(self, q: Array) -> Array:
-        return self.inner.phonon(q) / self.unit
-
-    def vertex(self, k: Array, q: Array) -> Array:
-        return self.inner.vertex(k, q) / self.unit
-
-
-def in_natural_units(model: Model, prepared: Model, dtype: Any) -> tuple[Model, Units]:
+def in_natural_units(model: Model, prepared: Model, dtype: Any) -> tuple[Hamiltonian, Units]:
     """`model` is as the user gave it, with parameters that may still have double precision."""
     centre, size = model.energy_range() or _probed_range(prepared)
     xp: Any = np
@@ -63,11 +44,11 @@ def in_natural_units(model: Model, prepared: Model, dtype: Any) -> tuple[Model, 
     if xp is np:
         unit, zero = float(unit), float(zero)
         if (unit, zero) == (1, 0):
-            return prepared, Units()
+            return Hamiltonian(prepared), Units()
     if exact := model.rescaled(unit, zero):
-        return exact.prepared(dtype), Units(unit, zero)
-    wrapped = Rescaled(prepared, xp.asarray(unit, dtype), xp.asarray(zero, dtype))
-    return wrapped, Units(unit, zero, abs(zero) / unit)
+        return Hamiltonian(exact.prepared(dtype)), Units(unit, zero)
+    scale = Scale(xp.asarray(unit, dtype), xp.asarray(zero, dtype))
+    return Hamiltonian(prepared, scale), Units(unit, zero, abs(zero) / unit)
 
 
 def _probed_range(model: Model) -> tuple[Any, Any]:

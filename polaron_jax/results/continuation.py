@@ -20,7 +20,6 @@ _LENGTHS = 0.35, 1.5  # of the process's two parts, in ln ω
 _COMPONENTS = 48
 _FLOOR = 1e-5  # relative error of each datum, from the quadrature
 _WORST_FIT = 4  # χ² for each datum
-TOO_WIDE = "the data allow any mobility"
 WIDEST_RANGE = 3  # of a converged mobility
 
 
@@ -125,12 +124,15 @@ def continued(
     fields.update(zip(("conductivity_low", "conductivity", "conductivity_high"), band, strict=True))
     if not misfit < _WORST_FIT:
         return fields, "no spectrum that the prior allows fits the correlator"
-    if high > WIDEST_RANGE * low:
-        return (
-            fields,
-            f"{TOO_WIDE} from {low:.3g} to {high:.3g}; the correlator itself is sound",
-        )
-    return fields, None
+    return fields, width_doubt(low, high)
+
+
+def width_doubt(low: float, high: float) -> str | None:
+    if high <= WIDEST_RANGE * low:
+        return None
+    return (
+        f"the data allow any mobility from {low:.3g} to {high:.3g}; the correlator itself is sound"
+    )
 
 
 def mobility_warnings(temperature: float, doubt: str | None) -> tuple[str, ...]:

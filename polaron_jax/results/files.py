@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError, as_path
-from polaron_jax.results.rows import Result, flat_rows, parameter_columns, plain, with_mobilities
+from polaron_jax.results.rows import flat_rows, parameter_columns, plain, with_mobilities
+from polaron_jax.results.types import Adiabatic, Result
 from polaron_jax.storage import check_writable, replace_atomically
 from polaron_jax.version import __version__
 
@@ -35,8 +36,14 @@ class Record:
         return self._column("error")
 
     def _column(self, name: str) -> np.ndarray:
-        values = (getattr(getattr(result, "energy", result), name) for result in self.results)
-        return np.concatenate([np.ravel(value) for value in values])
+        return np.concatenate([np.ravel(_headline(result, name)) for result in self.results])
+
+
+def _headline(result: Result, name: str) -> Any:
+    """Its mean or its error. Classical ions are not sampled, so their error is a truncation."""
+    if isinstance(result, Adiabatic):
+        return {"mean": result.energy, "error": result.truncation}[name]
+    return getattr(getattr(result, "energy", result), name)
 
 
 def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> Record:
@@ -44,7 +51,7 @@ def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> R
         return results
     found = tuple(results) if isinstance(results, Iterable) else (results,)
     if not found or not all(isinstance(result, Result) for result in found):
-        raise InputError("results must come from a function that samples, such as quasiparticle")
+        raise InputError("results must come from a function such as quasiparticle")
     origins = [result.origin for result in found if result.origin]
     if len(origins) < len(found):
         raise InputError(

@@ -1,33 +1,18 @@
-"""Combining independent runs of the same physics.
+"""Combining independent runs of the same physics."""
 
-Runs are weighted by their samples. Weights from their errors would correlate with their means,
-and so bias the result.
-"""
-
-import dataclasses
 import os
 from collections.abc import Sequence
-from types import SimpleNamespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.results.continuation import TOO_WIDE, Prior, continued, mobility_warnings
+from polaron_jax.results import pooling
+from polaron_jax.results.continuation import Prior, continued, mobility_warnings, width_doubt
+from polaron_jax.results.fields import declarations, pooled
 from polaron_jax.results.files import Record, as_record, load
-from polaron_jax.results.rows import Result
-from polaron_jax.results.types import (
-    PARTS,
-    Mobility,
-    Origin,
-    Quasiparticle,
-    Resummed,
-    SelfEnergy,
-    Spectrum,
-    mobility_fields,
-)
-
-_MUST_AGREE = ("order", "method", "p", "tau", "frequency", "direction", "eta", "band")
+from polaron_jax.results.types import Mobility, Result, mobility_fields
 
 
 def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
@@ -42,9 +27,8 @@ def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
 
 
 def _physics(result: Any) -> dict[str, Any]:
-    fields = {name: getattr(result, name, None) for name in _MUST_AGREE}
-    if isinstance(result, Quasiparticle):  # near a crossover, each seed may choose its own
-        del fields["method"]
+    names = [name for name, x in declarations(result).items() if x.merge is pooling.agreed]
+    fields = {name: getattr(result, name) for name in names}
     return {"the observable": type(result).__name__, **result.origin.parameters, **fields}
 
 
@@ -91,163 +75,56 @@ def _merge(results: Sequence[Any]) -> Result:
                     + _difference(name, here.get(name), there.get(name))
                 )
     seeds = [seed for result in results for seed in result.origin.seeds]
+    if not seeds:
+        raise InputError("cannot merge results that sample nothing: one run is as good as two")
     for seed in seeds:
         if seeds.count(seed) > 1:
             raise InputError(
                 f"cannot merge: seed {seed} is repeated, so the runs are not independent"
             )
-    devices = "+".join(sorted({d for result in results for d in result.origin.device.split("+")}))
-    precision = min(result.origin.precision for result in results)
-    totals = ("samples", "sampling_seconds", "setup_seconds")
-    shared: dict[str, Any] = {name: sum(getattr(r, name) for r in results) for name in totals}
-    shared.update(
-        origin=Origin(first.origin.physics, tuple(seeds), devices, precision),
-        converged=np.logical_and.reduce([result.converged for result in results]),
-        warnings=tuple(dict.fromkeys(text for result in results for text in result.warnings)),
-    )
     counts = np.maximum([result.samples for result in results], 1)
-    weights = counts / counts.sum(0)
-    if isinstance(first, SelfEnergy):
-        return dataclasses.replace(first, **shared, **_self_energy(results, weights))
-    shared.update(converged=bool(shared["converged"]))
-    if isinstance(first, Mobility):
-        combine = _continued_mobility if first.method == "path" else _mobility
-        return dataclasses.replace(first, **shared | combine(results, weights))
-    if isinstance(first, Spectrum):
-        means = {
-            name: _weighted(results, name, weights)
-            for name in ("truncation", "sigma", "peak", "width")
-        }
-        errors = [result.sigma_error for result in results]
-        means["sigma_error"] = _errors(errors, np.zeros(np.shape(errors)), weights)
-        return dataclasses.replace(first, **shared, **means, **_estimates(results, weights))
-    assert isinstance(first, Quasiparticle)
-    shared.update(method=max(results, key=lambda result: result.samples).method)
-    shared.update(order_used=min(result.order_used for result in results))
-    shared.update(bound=min(result.bound for result in results))
-    shared.update(sign=float(_weighted(results, "sign", weights)))
-    for name in PARTS:
-        parts = [getattr(result, name) for result in results]
-        truncation = _weighted(parts, "truncation", weights)
-        with np.errstate(invalid="ignore"):  # a mass that is only a bound has no finite error
-            shared[name] = Resummed(**_estimates(parts, weights), truncation=truncation)
-        if any(np.isinf(part.error) for part in parts):
-            shared[name] = min((p for p in parts if np.isinf(p.error)), key=lambda p: abs(p.mean))
-    return dataclasses.replace(first, **shared)
+    runs = pooling.Runs(results, counts / counts.sum(0))
+    return _mobility(runs) if isinstance(first, Mobility) else pooled(runs)
 
 
-def _scaled(values: Sequence[Any], weights: np.ndarray) -> np.ndarray:
-    stacked = np.array(values)
-    return stacked * weights.reshape(weights.shape + (1,) * (stacked.ndim - weights.ndim))
-
-
-def _weighted(parts: Sequence[Any], name: str, weights: np.ndarray) -> Any:
-    return _scaled([getattr(part, name) for part in parts], weights).sum(0)
-
-
-def _errors(errors: Sequence[Any], roundings: Any, weights: np.ndarray) -> Any:
-    """Statistical errors add in quadrature. Rounding errors are the same in every run."""
-    if np.iscomplexobj(errors):
-        real, imaginary = np.real(errors), np.imag(errors)
-        return _errors(list(real), roundings, weights) + 1j * _errors(
-            list(imaginary), roundings, weights
-        )
-    total, rounding = _scaled(errors, weights), _scaled(roundings, weights)
-    unit = np.where(total.max(0) > 0, total.max(0), 1)  # squares could leave the range
-    statistical = np.maximum((total / unit) ** 2 - (rounding / unit) ** 2, 0).sum(0)
-    return np.hypot(unit * np.sqrt(statistical), rounding.sum(0))
-
-
-def _estimates(parts: Sequence[Any], weights: np.ndarray) -> dict[str, Any]:
-    mean = _weighted(parts, "mean", weights)
-    # Scaled so that the replicas' mean and scatter still give the mean and its error.
-    sizes = [part.replicas.shape[-1] for part in parts]
-    deviations = [
-        (part.replicas - np.expand_dims(part.mean, -1))
-        * np.reshape(weight, np.shape(weight) + (1,) * (part.replicas.ndim - np.ndim(weight)))
-        * np.sqrt(sum(sizes) * (sum(sizes) - 1) / (size * (size - 1)))
-        for part, weight, size in zip(parts, weights, sizes, strict=True)
-    ]
-    fields = {
-        "mean": mean,
-        "error": _errors([p.error for p in parts], [p.rounding for p in parts], weights),
-        "rounding": _weighted(parts, "rounding", weights),
-        "replicas": np.expand_dims(mean, -1) + np.concatenate(deviations, -1),
-    }
-    if getattr(parts[0], "by_order", None) is not None:
-        roundings = [part.by_order_rounding for part in parts]
-        fields.update(
-            by_order=_weighted(parts, "by_order", weights),
-            by_order_error=_errors([part.by_order_error for part in parts], roundings, weights),
-            by_order_rounding=_weighted(parts, "by_order_rounding", weights),
-        )
-    return fields
-
-
-def _mobility(results: Sequence[Mobility], weights: np.ndarray) -> dict[str, Any]:
-    first = results[0]
-    if first.times is not None:  # each seed may have chosen its own step and duration
-        times = first.times[first.times <= min(result.times[-1] for result in results)]
-        results = [_at_times(result, times) for result in results]
-
-    def combined(name: str) -> Any:
-        if not name.endswith("error"):
-            return _weighted(results, name, weights)
-        errors = [getattr(result, name) for result in results]
-        return _errors(errors, np.zeros(np.shape(errors)), weights)
-
-    own = "boltzmann", "times", "current", "tensor", "relaxation", "mean_free", "branch", "rates"
-    fields = {n: combined(n) for n, x in vars(first).items() if n.startswith(own) and x is not None}
-    fields |= mobility_fields("", *map(combined, ("mean", "error", "truncation")))
-    if first.conductivity is not None:
-        parts = (combined(f"conductivity{part}") for part in ("", "_error", "_truncation"))
+def _mobility(runs: pooling.Runs) -> Mobility:
+    """Its ranges follow from what is pooled."""
+    if runs.results[0].times is not None:
+        runs = runs._replace(results=_on_shared_times(runs.results))
+    x = pooled(runs)
+    if x.prior is not None:
+        return _continued_afresh(x, runs.results)
+    fields = mobility_fields("", x.mean, x.error, x.truncation)
+    if x.conductivity is not None:
+        parts = x.conductivity, x.conductivity_error, x.conductivity_truncation
         fields |= mobility_fields("conductivity", *parts)
-    return fields
+    return replace(x, **fields)
 
 
-def _at_times(result: Mobility, times: np.ndarray) -> Mobility:
+def _on_shared_times(results: Sequence[Mobility]) -> list[Mobility]:
+    """Each seed may have chosen its own step and duration."""
+    times = results[0].times[results[0].times <= min(x.times[-1] for x in results)]
     names = "current", "current_error", "current_truncation"
-    curves = {name: np.interp(times, result.times, getattr(result, name)) for name in names}
-    return dataclasses.replace(result, times=times, **curves)
-
-
-def _continued_mobility(results: Sequence[Mobility], weights: np.ndarray) -> dict[str, Any]:
-    """The correlators are combined, and then continued afresh."""
-    names, first = ("error", "rounding", "replicas"), results[0]
-    if len({result.modes for result in results}) > 1:
-        raise InputError("cannot merge paths with different numbers of modes")
-    parts = [
-        SimpleNamespace(mean=r.correlator, **{n: getattr(r, f"correlator_{n}") for n in names})
-        for r in results
+    return [
+        replace(
+            x, times=times, **{name: np.interp(times, x.times, getattr(x, name)) for name in names}
+        )
+        for x in results
     ]
-    combined = _estimates(parts, weights)
-    covariance = _weighted(results, "correlator_covariance", weights**2)
-    truncation = _weighted(results, "correlator_truncation", weights)
-    fields, doubt = continued(
-        Prior(**first.prior),
-        first.matsubara,
-        combined["mean"],
-        covariance,
-        truncation,
-        first.frequency,
-    )
-    # The range is judged again; any other doubt stands.
-    texts = [text for result in results for text in result.warnings if TOO_WIDE not in text]
-    texts = list(dict.fromkeys([*texts, *mobility_warnings(first.temperature, doubt)]))
-    fields.update(
-        {f"correlator_{name}": combined[name] for name in names}, correlator=combined["mean"]
-    )
-    fields.update(correlator_covariance=covariance, correlator_truncation=truncation)
-    return fields | {"converged": not texts, "warnings": tuple(texts)}
 
 
-def _self_energy(results: Sequence[SelfEnergy], weights: np.ndarray) -> dict[str, Any]:
-    fields = _estimates(results, weights)
-    fields.update({n: _weighted(results, n, weights) for n in ("sign", "autocorrelation_time")})
-    fields["acceptance"] = {
-        move: _scaled([result.acceptance[move] for result in results], weights).sum(0)
-        for move in results[0].acceptance
-    }
-    if results[0].covariance is not None:
-        fields["covariance"] = _weighted(results, "covariance", weights**2)
-    return fields
+def _continued_afresh(x: Mobility, results: Sequence[Mobility]) -> Mobility:
+    """The range is judged again; any other doubt stands."""
+    data = x.matsubara, x.correlator, x.correlator_covariance, x.correlator_truncation
+    fields, doubt = continued(Prior(**x.prior), *data, x.frequency)
+    standing = [run for run in results if not (run.converged or _is_only_too_wide(run))]
+    texts = [text for run in standing for text in run.warnings]
+    texts += mobility_warnings(x.temperature, doubt)
+    return replace(x, **fields, converged=not texts, warnings=tuple(dict.fromkeys(texts)))
+
+
+def _is_only_too_wide(run: Mobility) -> bool:
+    """Whether it has the one warning that its range would give it, after a material's name."""
+    expected = mobility_warnings(run.temperature, width_doubt(run.low, run.high))
+    name = run.origin.parameters.get("name")
+    return run.warnings == tuple(f"{name}: {text}" if name else text for text in expected)

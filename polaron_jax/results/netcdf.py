@@ -4,50 +4,22 @@ import dataclasses
 import io
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import h5netcdf
 import h5py
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.results.rows import Result, flat_rows, varied_parameters, with_mobilities
-from polaron_jax.results.types import (
-    PARTS,
-    Mobility,
-    Origin,
-    Quasiparticle,
-    Resummed,
-    SelfEnergy,
-    Spectrum,
-)
-from polaron_jax.results.units import label_units
+from polaron_jax.results.fields import Declaration, Form, declarations
+from polaron_jax.results.rows import flat_rows, varied_parameters, with_mobilities
+from polaron_jax.results.types import Origin, Quasiparticle, Result, Resummed, SelfEnergy
+from polaron_jax.results.units import column_unit, units_of
 
 FORMAT = 4
 _MAGIC = "polaron-jax result"
-_WORDS = "method", "approximation"
-_LAST_AXES = {
-    "p": ("axis",),
-    "direction": ("axis",),
-    "bare_energies": ("band",),
-    "replicas": ("replica",),
-    "by_order": ("orders",),
-    "by_order_error": ("orders",),
-    "by_order_rounding": ("orders",),
-    "orders": ("orders",),
-    "covariance": ("orders", "other_orders"),
-    "history_samples": ("doubling",),
-    "history_error": ("doubling",),
-    **dict.fromkeys(("matsubara", "correlator"), ("m",)),
-    **{f"correlator_{name}": ("m",) for name in ("error", "truncation", "rounding")},
-    "correlator_covariance": ("m", "other_m"),
-    "correlator_replicas": ("m", "replica"),
-    **dict.fromkeys(("prior_frequency", "prior_rate", "prior_spread", "prior_loose"), ("prior",)),
-    **dict.fromkeys(("times", "current", "current_error", "current_truncation"), ("time",)),
-    **dict.fromkeys(("tensor", "tensor_error", "relaxation_time_tensor"), ("axis", "other_axis")),
-    **dict.fromkeys(("energies", "rates"), ("energy",)),
-    "branch_shares": ("branch",),
-}
+_KINDS = {kind.__name__: kind for kind in get_args(Result)}
+_COORDINATES = "order tau frequency frequency_real frequency_imag method p_x p_y p_z"
 
 
 def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
@@ -67,79 +39,79 @@ def encode(results: tuple[Result, ...], metadata: dict[str, Any]) -> bytes:
 
 
 def _oldest_format(result: Result) -> int:
-    if isinstance(result, Mobility | Spectrum):
-        return 4
-    if getattr(result, "adiabatic", None) is not None:
-        return 3
-    is_scalar = isinstance(result, SelfEnergy) and np.shape(result.mean) == np.shape(
-        result.converged
-    )
-    return 1 if is_scalar else 2
+    if isinstance(result, SelfEnergy):
+        return 1 if np.shape(result.mean) == np.shape(result.converged) else 2
+    if isinstance(result, Quasiparticle):
+        return 2 if result.adiabatic is None else 3
+    return FORMAT
 
 
-def _add(group: Any, name: str, value: Any, axes: tuple[str, ...]) -> None:
+def _axis(group: Any, name: str, size: int) -> str:
+    """Parts of an older result may have different numbers of replicas."""
+    if name not in group.dimensions:
+        group.dimensions[name] = size
+    return name if len(group.dimensions[name]) == size else _axis(group, f"{name}_{size}", size)
+
+
+def _add(group: Any, name: str, value: Any, axes: tuple[Any, ...], unit: str | None) -> None:
     data = np.asarray(value)
+    axes = tuple(axis for axis in axes if axis is not ...)[: data.ndim]
     axes = (*(f"grid_{i}" for i in range(data.ndim - len(axes))), *axes)
     kind = "complex" if data.dtype.kind == "c" else "bool" if data.dtype.kind == "b" else None
     if kind == "complex":  # netCDF has neither type
         data, axes = np.stack([data.real, data.imag], -1), (*axes, "part")
-    for axis, size in zip(axes, data.shape, strict=True):
-        if axis not in group.dimensions:
-            group.dimensions[axis] = size
+    axes = tuple(_axis(group, *each) for each in zip(axes, data.shape, strict=True))
     if data.dtype.kind == "U":
         group.create_variable(name, axes, h5py.string_dtype())[...] = data.astype(object)
         return
     variable = group.create_variable(name, axes, data=data.astype("i1") if kind == "bool" else data)
     if kind:
         variable.attrs["stands_for"] = kind
+    if unit:
+        variable.attrs["units"] = unit
 
 
 def _write_table(file: Any, results: tuple[Result, ...]) -> None:
     pairs = with_mobilities(results)
     varied = varied_parameters(result for result, _ in pairs)
-    rows = [
-        {**row, **own} for pair, own in zip(pairs, varied, strict=True) for row in flat_rows(*pair)
-    ]
+    tables = [[row | own for row in flat_rows(*x)] for x, own in zip(pairs, varied, strict=True)]
+    rows = [row for table in tables for row in table]
     columns = dict.fromkeys(name for row in rows for name in row)
     for name in columns:
         blank = "" if any(isinstance(row.get(name), str) for row in rows) else np.nan
-        _add(file, name, [row.get(name, blank) for row in rows], ("result",))
-    label_units(file.variables, results[0])
-    labels = (
-        "order",
-        "tau",
-        "frequency",
-        "frequency_real",
-        "frequency_imag",
-        "method",
-        "p_x",
-        "p_y",
-        "p_z",
-    )
-    labels += tuple(dict.fromkeys(name for own in varied for name in own))  # type: ignore[assignment]
+        values = [row.get(name, blank) for row in rows]
+        units = {
+            column_unit(name, *x)
+            for x, table in zip(pairs, tables, strict=True)
+            if name in table[0]
+        }
+        _add(file, name, values, ("result",), units.pop() if len(units) == 1 else None)
+    labels = *_COORDINATES.split(), *dict.fromkeys(name for own in varied for name in own)
     file.attrs["coordinates"] = " ".join(name for name in labels if name in columns)
 
 
 def _write_result(group: Any, result: Result) -> None:
-    group.attrs["type"] = type(result).__name__
-    for name, value in vars(result).items():
-        if isinstance(value, Origin):
-            group.attrs[name] = json.dumps(dataclasses.asdict(value))
-        elif name == "warnings":
-            group.attrs[name] = json.dumps(value)
-        elif name in _WORDS:
-            group.attrs[name] = value
-        elif isinstance(value, dict | Resummed):
-            for key, item in (value if isinstance(value, dict) else vars(value)).items():
-                _add(
-                    group,
-                    f"{name}_{key}",
-                    item,
-                    _LAST_AXES.get(f"{name}_{key}", _LAST_AXES.get(key, ())),
-                )
-        elif value is not None and name != "sizes":
-            _add(group, name, value, _LAST_AXES.get(name, ()))
-    label_units(group.variables, result)
+    group.attrs["type"], units = type(result).__name__, units_of(result)
+    for name, (axes, _, _, form, _) in declarations(result).items():
+        if (value := getattr(result, name)) is None:
+            continue
+        arrays: dict[str, Any] = {}
+        match form:
+            case Form.ARRAY | Form.TUPLE:
+                arrays = {name: (value, axes)}
+            case Form.MAPPING:
+                arrays = {f"{name}_{key}": (x, axes) for key, x in value.items()}
+            case Form.PART:
+                inner = declarations(value).items()
+                arrays = {f"{name}_{key}": (getattr(value, key), x.axes) for key, x in inner}
+            case Form.TEXT:
+                group.attrs[name] = value
+            case Form.JSON:
+                group.attrs[name] = json.dumps(value)
+            case Form.ORIGIN:
+                group.attrs[name] = json.dumps(dataclasses.asdict(value))
+        for key, (array, own_axes) in arrays.items():
+            _add(group, key, array, own_axes, units.get(key))
 
 
 def decode(data: bytes) -> tuple[Result, ...]:
@@ -169,38 +141,37 @@ def read(path: Path) -> tuple[tuple[Result, ...], dict[str, Any]]:
         ) from error
 
 
+def _array(variable: Any) -> Any:
+    data, kind = np.asarray(variable[...]), variable.attrs.get("stands_for")
+    if kind == "complex":
+        data = np.asarray(data[..., 0] + 1j * data[..., 1])
+    return (data.astype(bool) if kind == "bool" else data)[()]
+
+
 def _read_result(group: Any) -> Result:
-    def array(variable: Any) -> Any:
-        data, kind = np.asarray(variable[...]), variable.attrs.get("stands_for")
-        if kind == "complex":
-            data = np.asarray(data[..., 0] + 1j * data[..., 1])
-        return (data.astype(bool) if kind == "bool" else data)[()]
+    """A field that an older format lacks keeps its default."""
+    kind = _KINDS[group.attrs["type"]]
+    declared = declarations(kind)
+    stored = {name: _array(x) for name, x in group.variables.items()} | dict(group.attrs)
+    fields = {name: _field(stored.pop(name), x) for name, x in declared.items() if name in stored}
+    for name, declaration in declared.items():
+        prefix = f"{name}_"
+        inner = {key.removeprefix(prefix): x for key, x in stored.items() if key.startswith(prefix)}
+        if inner and declaration.form in (Form.PART, Form.MAPPING):
+            fields[name] = Resummed(**inner) if declaration.form is Form.PART else inner
+    return kind(**fields)
 
-    def take(prefix: str) -> dict[str, Any]:
-        names = [name for name in fields if name.startswith(f"{prefix}_")]
-        return {name.removeprefix(f"{prefix}_"): fields.pop(name) for name in names}
 
-    fields = {name: array(variable) for name, variable in group.variables.items()}
-    origin = json.loads(group.attrs["origin"])
-    fields.update(
-        origin=Origin(**{**origin, "seeds": tuple(origin["seeds"])}),
-        warnings=tuple(json.loads(group.attrs["warnings"])),
-    )
-    if group.attrs["type"] in ("Mobility", "Spectrum"):
-        fields |= {name: group.attrs[name] for name in _WORDS if name in group.attrs}
-    if group.attrs["type"] == "Mobility":
-        fields = {name: x.item() if isinstance(x, np.generic) else x for name, x in fields.items()}
-        share = fields.pop("prior_share", None)
-        return Mobility(prior=take("prior") or None, prior_share=share, **fields)
-    fields["order"] = int(fields["order"])
-    if group.attrs["type"] == "Spectrum":
-        numbers = {name: fields[name].item() for name in ("converged", "samples")}
-        return Spectrum(**fields | numbers)
-    fields["orders"] = tuple(fields["orders"].tolist())
-    if group.attrs["type"] == "SelfEnergy":
-        acceptance = take("acceptance")
-        return SelfEnergy(**fields, acceptance=acceptance, method=group.attrs["method"])
-    fields.update({name: Resummed(**part) for name in PARTS if (part := take(name))})
-    fields["method"] = group.attrs.get("method", "series")
-    fields = {name: x.item() if isinstance(x, np.generic) else x for name, x in fields.items()}
-    return Quasiparticle(**fields)
+def _field(stored: Any, declaration: Declaration) -> Any:
+    match declaration.form:
+        case Form.TUPLE:
+            return tuple(stored.tolist())
+        case Form.JSON:
+            value = json.loads(stored)
+            return tuple(value) if isinstance(value, list) else value
+        case Form.ORIGIN:
+            origin = json.loads(stored)
+            return Origin(**origin | {"seeds": tuple(origin["seeds"])})
+        case Form.ARRAY if not declaration.axes and not isinstance(stored, float):
+            return stored.item()
+    return stored

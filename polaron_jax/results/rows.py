@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.constants import KINETIC
+from polaron_jax.results.fields import Form, declarations
 from polaron_jax.results.types import (
     PARTS,
     RUNGS,
+    Adiabatic,
     Mobility,
     Quasiparticle,
-    Resummed,
+    Result,
     SelfEnergy,
     Spectrum,
 )
 
-Result = SelfEnergy | Quasiparticle | Spectrum | Mobility
 Row = dict[str, Any]
 CRYSTALS = "polar", "epw", "file"  # the models in meV
-_UNPRINTED = "origin", "setup_seconds", "sizes", "prior", "standard_error"
-_ON_GRID = "frequency", "mean", "error", "truncation"
+# The columns that lead, in the order that released tables have.
+_SIGMA = (
+    "order tau frequency method mean error sign samples sampling_seconds converged "
+    "autocorrelation_time p"
+)
+_POLE = "p energy weight mass phonons converged order order_used threshold"
 
 
 def plain(value: Any) -> Any:
@@ -56,99 +61,101 @@ def _name(result: Result) -> str:
     return result.origin.parameters.get("name", "") if result.origin else ""
 
 
+def row_of(result: Any, leading: str = "") -> Row:
+    """The fields that it declares for rows."""
+    declared, row = declarations(result), {}
+    for name in dict.fromkeys([*leading.split(), *declared]):
+        if declared[name].in_rows and (value := getattr(result, name)) is not None:
+            row[name] = row_of(value) if declared[name].form is Form.PART else value
+    return row
+
+
 def rows_of(results: Iterable[Result]) -> list[Row]:
     rows = []
     for result, mobility in with_mobilities(results):
-        if isinstance(result, Quasiparticle):
-            rows.append(_quasiparticle_row(result))
-            rows[-1].update({"mobility": _mobility_row(mobility)} if mobility else {})
-        elif isinstance(result, Mobility):
-            rows.append(_mobility_row(result))
-        elif isinstance(result, Spectrum):
-            rows.append(_spectrum_row(result))
-        else:
+        if isinstance(result, SelfEnergy):
             rows += [_sigma_row(result, at) for at in np.ndindex(np.shape(result.mean))]
+        else:
+            rows.append(
+                _whole_row(result) | ({"mobility": _whole_row(mobility)} if mobility else {})
+            )
     return rows
 
 
 def _sigma_row(result: SelfEnergy, at: tuple[int, ...]) -> Row:
-    def pick(*names: str, dtype: Any = None) -> Row:
-        values = {name: np.asarray(getattr(result, name), dtype) for name in names}
-        return {name: value[at[: value.ndim]] for name, value in values.items()}
+    """One value of the grid, or one entry of a matrix there."""
+    row, declared = row_of(result, _SIGMA), declarations(result)
+    is_real = result.tau is not None and np.isrealobj(result.mean)
 
-    in_time = result.tau is not None
-    row = {
-        "order": result.order,
-        **(pick("tau") if in_time else pick("frequency", dtype=complex)),
-        "method": result.method,
-        **pick("mean", "error", dtype=float if in_time and np.isrealobj(result.mean) else complex),
-        **pick("sign", "samples", "sampling_seconds", "converged", "autocorrelation_time"),
-        "p": result.p,
-    }
-    if entry := at[np.ndim(result.converged) :]:  # of a matrix in the orbitals
+    def picked(name: str, values: Any) -> Any:
+        is_complex = not is_real and name in (
+            "frequency",
+            "mean",
+            "error",
+            "by_order",
+            "by_order_error",
+        )
+        values = np.asarray(values, complex if is_complex else None)
+        return values[at[: values.ndim]]
+
+    acceptance = {move: picked(move, rate) for move, rate in row.pop("acceptance").items()}
+    row |= {name: picked(name, x) for name, x in row.items() if ... in declared[name].axes}
+    if entry := at[np.ndim(result.converged) :]:
         row.update(row=entry[0], column=entry[1])
-    if result.acceptance:
-        row["acceptance"] = {move: np.asarray(rate)[at] for move, rate in result.acceptance.items()}
-    if not in_time:
-        row.update(orders=result.orders, **pick("by_order", "by_order_error", dtype=complex))
-    return row
+    if result.tau is not None:
+        del row["orders"]
+    return row | ({"acceptance": acceptance} if acceptance else {})
 
 
-def _quasiparticle_row(result: Quasiparticle) -> Row:
-    def part(value: Resummed) -> Row:
-        names = "mean", "error", "truncation", "by_order", "by_order_error"
-        return {name: getattr(value, name) for name in names}
-
-    names = "converged", "order", "order_used", "orders", "threshold", "samples", "sampling_seconds"
-    parameters = result.origin.parameters if result.origin else {}
-    crystal = {
-        name: parameters[name] for name in ("name", "alpha", "second_order") if name in parameters
-    }
-    if parameters.get("model") in CRYSTALS:
-        band_mass = 2 * KINETIC / result.bare_curvature
-        crystal.update(band_mass=band_mass, polaron_mass=band_mass * result.mass.mean)
-    return {
-        **(crystal if parameters.get("model") in CRYSTALS else {}),
-        "p": result.p,
-        **{name: part(getattr(result, name)) for name in PARTS},
-        **{name: getattr(result, name) for name in (*names, "warnings", "method", "bound", "sign")},
-        **{name: getattr(result, name) for name in ("band", "binding")},
-        **{name: x for name in RUNGS if (x := getattr(result, name)) is not None},
-    }
+def _whole_row(result: Result) -> Row:
+    if isinstance(result, Quasiparticle):
+        row = _of_crystal(result) | row_of(result, _POLE)
+        rungs = {name: row.pop(name) for name in RUNGS if getattr(result, name) is not None}
+        return row | {"binding": result.binding} | rungs
+    row = row_of(result)
+    if isinstance(result, Adiabatic):
+        return row
+    row |= {name: np.ravel(x) for name, x in row.items() if _is_curve(result, name)}
+    return row | ({"error": result.error} if isinstance(result, Mobility) else {})
 
 
-def _mobility_row(result: Mobility) -> Row:
-    left_out = *_UNPRINTED, "correlator_replicas", "correlator_covariance", "correlator_rounding"
-    row = {name: x for name, x in vars(result).items() if name not in left_out and x is not None}
-    curves = {
-        name: np.ravel(x) for name, x in row.items() if name.startswith(("frequency", "conduct"))
-    }
-    return row | curves | {"error": result.error}
+def _is_curve(result: Result, name: str) -> bool:
+    """A spectrum's Σ keeps its shape, since it may be a matrix."""
+    return declarations(result)[name].axes == (...,) and not name.startswith("sigma")
 
 
-def _spectrum_row(result: Spectrum) -> Row:
-    left_out = *_UNPRINTED, "replicas", "rounding"
-    row = {name: value for name, value in vars(result).items() if name not in left_out}
-    return row | {name: np.ravel(row[name]) for name in _ON_GRID}
+def _of_crystal(result: Quasiparticle) -> Row:
+    if not has_units(result):
+        return {}
+    parameters, band_mass = result.origin.parameters, 2 * KINETIC / result.bare_curvature
+    known = {x: parameters[x] for x in ("name", "alpha", "second_order") if x in parameters}
+    return known | {"band_mass": band_mass, "polaron_mass": band_mass * result.mass.mean}
 
 
 def flat_rows(result: Result, mobility: Mobility | None = None) -> list[Row]:
     """For a table, in which a spectrum has a row for each frequency, and a mobility one."""
-    if isinstance(result, Mobility):
-        row: Row = {name: x for name, x in _mobility_row(result).items() if np.isscalar(x)}
-        entries = () if result.tensor is None else np.ndenumerate(result.tensor)
-        return [row | {f"tensor_{'xyz'[i]}{'xyz'[j]}": x for (i, j), x in entries if i <= j}]
     if mobility:
         return [flat_rows(result)[0] | flatten({"mobility": flat_rows(mobility)[0]})]
-    if not isinstance(result, Spectrum):
+    if isinstance(result, SelfEnergy | Quasiparticle):
         return [flatten(row) for row in rows_of([result])]
-    row = _spectrum_row(result)
+    row = _whole_row(result)
+    if isinstance(result, Spectrum):
+        return _by_frequency(result, row)
+    entries = np.ndenumerate(row["tensor"]) if "tensor" in row else ()
+    tensor = {f"tensor_{'xyz'[i]}{'xyz'[j]}": x for (i, j), x in entries if i <= j}
+    return [{name: x for name, x in row.items() if np.isscalar(x)} | tensor]
+
+
+def _by_frequency(result: Spectrum, row: Row) -> list[Row]:
+    """A matrix has no place there."""
+    count = np.size(result.mean)
+    curves = {name: x for name, x in row.items() if _is_curve(result, name)}
+    curves |= {name: np.ravel(row.pop(name)) for name in ("sigma", "sigma_error")}
     del row["bare_energies"]
-    for name in ("sigma", "sigma_error"):  # a matrix has no place there
-        values = row.pop(name)
-        row.update({name: np.ravel(values)} if np.size(values) == len(row["mean"]) else {})
-    names = [name for name in (*_ON_GRID, "sigma", "sigma_error") if name in row]
-    return [flatten(row | {name: row[name][i] for name in names}) for i in range(len(row["mean"]))]
+    return [
+        flatten(row | {name: x[i] for name, x in curves.items() if len(x) == count})
+        for i in range(count)
+    ]
 
 
 def flatten(row: Row) -> Row:

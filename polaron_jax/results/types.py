@@ -1,69 +1,61 @@
 """What the library returns."""
 
-import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from polaron_jax.checks import is_traced
+from polaron_jax.results import pooling as by
+from polaron_jax.results import shared
+from polaron_jax.results.fields import Form, declared, pooled
+from polaron_jax.results.shared import MEV, MOBILITY, Origin, optional
 from polaron_jax.results.statistics import with_error
 
-
-@dataclass(frozen=True)
-class Origin:
-    """Where a result came from. `physics` is JSON: the model, and the choice of diagrams."""
-
-    physics: str
-    seeds: tuple[int, ...]
-    device: str
-    precision: int
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return json.loads(self.physics)
-
-
-def _static(default: Any = None) -> Any:
-    return field(default=default, metadata={"static": True})
+_sigma = partial(declared, ..., unit=lambda result: MEV if result.tau is None else "meV2")
+_terms = partial(_sigma, "orders", default=None)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class SelfEnergy:
-    """One order of the self-energy. Arrays have the shape of `tau` or `frequency`, then any
-    axis named below. A complex error holds the errors of the real and the imaginary part.
+    """One order of the self-energy, on the grid `tau` or `frequency`.
 
-    With several orbitals, a value and what belongs to it have two more axes after the grid's.
+    A complex error holds the errors of the real and the imaginary part. With several orbitals, a
+    value and what belongs to it have two more axes after the grid's.
     """
 
-    mean: Any
-    error: Any  # one standard error, rounding included
-    sign: Any  # ∫F / ∫|F|
-    converged: Any
-    rounding: Any  # the part of the error that more samples cannot lower
-    replicas: Any  # (..., replicas): the independent estimates behind the error
-    samples: Any
-    p: Any
-    tau: Any = None
-    frequency: Any = None
-    by_order: Any = None  # (..., orders), in frequency
-    by_order_error: Any = None
-    by_order_rounding: Any = None
-    covariance: Any = None  # (..., orders, orders), statistical; Hermitian if complex
-    acceptance: dict[str, Any] = field(default_factory=dict)  # by Metropolis move
-    autocorrelation_time: Any = None  # in updates; one for independent samples
-    history_samples: Any = None  # (..., doublings); zero past the end of a run
-    history_error: Any = None
-    sampling_seconds: Any = None  # a result's share, where several come from one run
-    setup_seconds: Any = None
-    order: int = _static(0)
-    orders: tuple[int, ...] = _static(())
-    method: str = _static("")
-    warnings: tuple[str, ...] = _static(())
-    origin: Origin | None = _static()
+    mean: Any = _sigma(merge=by.mean)
+    error: Any = _sigma(merge=by.error("rounding"))  # one standard error, rounding included
+    sign: Any = declared(..., merge=by.mean)  # ∫F / ∫|F|
+    converged: Any = declared(..., merge=by.every)
+    rounding: Any = _sigma(merge=by.mean, in_rows=False)  # which more samples cannot lower
+    replicas: Any = _sigma("replica", merge=by.replicas(), in_rows=False)
+    samples: Any = declared(..., merge=by.total)
+    p: Any = shared.momentum()
+    tau: Any = optional(..., unit="1/meV", merge=by.agreed)
+    frequency: Any = optional(..., unit=MEV, merge=by.agreed)
+    by_order: Any = _terms(merge=by.mean)  # in frequency
+    by_order_error: Any = _terms(merge=by.error("by_order_rounding"))
+    by_order_rounding: Any = _terms(merge=by.mean, in_rows=False)
+    # Statistical, and Hermitian if complex.
+    covariance: Any = optional(..., "orders", "other_orders", merge=by.covariance, in_rows=False)
+    acceptance: Any = declared(..., merge=by.mean, form=Form.MAPPING, default_factory=dict)
+    autocorrelation_time: Any = optional(..., merge=by.mean)  # in updates; one if independent
+    history_samples: Any = optional(..., "doubling", in_rows=False)  # zero past the end of a run
+    history_error: Any = optional(..., "doubling", in_rows=False)
+    sampling_seconds: Any = shared.seconds(
+        ..., default=None
+    )  # its share of a run for several values
+    setup_seconds: Any = shared.seconds(..., default=None, in_rows=False)
+    order: int = shared.index()
+    orders: tuple[int, ...] = shared.orders()
+    method: str = shared.word(merge=by.agreed, default="")
+    warnings: tuple[str, ...] = shared.warnings(in_rows=False)
+    origin: Origin | None = shared.origin()
 
     def __str__(self) -> str:
         if is_traced(self.mean) or np.asarray(self.mean).dtype.kind not in "fc":
@@ -87,14 +79,15 @@ class SelfEnergy:
 class Resummed:
     """A property of the polaron, summed over the orders by either method."""
 
-    mean: Any
-    error: Any  # one standard error, rounding included
-    truncation: Any  # an estimate of the method's systematic error
-    rounding: Any
-    by_order: Any  # (orders,): the series resummed up to each order; NaN where it has no pole
-    by_order_error: Any
-    by_order_rounding: Any
-    replicas: Any  # (replicas,): the jackknife's pseudo-values
+    mean: Any = declared(..., merge=by.mean)
+    error: Any = declared(..., merge=by.error("rounding"))  # one standard error, with rounding
+    truncation: Any = declared(..., merge=by.mean)  # an estimate of the method's systematic error
+    rounding: Any = declared(..., merge=by.mean, in_rows=False)
+    # The series resummed up to each order; NaN where it has no pole.
+    by_order: Any = declared("orders", merge=by.mean)
+    by_order_error: Any = declared("orders", merge=by.error("by_order_rounding"))
+    by_order_rounding: Any = declared("orders", merge=by.mean, in_rows=False)
+    replicas: Any = declared("replica", merge=by.replicas(), in_rows=False)  # the jackknife's
 
     def __repr__(self) -> str:
         if not _is_number(self.mean):
@@ -123,8 +116,17 @@ def constant(value: float, error: float, orders: int, replicas: int = 32) -> Res
     )
 
 
+def _resummed(runs: by.Runs, name: str) -> Resummed:
+    """A mass that is only a bound has no finite error, and the weakest such bound stands."""
+    parts = runs.values(name)
+    if bounds := [part for part in parts if np.isinf(part.error)]:
+        return min(bounds, key=lambda part: abs(part.mean))
+    return pooled(runs._replace(results=parts))
+
+
 RUNGS = ("second_order", "adiabatic")
 PARTS = ("energy", "weight", "mass", "phonons")
+_part = partial(declared, merge=_resummed, form=Form.PART)
 
 
 @jax.tree_util.register_dataclass
@@ -132,30 +134,32 @@ PARTS = ("energy", "weight", "mass", "phonons")
 class Quasiparticle:
     """The polaron at one momentum. Unless `converged`, `warnings` say why not to trust it."""
 
-    energy: Resummed
-    weight: Resummed
-    mass: Resummed
-    converged: Any
-    p: Any
-    direction: Any  # along which the mass is taken
-    bare_energy: Any
-    threshold: Any  # of the bare continuum
-    order: int = _static(0)
-    orders: tuple[int, ...] = _static(())
-    order_used: Any = 0  # below `order` where noise swamps the last terms; 0 without the series
-    samples: Any = 0
-    sampling_seconds: Any = None
-    setup_seconds: Any = None
-    warnings: tuple[str, ...] = _static(())
-    origin: Any = _static()
-    phonons: Resummed = None  # type: ignore[assignment]  # undefined, unless it is given
-    method: str = _static("series")
-    bound: Any = math.inf  # variational: the true energy lies below it
-    sign: Any = math.nan  # the walkers' average sign
-    band: int = _static(0)  # with several orbitals, the poles are counted from below
-    bare_curvature: Any = math.nan  # along `direction`
-    second_order: Any = None  # these two energies are given at the edge of a `WannierCrystal`
-    adiabatic: Any = None
+    energy: Resummed = _part(unit=MEV)
+    weight: Resummed = _part()
+    mass: Resummed = _part()
+    converged: Any = declared(merge=by.every)
+    p: Any = shared.momentum()
+    direction: Any = declared("axis", merge=by.agreed, in_rows=False)  # of the mass
+    bare_energy: Any = declared(unit=MEV, in_rows=False)
+    threshold: Any = declared(unit=MEV)  # of the bare continuum
+    order: int = shared.index()
+    orders: tuple[int, ...] = shared.orders()
+    order_used: Any = declared(merge=by.least, default=0)  # less where noise swamps the last terms
+    samples: Any = declared(merge=by.total, default=0)
+    sampling_seconds: Any = shared.seconds(default=None)
+    setup_seconds: Any = shared.seconds(default=None, in_rows=False)
+    warnings: tuple[str, ...] = shared.warnings()
+    origin: Any = shared.origin()
+    phonons: Resummed = _part(default=None)  # undefined, unless it is given
+    # Near a crossover, each seed may choose its own.
+    method: str = shared.word(merge=by.of_longest, default="series")
+    bound: Any = declared(unit=MEV, merge=by.least, default=math.inf)  # the true energy is lower
+    sign: Any = declared(merge=by.mean, default=math.nan)  # the walkers' average sign
+    band: int = shared.index()  # with several orbitals, the poles are counted from below
+    bare_curvature: Any = declared(unit="meV angstrom2", in_rows=False, default=math.nan)
+    second_order: Any = optional(unit=MEV)  # these two are given at a `WannierCrystal`'s edge
+    adiabatic: Any = optional(unit=MEV)
+    sizes: Any = shared.sizes()  # of the field
 
     def __post_init__(self) -> None:
         if self.phonons is None and self.energy is not None:
@@ -173,35 +177,38 @@ class Quasiparticle:
         return f"E = {self.energy}\nZ = {self.weight}\nm*/m = {self.mass}\nphonons = {self.phonons}"
 
 
+_density = partial(declared, ..., unit="1/meV")
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Spectrum:
-    """A(p, ω + iη). Arrays have the shape of `frequency`, then any axis named below."""
+    """A(p, ω + iη), on the grid `frequency`."""
 
-    mean: Any
-    error: Any  # one standard error, rounding included
-    truncation: Any  # an estimate of what more phonons and more states would change
-    rounding: Any
-    replicas: Any  # (..., replicas): the jackknife's pseudo-values
-    sigma: Any  # complex; (..., orbitals, orbitals) if there are several
-    sigma_error: Any  # statistical, of the real and the imaginary part
-    converged: bool
-    frequency: Any
-    eta: float
-    temperature: float
-    p: Any
-    bare_energies: Any  # (orbitals,)
-    peak: float  # of the lowest line that the polaron itself makes; NaN if there is none
-    samples: int
-    sampling_seconds: float
-    setup_seconds: float
-    order: int = _static(0)  # of the Ritz method
-    warnings: tuple[str, ...] = _static(())
-    origin: Any = _static()
-    method: str = _static("ritz")
-    approximation: str = _static("")  # the theory, unless all orders are summed
-    width: float = math.nan  # of the line at `peak`: in full, at half its height, less 2η
-    sizes: Any = _static()  # of a real-time run. Files do not hold them.
+    mean: Any = _density(merge=by.mean)
+    error: Any = _density(merge=by.error("rounding"))  # one standard error, rounding included
+    truncation: Any = _density(merge=by.mean)  # what more phonons and more states would change
+    rounding: Any = _density(merge=by.mean, in_rows=False)
+    replicas: Any = _density("replica", merge=by.replicas(), in_rows=False)
+    sigma: Any = declared(..., unit=MEV, merge=by.mean)  # complex; with orbitals, a matrix
+    sigma_error: Any = declared(..., unit=MEV, merge=by.error())  # statistical, of both parts
+    converged: bool = declared(merge=by.every)
+    frequency: Any = declared(..., unit=MEV, merge=by.agreed)
+    eta: float = declared(unit=MEV, merge=by.agreed)
+    temperature: float = declared(unit=MEV)
+    p: Any = shared.momentum()
+    bare_energies: Any = declared("band", unit=MEV)
+    peak: float = declared(unit=MEV, merge=by.mean)  # of the polaron's own line; NaN without one
+    samples: int = declared(merge=by.total)
+    sampling_seconds: float = shared.seconds()
+    setup_seconds: float = shared.seconds(in_rows=False)
+    order: int = shared.index()  # of the Ritz method
+    warnings: tuple[str, ...] = shared.warnings()
+    origin: Any = shared.origin()
+    method: str = shared.word(merge=by.agreed, default="ritz")
+    approximation: str = shared.word(default="")  # the theory, unless all orders are summed
+    width: float = declared(unit=MEV, merge=by.mean, default=math.nan)  # at half height, less 2η
+    sizes: Any = shared.sizes()  # of a real-time run
 
     def __repr__(self) -> str:
         if not _is_number(self.peak):
@@ -215,30 +222,42 @@ class Spectrum:
         )
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Adiabatic:
     """The polaron with classical ions. Arrays are on the last lattice, with it in the middle."""
 
-    energy: float
-    eigenvalue: float  # the electron's level in the well
-    phonons: float
-    truncation: float  # of the energy, from the lattice's size and the vertex's stencil
-    localised: bool
-    converged: bool
-    density: np.ndarray  # (*sites, orbitals), which adds up to one
-    displacement: np.ndarray  # (*sites, branches); in a crystal (*sites, atoms, 3), in Å
-    lattice: np.ndarray  # (dim, dim): the steps from one site to the next
-    sizes: tuple[int, ...]  # the sites on the first axis of each lattice that held the polaron
-    energies: tuple[float, ...]  # on those lattices
-    seconds: float
-    warnings: tuple[str, ...]
-    parameters: dict[str, Any]
+    energy: float = declared(unit=MEV)
+    eigenvalue: float = declared(unit=MEV)  # the electron's level in the well
+    phonons: float = declared()
+    truncation: float = declared(unit=MEV)  # from the lattice's size and the vertex's stencil
+    localised: bool = declared()
+    converged: bool = declared()
+    density: np.ndarray = declared(..., "orbital")  # which adds up to one
+    displacement: np.ndarray = declared(..., "component")  # branches; in a crystal (atoms, 3), in Å
+    lattice: np.ndarray = declared("step", "axis", unit="angstrom")  # from one site to the next
+    # The sites on the first axis of each lattice that held the polaron, and its energy there.
+    sizes: tuple[int, ...] = declared("rung", form=Form.TUPLE, static=True)
+    energies: tuple[float, ...] = declared("rung", unit=MEV, form=Form.TUPLE)
+    seconds: float = shared.seconds()
+    warnings: tuple[str, ...] = declared(form=Form.JSON, static=True)
+    parameters: dict[str, Any] = declared(form=Form.JSON, in_rows=False, static=True)
+    origin: Any = shared.origin()
 
     def __repr__(self) -> str:
+        if is_traced(self.energy) or np.ndim(self.energy):
+            return f"Adiabatic({self.energy})"
         if not self.converged:
             return f"Adiabatic(not converged: {'; '.join(self.warnings)})"
         state = f"phonons = {self.phonons:.4g}" if self.localised else "not localised"
         return f"Adiabatic(E = {self.energy:.7g} ± {self.truncation:.1g}, {state})"
+
+
+_mobility = partial(declared, unit=MOBILITY)
+_optical = partial(optional, ..., unit=MOBILITY)
+_correlator = partial(optional, "m")
+_current = partial(optional, "time", unit="meV2 angstrom2")
+_tensor = partial(optional, "axis", "other_axis", unit=MOBILITY)
 
 
 @jax.tree_util.register_dataclass
@@ -246,51 +265,56 @@ class Adiabatic:
 class Mobility:
     """One carrier's mobility and optical conductivity. What a method does not give is None."""
 
-    mean: float  # at zero frequency; the path's is the median of what the data and the prior allow
-    low: float  # these two hold 95% of that, or lie 2 `error` + `truncation` from the mean
-    high: float
-    prior_share: Any = None  # of the prior's range in ln μ, which the data have left
-    boltzmann: float = math.nan
-    frequency: Any = None
-    conductivity: Any = None  # this and its four companions have the shape of `frequency`
-    conductivity_low: Any = None
-    conductivity_high: Any = None
-    matsubara: Any = None  # the path's correlator runs over m = 1, 2, …
-    correlator: Any = None
-    correlator_error: Any = None  # one standard error, rounding included
-    correlator_truncation: Any = None
-    correlator_rounding: Any = None
-    correlator_covariance: Any = None
-    correlator_replicas: Any = None  # (m, replicas)
-    prior: Any = None  # which `merge` needs, to continue the combined correlator
-    temperature: float = math.nan
-    direction: Any = None
-    modes: Any = None  # of the finer paths
-    converged: bool = False
-    samples: int = 0
-    sampling_seconds: Any = None
-    setup_seconds: Any = None
-    warnings: tuple[str, ...] = _static(())
-    origin: Any = _static()
-    method: str = _static("path")
-    approximation: str = _static("")  # the theory, unless all orders are summed
-    truncation: Any = None
-    standard_error: Any = None  # see `error`
-    conductivity_error: Any = None
-    conductivity_truncation: Any = None
-    eta: Any = None
-    times: Any = None
-    current: Any = None  # ⟨j(t) j⟩ at `times`, without the factor exp(-ηt)
-    current_error: Any = None  # of the real and the imaginary part
-    current_truncation: Any = None
-    tensor: Any = None  # (dim, dim), like the next two
-    tensor_error: Any = None
-    relaxation_time_tensor: Any = None
-    mean_free_path: Any = None
-    branch_shares: Any = None  # (branches,): of the scattering that the current feels
-    energies: Any = None  # above the band's edge
-    rates: Any = None  # of all collisions, at those energies
-    sizes: Any = _static()  # of a real-time run. Files do not hold them.
+    mean: float = _mobility(merge=by.mean)  # at zero frequency; the path's is a median
+    low: float = _mobility()  # these two hold 95%, or lie 2 `error` + `truncation` from the mean
+    high: float = _mobility()
+    prior_share: Any = optional()  # of the prior's range in ln μ, which the data have left
+    boltzmann: float = _mobility(merge=by.mean, default=math.nan)
+    frequency: Any = optional(..., unit=MEV, merge=by.agreed)
+    conductivity: Any = _optical(merge=by.mean)
+    conductivity_low: Any = _optical()
+    conductivity_high: Any = _optical()
+    matsubara: Any = _correlator(unit=MEV)  # the path's correlator runs over m = 1, 2, …
+    correlator: Any = _correlator(merge=by.mean)
+    correlator_error: Any = _correlator(merge=by.error("correlator_rounding"))
+    correlator_truncation: Any = _correlator(merge=by.mean)
+    correlator_rounding: Any = _correlator(merge=by.mean, in_rows=False)
+    correlator_covariance: Any = _correlator("other_m", merge=by.covariance, in_rows=False)
+    correlator_replicas: Any = _correlator(
+        "replica", merge=by.replicas("correlator"), in_rows=False
+    )
+    # Which `merge` needs, to continue the combined correlator.
+    prior: Any = optional(
+        "prior", unit={"frequency": MEV, "rate": MEV}, form=Form.MAPPING, in_rows=False
+    )
+    temperature: float = declared(unit=MEV, default=math.nan)
+    direction: Any = optional("axis", merge=by.agreed)
+    modes: Any = optional(merge=by.agreed)  # of the finer paths
+    converged: bool = declared(merge=by.every, default=False)
+    samples: int = declared(merge=by.total, default=0)
+    sampling_seconds: Any = shared.seconds(default=None)
+    setup_seconds: Any = shared.seconds(default=None, in_rows=False)
+    warnings: tuple[str, ...] = shared.warnings()
+    origin: Any = shared.origin()
+    method: str = shared.word(merge=by.agreed, default="path")
+    approximation: str = shared.word(default="")  # the theory, unless all orders are summed
+    truncation: Any = _mobility(merge=by.mean, default=None)
+    standard_error: Any = _mobility(merge=by.error(), in_rows=False, default=None)  # see `error`
+    conductivity_error: Any = _optical(merge=by.error())
+    conductivity_truncation: Any = _optical(merge=by.mean)
+    eta: Any = optional(unit=MEV, merge=by.agreed)
+    times: Any = optional("time", unit="1/meV")
+    current: Any = _current(merge=by.mean)  # ⟨j(t) j⟩, without the factor exp(-ηt)
+    current_error: Any = _current(merge=by.error())  # of the real and the imaginary part
+    current_truncation: Any = _current(merge=by.mean)
+    tensor: Any = _tensor(merge=by.mean)
+    tensor_error: Any = _tensor(merge=by.error())
+    relaxation_time_tensor: Any = _tensor(merge=by.mean)
+    mean_free_path: Any = optional(unit="angstrom", merge=by.mean)
+    branch_shares: Any = optional("branch", merge=by.mean)  # of the scattering of the current
+    energies: Any = optional("energy", unit=MEV)  # above the band's edge
+    rates: Any = optional("energy", unit=MEV, merge=by.mean)  # of all collisions
+    sizes: Any = shared.sizes()  # of a real-time run
 
     @property
     def error(self) -> float:
@@ -315,3 +339,6 @@ def mobility_fields(name: str, mean: Any, error: Any, truncation: Any) -> dict[s
     if not name:
         return {"mean": mean, "standard_error": error, **parts}
     return {name: mean, f"{name}_error": error, **{f"{name}_{key}": x for key, x in parts.items()}}
+
+
+Result = SelfEnergy | Quasiparticle | Spectrum | Mobility | Adiabatic

@@ -1,35 +1,34 @@
 """The `units` of a file's variables. Only a crystal has any but those of its own numbers."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
-from polaron_jax.results.rows import Result, has_units
-from polaron_jax.results.types import Mobility, SelfEnergy, Spectrum
+from polaron_jax.results.fields import Form, declarations
+from polaron_jax.results.rows import has_units
+from polaron_jax.results.types import MEV, MOBILITY, Mobility, Result
 
-_STATISTICS = r"(_?(mean|error|truncation|rounding|replicas|by_order|low|high|real|imag))*"
-_SHARED = {
-    r"energy|bare_energy|bare_energies|binding|bound|threshold|second_order|adiabatic": "meV",
-    r"frequency|eta|peak|width|sigma|matsubara|(mobility_)?temperature": "meV",
-    r"energies|rates|prior_(frequency|rate)": "meV",
-    r"p|p_[xyz]": "1/angstrom",
-    r"tau|times": "1/meV",
-    r"bare_curvature": "meV angstrom2",
-    r"band_mass|polaron_mass": "9.1093837015e-31 kg",  # UDUNITS has no electron mass
-    r"current": "meV2 angstrom2",
-    r"mean_free_path": "angstrom",
-    r"mobility|(mobility_)?boltzmann|conductivity|standard": "cm2/(V s)",
-    r"(relaxation_time_)?tensor(_..)?": "cm2/(V s)",
-}
+_ELECTRON_MASS = "9.1093837015e-31 kg"  # for which UDUNITS has no name
+# Columns of a table that are no field.
+_DERIVED = {"binding": MEV, "band_mass": _ELECTRON_MASS, "polaron_mass": _ELECTRON_MASS}
 
 
-def label_units(variables: Mapping[str, Any], result: Result) -> None:
-    known = {r".*_seconds": "s"}
-    if has_units(result):
-        in_time = getattr(result, "tau", None) is not None
-        own = {SelfEnergy: "meV2" if in_time else "meV", Spectrum: "1/meV", Mobility: "cm2/(V s)"}
-        known |= _SHARED | {"": own.get(type(result), "meV")}
-    for name, variable in variables.items():
-        for pattern, unit in known.items():
-            if re.fullmatch(f"({pattern}){_STATISTICS}", name):
-                variable.attrs["units"] = unit
+def units_of(result: Result) -> dict[str, str]:
+    """By the name of each variable of its group."""
+    found: dict[str, Any] = {}
+    for name, declaration in declarations(result).items():
+        unit = declaration.unit(result) if callable(declaration.unit) else declaration.unit
+        if declaration.form is Form.PART:
+            unit = dict.fromkeys(vars(getattr(result, name)), unit)
+        found |= (
+            {f"{name}_{k}": x for k, x in unit.items()} if isinstance(unit, dict) else {name: unit}
+        )
+    return {name: unit for name, unit in found.items() if unit == "s" or unit and has_units(result)}
+
+
+def column_unit(column: str, result: Result, mobility: Mobility | None) -> str | None:
+    """Of the table's row for `result`, and for the `mobility` that belongs to it."""
+    if mobility and column.startswith("mobility"):
+        return column_unit(column.removeprefix("mobility").strip("_") or "mean", mobility, None)
+    derived = _DERIVED | {"error": MOBILITY} if has_units(result) else {}
+    units, name = derived | units_of(result), re.sub("_(real|imag|[xyz]{1,2})$", "", column)
+    return units.get(name) or units.get(f"{name}_mean")

@@ -4,7 +4,7 @@ import dataclasses
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -58,14 +58,14 @@ def highest_order(estimate: Estimate) -> Precision:
 
 class Outcome(NamedTuple):
     estimate: Estimate
-    history: list[tuple[int, Any]]  # the samples so far, and the error then
-    samples: int
-    sampling_seconds: float
-    fresh_seconds: float  # the part of them spent now, and not before a checkpoint
-    setup_seconds: float
-    shortfall: str | None  # why `rel_error` was not reached
-    interrupted: bool
-    tuning: Tuning
+    history: Sequence[tuple[int, Any]] = ()  # the samples so far, and the error then
+    samples: int = 0
+    sampling_seconds: float = 0.0
+    fresh_seconds: float = 0.0  # the part of them spent now, and not before a checkpoint
+    setup_seconds: float = 0.0
+    shortfall: str | None = None  # why `rel_error` was not reached
+    interrupted: bool = False
+    tuning: Any = None
 
 
 class Compilation(NamedTuple):

@@ -6,6 +6,7 @@ import json
 import math
 import re
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -30,11 +31,13 @@ from polaron_jax.constants import KELVIN
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.identity import is_built_in, program_of
 from polaron_jax.models.user import LatticeModel, as_written
 from polaron_jax.probing.extent import second_order_phonons
+from polaron_jax.probing.lowering import lowered, mistakes, prepare
 from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
-from polaron_jax.probing.preparation import Prepared, adapt, mistakes, prepare
+from polaron_jax.probing.peaks import Resolution
 from polaron_jax.probing.survey import Survey, survey
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import threefry
@@ -68,7 +71,7 @@ class Request:
         self.order = check_order(self.order, limits.SAMPLED_ORDER)
         self.dtype = np.dtype(jnp.result_type(float))
         self.model = as_written(self.model)
-        checked, self.momentum = prepare(self.model, self.p, self.dtype)
+        self.checked, self.momentum = prepare(self.model, self.p, self.dtype)
         self.p = (
             self.p
             if sum(map(np.size, jax.tree.leaves(self.p))) == self.model.dim
@@ -77,26 +80,26 @@ class Request:
         self.temperature = as_temperature(self.temperature, self.model)
         check_one_positive("temperature", self.temperature, or_zero=True)
         self.is_warm = is_traced(self.temperature) or bool(self.temperature > 0)
-        self.notes = mistakes(checked)
+        self.notes = mistakes(self.checked)
         for note in self.notes:
             warn_of_model(note)
         self.features = CURRENT if self.is_warm else features_for(self.checkpoint)
-        self.prepared = Prepared(checked, checked, checked)
+        self.hamiltonian, self.units, self.resolution = (
+            Hamiltonian(self.checked),
+            Units(),
+            Resolution(),
+        )
         if self.features.adapts_model:
             temperature = self.temperature if self.is_warm else None
-            self.prepared = adapt(self.model, checked, self.dtype, temperature, self.for_mass)
+            self.hamiltonian, self.units, self.resolution = lowered(
+                self.model, self.checked, self.dtype, temperature, self.for_mass
+            )
         self.words = _key_words(self.key)
         if self.diagrams is not None:
             self.diagrams = check_pairings(self.diagrams, self.order)
         if not self.traced:  # off any device that the caller has put them on
-            model, self.momentum = jax.device_get((self.ready, self.momentum))
-            self.prepared = self.prepared._replace(model=model)
+            self.hamiltonian, self.momentum = jax.device_get((self.hamiltonian, self.momentum))
         self.staged  # noqa: B018  (settled here, outside any trace of our own)
-
-    @property
-    def ready(self) -> Model:
-        """The model as the kernels take it."""
-        return self.prepared.model
 
     @property
     def given_momentum(self) -> Any:
@@ -107,14 +110,10 @@ class Request:
             else np.asarray(self.p, self.dtype).ravel()
         )
 
-    @property
-    def units(self) -> Units:
-        return self.prepared.units
-
     @cached_property
     def traced(self) -> bool:
         """Whether the call is under `jit`, `vmap` or `grad`."""
-        return _is_traced_here((self.words, self.ready, self.momentum, self.grid, self.eta))
+        return _is_traced_here((self.words, self.hamiltonian, self.momentum, self.grid, self.eta))
 
     @cached_property
     def staged(self) -> bool:
@@ -122,18 +121,18 @@ class Request:
         return _is_traced_here((self.words, self.frozen))
 
     @cached_property
-    def frozen(self) -> tuple[Model, Any]:
+    def frozen(self) -> tuple[Hamiltonian, Any]:
         """The model and p without tangents: plain numbers, unless the call is staged."""
-        physics = self.ready, self.momentum
+        physics = self.hamiltonian, self.momentum
         return jax.lax.stop_gradient(physics) if self.traced else physics
 
     def without_tangents(self) -> "Request":
         """Under `grad` alone, the same request in plain numbers."""
         plain = copy.copy(self)
         # A function may close over tangents, which only its checked model has as leaves.
-        model = self.prepared.checked if isinstance(self.model, LatticeModel) else self.model
+        model = self.checked if self.model.is_probed else self.model
         plain.model, plain.traced = jax.lax.stop_gradient(model), False
-        plain.prepared = self.prepared._replace(model=self.frozen[0])
+        plain.hamiltonian = self.frozen[0]
         plain.p, plain.momentum = jax.lax.stop_gradient(self.given_momentum), self.frozen[1]
         return plain
 
@@ -148,8 +147,8 @@ class Request:
 
     def is_real(self, graph: Graph) -> bool:
         """Whether the sum of the graph's diagrams is known to be real."""
-        is_mirrored = graph.mirror_symmetric and self.ready.orbitals == 1
-        return is_mirrored or not has_complex_vertex(self.ready, self.momentum)
+        is_mirrored = graph.mirror_symmetric and self.hamiltonian.orbitals == 1
+        return is_mirrored or not has_complex_vertex(self.hamiltonian, self.momentum)
 
     @property
     def batch(self) -> Batch:
@@ -178,7 +177,7 @@ class Request:
     @cached_property
     def cold_states(self) -> OnePhonon:
         """`one_phonon` without the thermal phonons."""
-        states = quick_jit(one_phonon, 0)(jax.device_get(self.prepared.cold), self.momentum)
+        states = quick_jit(one_phonon, 0)(self.hamiltonian.cold, self.momentum)
         return widen(from_first_host(states))
 
     @cached_property
@@ -186,8 +185,7 @@ class Request:
         """The model in real space."""
         from polaron_jax.probing.adiabatic import lattices_of  # SciPy is slow to import
 
-        model = self.prepared.cold if self.is_warm else self.frozen[0]
-        return lattices_of(jax.lax.stop_gradient(model), lambda: self.one_phonon)
+        return lattices_of(self.frozen[0].cold, lambda: self.one_phonon)
 
     @cached_property
     def adiabatic(self) -> Any:
@@ -195,12 +193,22 @@ class Request:
 
         # A weakly coupled crystal's polaron would be wider than any lattice that its vertex allows.
         is_weak = (
-            self.model.cost > 1
+            self.model.is_crystal
             and not self.lattices.own
             and second_order_phonons(self.one_phonon) < 1
         )
         with interruptible():
             return solve_adiabatic(self.lattices, is_weak)
+
+    @cached_property
+    def phonons(self) -> float:
+        """Roughly those of the cold polaron: at second order, or if it is self-trapped."""
+        from polaron_jax.probing.localisation import trapped_phonons
+
+        count = second_order_phonons(self.cold_states)
+        with interruptible(), suppress(InputError):  # of a model without a form in real space
+            return max(count, trapped_phonons(self.lattices) if self.model.space.is_periodic else 0)
+        return count
 
     def _key(self, purpose: int, part: Any) -> Any:
         """Tasks of different `purpose` or `part` have independent random numbers."""
@@ -209,13 +217,13 @@ class Request:
         return xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
 
     def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
-        physics = self.ready, self.momentum, grid, *self.survey[:3], direction
-        return Task(self._key(purpose, part), *physics, None, self.units, self.prepared.resolution)
+        physics = self.hamiltonian, self.momentum, grid, *self.survey[:3], direction
+        return Task(self._key(purpose, part), *physics, None, self.units, self.resolution)
 
     def bare_task(self, purpose: int, part: int, start: Any) -> Task:
         """For a method whose `start` holds all of the physics, so that models share its program."""
         nothing: Any = np.zeros(1, self.dtype)
-        key, model = self._key(purpose, part), cast(Model, None)
+        key, model = self._key(purpose, part), cast(Hamiltonian, None)
         return Task(key, model, nothing, nothing, nothing, nothing, nothing, None, start)
 
     def origin(self, **more: Any) -> Origin:
@@ -286,7 +294,7 @@ def as_temperature(value: Any, model: Any) -> Any:
         return value
     if not (typed := re.fullmatch(r"\s*(\d+\.?\d*(e[-+]?\d+)?)\s*K\s*", value, re.IGNORECASE)):
         raise InputError(f'temperature must be a number, or kelvin as in "300K", not {value!r}')
-    if not getattr(model, "has_units", False):
+    if not (isinstance(model, Model) and model.has_units):
         raise InputError(
             f"temperature: {type(model).__name__} has no unit of its own, so give the temperature "
             "in that of its energies, without K"

@@ -17,11 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from polaron_jax.checks import InputError
-from polaron_jax.models.base import Model
+from polaron_jax.failures import Failure
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.probing.peaks import Resolution
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import fold_in
-from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.training import start_training
 
 STREAMS = 32
@@ -35,7 +36,7 @@ class Task(NamedTuple):
     """The numbers of one run. Changing them never recompiles."""
 
     key: Array  # two 32-bit words
-    model: Model
+    model: Hamiltonian
     p: Array
     grid: Array  # the times or frequencies
     threshold: Array
@@ -118,9 +119,9 @@ class Sampler(ABC):
 
     def refuse(self, estimate: Estimate, task: Task) -> None:
         """Raise for a failure that no amount of sampling would mend."""
-        if np.any(estimate.failures.get(NOT_FINITE, False)):
+        if np.any(estimate.failures.get(Failure.NOT_FINITE, False)):
             raise InputError(
-                f"{NOT_FINITE}: check that the model's electron, phonon and vertex are "
+                f"{Failure.NOT_FINITE}: check that the model's electron, phonon and vertex are "
                 "finite for all momenta, or use 64-bit precision or method 'integrated'"
             )
 

@@ -11,10 +11,11 @@ from jax import Array
 
 from polaron_jax.checks import InputError
 from polaron_jax.evaluate.graph import Graph
+from polaron_jax.failures import Failure
 from polaron_jax.models.base import coordinates_per_line
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.base import STREAMS, Sampler, Task, Tuning
-from polaron_jax.sampling.estimates import NOT_FINITE, OUT_OF_RANGE, UNRESOLVED, Estimate
+from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.training import SMALL_BATCH
 
 # Logarithms that stand for a size which left float32's range, about e^±88, and so is unknown.
@@ -75,11 +76,11 @@ class DiagramSampler(Sampler):
 
     def refuse(self, estimate: Estimate, task: Task) -> None:
         super().refuse(estimate, task)
-        for row, channel in np.argwhere(estimate.failures[OUT_OF_RANGE])[:1]:
+        for row, channel in np.argwhere(estimate.failures[Failure.OUT_OF_RANGE])[:1]:
             log_size = estimate.log_size[row, channel]
             at, advice = self._back_in_range(task, task.grid[row], log_size)
             raise InputError(
-                f"at {at:g}, {OUT_OF_RANGE}: it is about 1e{log_size / math.log(10):+.0f}. "
+                f"at {at:g}, {Failure.OUT_OF_RANGE}: it is about 1e{log_size / math.log(10):+.0f}. "
                 f"Rescale the coupling: order n is proportional to its n-th power{advice}"
             )
 
@@ -114,9 +115,9 @@ class DiagramSampler(Sampler):
         is_finite = xp.isfinite(mean).reshape(*size.shape, -1).all(-1) & xp.isfinite(size)
         failures = {
             **failures,
-            UNRESOLVED: xp.asarray(task.resolution.failed),
-            OUT_OF_RANGE: (size > 0) & outside,
-            NOT_FINITE: ~is_finite,
+            Failure.UNRESOLVED: xp.asarray(task.resolution.failed),
+            Failure.OUT_OF_RANGE: (size > 0) & outside,
+            Failure.NOT_FINITE: ~is_finite,
             _ALL_ZERO: (size[:, :1] == 0) & (task.coupling > 0),
         }
         failures = {name: xp.broadcast_to(failed, size.shape) for name, failed in failures.items()}

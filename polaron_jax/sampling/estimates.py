@@ -2,12 +2,6 @@
 
 from typing import Any, NamedTuple
 
-NOT_FINITE = "a sample was NaN or overflowed"
-OUT_OF_RANGE = "the value leaves the floating-point range"
-IN_CONTINUUM = "a real frequency lies inside the continuum"
-UNRESOLVED = "the vertex diverges, or is too singular or narrow to integrate; 64 bits may help"
-
-
 Sums = dict[str, Any]
 
 
@@ -22,7 +16,7 @@ class Estimate(NamedTuple):
     mean: Any
     error: Any  # statistical and rounding errors in quadrature
     replicas: Any  # (replicas, grid, channels): independent estimates, whose mean is `mean`
-    failures: dict[str, Any]  # where each check failed
+    failures: dict[Any, Any]  # where each check failed, by its `Failure` or its own wording
     rounding: Any = None  # this and the rest are for the diagrams of one order
     sign: Any = None
     log_size: Any = None  # of the integral of the absolute value

@@ -1,7 +1,7 @@
 """Compiled programs that a later process loads without tracing them again.
 
 JAX's own cache is keyed by the traced program, and tracing is most of a short job. So where that
-cache is on, the library's own models also keep their executables, keyed by their source code.
+cache is on, executables are also kept, keyed by our source code and by the model's form.
 """
 
 import gc
@@ -174,6 +174,8 @@ def _file(name: str, key: Any, arguments: Any) -> Path | None:
 
 def _is_ours(tree: Any) -> bool:
     """Nothing tells when a user's function or class has changed, short of tracing it."""
+    if isinstance(tree, jax.tree_util.Partial):  # once traced, its function is known by a digest
+        return getattr(tree.func, "opaque", True) is None and _is_ours(tree.args)
     if callable(tree):
         return False
     children = jax.tree.leaves(tree, is_leaf=lambda node: node is not tree)

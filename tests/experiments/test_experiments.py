@@ -105,7 +105,7 @@ def test_the_readme_tells_which_methods_each_model_has():
     for title, model in models.items():
         cells = [
             ", ".join(x.name for x in METHODS if x.question == question and x.takes(model))
-            for question in ("spectrum", "mobility")
+            for question in ("polaron", "spectrum", "mobility")
         ]
         assert f"| {title} | {' | '.join(cells)} |" in (ROOT / "README.md").read_text()
 

@@ -12,7 +12,7 @@ from reference import DATA, ROOT, assert_covers
 
 import polaron_jax as pj
 from polaron_jax.constants import BOHR, RYDBERG
-from polaron_jax.probing.adiabatic import lattices_of
+from polaron_jax.probing.discretise import CrystalLattices
 
 SLOW = pytest.mark.slow
 VALUES = json.loads((DATA / "epw.json").read_text())
@@ -57,7 +57,7 @@ def test_the_adiabatic_polaron_on_each_lattice(name, way, rung):
     polaron = pj.adiabatic(crystal)
     assert polaron.energy == pytest.approx(row["adiabatic"], abs=0.2)
     assert polaron.localised == (row["phonons"] > 0)
-    assert lattices_of(crystal.tables).second_order(crystal.sites) == pytest.approx(
+    assert CrystalLattices(crystal.tables).second_order(crystal.sites) == pytest.approx(
         row["second_order"], abs=0.5
     )
 

@@ -1,28 +1,34 @@
 """Sheets, quadrupoles, lifc and both sides of a gap, against what EPW itself printed.
 
 The vertices in data/epw are rounded to 20 bits, or in sic-both to 12, so that they pack well.
+bn-hole-slab is a run with dipole_sh, which EPW has read again as that of an isolated slab.
 """
 
 import json
 import shutil
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import DATA, ROOT
 
 import polaron_jax as pj
 from polaron_jax.constants import RYDBERG
+from polaron_jax.methods.boltzmann.absorption import directed
 from polaron_jax.readers.epw import crystal as reader
 from polaron_jax.readers.epw import dipoles, files
 from polaron_jax.readers.epw.extras import read_constants
 from polaron_jax.readers.epw.options import Options
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*flexural")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(flexural|poles)")
 LIF, SHEET, RUNS = ROOT / "examples/lif-hole", ROOT / "examples/hbn-hole", DATA / "epw"
 FOLDERS = [
     SHEET,
-    *(RUNS / x for x in ("bn-hole-quadrupole", "sic-hole-quadrupole", "sic-hole-lifc")),
+    *(
+        RUNS / x
+        for x in ("bn-hole-quadrupole", "bn-hole-slab", "sic-hole-quadrupole", "sic-hole-lifc")
+    ),
 ]
 
 
@@ -59,13 +65,31 @@ def test_epws_own_numbers_and_their_recentring(folder):
     assert recentred == pytest.approx(as_epw, rel=5e-3)
 
 
+def test_a_slabs_phonons_lose_their_poles():
+    """EPW prints 209i and 492 meV at these momenta."""
+    slab, gaussian = (pj.read_epw(x, hole=True) for x in (RUNS / "bn-hole-slab", SHEET))
+    for q in ([-2 / 31, 11 / 31, 0], [-2 / 31, 0.36, 0]):
+        np.testing.assert_allclose(at(slab, q, q)[1], at(gaussian, q, q)[1], atol=2)
+    q = np.array([0.3, -0.2], np.float32)
+    in_jax = slab.prepared(np.float32).far.potential(jnp.asarray(q), jnp)
+    np.testing.assert_allclose(in_jax, slab.tables.far.potential(q, np), rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("sites, by_epw", [(9, -2.736), (12, -1.535)])
+def test_the_adiabatic_hole_of_a_sheet_against_epws_plrn(sites, by_epw):
+    polaron = pj.adiabatic(pj.read_epw(SHEET, hole=True, sites=sites, recentre=False))
+    assert polaron.energy == pytest.approx(by_epw, rel=0.01)
+    assert any("buckle" in text for text in polaron.warnings) == (sites == 12)
+
+
 def test_collisions_take_the_same_vertex():
     crystal = pj.read_epw(RUNS / "bn-hole-quadrupole", hole=True, recentre=False)
     k, q = np.array([[0.11, 0.23], [0.1, -0.06]])
     before, after = np.random.default_rng(0).normal(size=(2, 3, 2)) @ [1, 1j]
     expected = after.conj() @ at(crystal, k, q)[2] @ before
     arrays = 2 * np.pi * k[None], before[None], 2 * np.pi * q[None, None], after[None, None]
-    found = crystal.prepared(np.float32).for_collisions().absorptions(*arrays)[1][0, 0]
+    tables = crystal.prepared(np.float32)
+    found = directed(tables).absorptions(tables, *arrays)[1][0, 0]
     np.testing.assert_allclose(abs(found), abs(expected), rtol=2e-3, atol=0.5)
 
 

@@ -124,3 +124,15 @@ def test_format_4_still_opens():
     assert spectrum.method == "dynamics" and spectrum.peak == pytest.approx(-2.469685, abs=1e-3)
     assert real_time.current.dtype == complex and real_time.low < real_time.mean < real_time.high
     assert boltzmann.approximation and boltzmann.tensor[0, 0] == pytest.approx(831, rel=0.03)
+
+
+def test_classical_ions_are_saved_and_shown(tmp_path, cli):
+    polaron = pj.adiabatic(pj.Holstein(1, 1, 2))
+    pj.save(tmp_path / "a.nc", polaron)
+    np.testing.assert_equal(vars(pj.load(tmp_path / "a.nc").results[0]), vars(polaron))
+    status, out, _ = cli("show a.nc --out a.csv --plot a.png")
+    assert status == 0 and f"{polaron.energy:.7g}" in out
+    (row,) = csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
+    assert float(row["energy"]) == polaron.energy
+    with pytest.raises(pj.InputError, match="sample nothing"):
+        pj.merge(polaron, polaron)

@@ -7,8 +7,8 @@ from polaron_jax.methods.boltzmann.setting import set_up
 from polaron_jax.methods.boltzmann.solve import Solution, solve
 from polaron_jax.methods.call import Call, delivered
 from polaron_jax.models.geometry import geometry_of
-from polaron_jax.probing.extent import second_order_phonons
 from polaron_jax.results.continuation import mobility_warnings
+from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Mobility, mobility_fields
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Precision, Run
@@ -23,7 +23,7 @@ _MOST_PHONONS = 0.7  # in the polaron, which then has Z = 1/2
 
 
 def _caveat(request: Request, relaxation_rate: float) -> str:
-    phonons = second_order_phonons(request.cold_states)
+    phonons = request.phonons
     causes = {
         f"the polaron holds about {phonons:.2g} phonons": phonons > _MOST_PHONONS,
         f"the mean free path nears the wavelength (ħ/τ = {relaxation_rate:.2g} T)": relaxation_rate
@@ -42,7 +42,7 @@ def answer(call: Call) -> Mobility:
     start, temperature, is_costly = (
         task.start,
         float(task.start.temperature),
-        request.model.cost > 1,
+        request.model.is_crystal,
     )
     solutions: dict[int, Solution] = {}
 
@@ -88,7 +88,7 @@ def answer(call: Call) -> Mobility:
             **mobility_fields("", unit * mean, unit * error, unit * truncation),
             boltzmann=unit * mean,
             tensor=unit * solution.tensor,
-            tensor_error=unit * solution.replicas.std(0, ddof=1) / len(solution.replicas) ** 0.5,
+            tensor_error=unit * standard_error(solution.replicas, 0),
             relaxation_time_tensor=unit * solution.relaxation_time_tensor,
             mean_free_path=float(path),
             branch_shares=total["branches"] / total["branches"].sum(),

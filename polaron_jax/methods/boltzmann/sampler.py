@@ -13,10 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from polaron_jax.failures import Failure
+from polaron_jax.methods.boltzmann.absorption import Directed, absorptions
 from polaron_jax.models.base import Model
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import Sampler, Task, Tuning
-from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla.fusion import stored
@@ -46,6 +49,7 @@ class Start(NamedTuple):
     width: Any  # of the narrow Gaussian
     gains: Any  # (GAINS + 1,): the bins' ends
     nodes: Any  # the energies at which the basis's hats peak
+    directed: Directed | None = None  # a crystal's vertex
 
 
 class States(NamedTuple):
@@ -140,15 +144,15 @@ def _partners(
     return partners._replace(share=partners.share * (end - first) / odds[gain]), gain
 
 
-def _rates(model: Model, start: Start, lower: States, upper: States, ends: int) -> Array:
+def _rates(model: Hamiltonian, start: Start, lower: States, upper: States, ends: int) -> Array:
     """(widths, collisions, branches), in a form that keeps detailed balance off the shell too."""
     k, before = (x[::ends] for x in (lower.k, lower.vector))
     q, after = stored(
         lambda: [x.reshape(len(k), ends, -1) for x in (upper.k - lower.k, upper.vector)]
     )
-    phonon, amplitude = (
-        x.reshape(len(lower.k), -1) for x in stored(lambda: model.absorptions(k, before, q, after))
-    )
+    absorb = start.directed.absorptions if start.directed else absorptions
+    found = stored(lambda: absorb(model.source if start.directed else model, k, before, q, after))
+    phonon, amplitude = (x.reshape(len(lower.k), -1) for x in found)
     has_energy, ratio = phonon > 0, jnp.where(phonon > 0, phonon, 1) / start.temperature
     thermal = jnp.exp(
         -((lower.energy + upper.energy)[:, None] / start.temperature + ratio) / 2
@@ -230,4 +234,4 @@ class CollisionSampler(Sampler):
     ) -> Estimate:
         """The replicas are the streams' sums as they are, which `solve` takes."""
         is_finite = all(xp.isfinite(x).all() for x in totals.sums.values())
-        return Estimate(None, None, totals.sums, {NOT_FINITE: not is_finite})
+        return Estimate(None, None, totals.sums, {Failure.NOT_FINITE: not is_finite})

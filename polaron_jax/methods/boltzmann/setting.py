@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError, widen
+from polaron_jax.methods.boltzmann.absorption import directed
 from polaron_jax.methods.boltzmann.sampler import (
     BAND_CLASSES,
     GAINS,
@@ -18,7 +19,6 @@ from polaron_jax.methods.boltzmann.valleys import BOXES, Boxes, boxes_below
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima
 from polaron_jax.models.geometry import geometry_of
-from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task
 from polaron_jax.xla.options import quick_jit
@@ -64,9 +64,9 @@ def _padded(values: np.ndarray, dtype: Any) -> np.ndarray:
 
 
 def _start(request: Request, steps: np.ndarray) -> Start:
-    model, dtype = jax.device_get(request.prepared.cold), request.dtype
+    model, dtype = request.hamiltonian.cold, request.dtype
     temperature, dim = request.temperature / request.units.unit, model.dim
-    is_periodic = isinstance(model.space, BrillouinZone)
+    is_periodic = model.space.is_periodic
 
     def matrices(k: np.ndarray) -> np.ndarray:
         count = math.prod(k.shape[:-1])
@@ -100,7 +100,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
     functions = _FUNCTIONS // (dim * (1 + min(model.orbitals, BAND_CLASSES)))
     near_edge = (boxes.lowest + temperature / 2) ** (-(dim - 1) / 2)
     beyond = np.maximum(boxes.lowest - highest, 0)
-    width = max(_WIDTHS[model.cost > 1] * scale, highest / GAINS / 4)
+    width = max(_WIDTHS[model.is_crystal] * scale, highest / GAINS / 4)
     return Start(
         _padded(boxes.centre, dtype),
         _padded(boxes.side, dtype),
@@ -113,15 +113,16 @@ def _start(request: Request, steps: np.ndarray) -> Start:
         dtype.type(width),
         np.linspace(-8 * width, highest + 8 * width, GAINS + 1, dtype=dtype),
         _nodes(scale, strongest, band_top, functions).astype(dtype),
+        directed(model.source) if model.is_crystal else None,
     )
 
 
 def set_up(request: Request) -> tuple[CollisionSampler, Task]:
     start, model = (
         _start(request, geometry_of(request.model).steps),
-        jax.device_get(request.prepared.cold),
+        request.hamiltonian.cold,
     )
-    is_costly = model.cost > 1
+    is_costly = model.is_crystal
     bytes_each = 4096 * request.batch.itemsize * (1 + 16 * is_costly)
     lanes = request.batch._replace(cost=1).lanes(
         bytes_each, 1024 if is_costly else 2048, 2**19, "of collisions"
@@ -129,4 +130,4 @@ def set_up(request: Request) -> tuple[CollisionSampler, Task]:
     sampler = CollisionSampler(
         lanes, request.batch.parallel, min(lanes, _SHARED) if is_costly else 1
     )
-    return sampler, request.bare_task(_PURPOSE, 0, start)._replace(model=model.for_collisions())
+    return sampler, request.bare_task(_PURPOSE, 0, start)._replace(model=model)

@@ -28,14 +28,14 @@ _MOST_PHONONS = 1  # beyond which the satellites of a moving polaron are misplac
 def set_up(call: Call) -> tuple[LineSampler, Task, Transform]:
     request, model, eta = (
         call.request,
-        call.request.ready,
+        call.request.hamiltonian,
         float(call.eta) / call.request.units.unit,
     )
     (energies, vectors), span = np.linalg.eigh(request.one_phonon.bare), extent(request.one_phonon)
     reach = 2 * (span.high - span.low) + 32 * eta
     bins = power_of_two(4 * _FINENESS * reach / eta, *_BINS)
     transform = Transform(energies, 2 * reach / bins, eta)
-    on_cpu = 2048 if request.model.cost == 1 else 512
+    on_cpu = 2048 if not request.model.is_crystal else 512
     lanes = request.batch._replace(cost=1).lanes(
         4096 * request.model.cost, on_cpu, 2**20, "of lines"
     )
@@ -68,7 +68,7 @@ def answer(call: Call) -> Spectrum:
     with call.session(observable="spectrum", **asked) as session:
         session.enter("cumulant")
         outcome = Run(sampler, task, session, f"cumulant, {request.where}").finish(
-            budget.or_samples(_MOST_SAMPLES[request.model.cost > 1]),
+            budget.or_samples(_MOST_SAMPLES[request.model.is_crystal]),
             precision if budget.rel_error else None,
             abandon=is_enough if budget == Budget() else None,
         )

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from polaron_jax.failures import Failure
 from polaron_jax.models.base import coordinates_per_line
 from polaron_jax.probing.one_phonon import states_at
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import Sampler, Task, Tuning
-from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.matrices import eigensystems
@@ -68,5 +69,5 @@ class LineSampler(Sampler):
         """(bands, bins + 2), ending in the far lines' Σ |V|²/Δ and Σ |V|²/Δ²."""
         replicas = totals.sums["value"] / totals.rounds
         return Estimate(
-            replicas.mean(0), None, replicas, {NOT_FINITE: ~xp.isfinite(replicas).all()}
+            replicas.mean(0), None, replicas, {Failure.NOT_FINITE: ~xp.isfinite(replicas).all()}
         )

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.failures import Failure
 from polaron_jax.methods.call import Call, TooCostly
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.reading import Causes, Reading
-from polaron_jax.methods.dynamics.sampler import FEW_HEAVY
 from polaron_jax.methods.dynamics.sizes import Plan, Wish, first_wish, plan_of
 from polaron_jax.methods.dynamics.survey import DEEPER, choose_bases
 from polaron_jax.methods.dynamics.work import guessed_work, work_of
@@ -114,7 +114,8 @@ class _Rung:
         def is_over(estimate: Estimate) -> bool:
             reading, spent = self.reading(estimate), self.driver.tally.rounds * self.round_seconds
             is_enough = (
-                reading.share(reading.error) <= _goal(spent) and not estimate.failures[FEW_HEAVY]
+                reading.share(reading.error) <= _goal(spent)
+                and not estimate.failures[Failure.FEW_HEAVY]
             )
             return (is_default and is_enough) or self.larger(estimate) != self.wish
 

@@ -14,12 +14,11 @@ import numpy as np
 
 from polaron_jax.checks import InputError
 from polaron_jax.models.base import Model
-from polaron_jax.models.cells import cells_of, momenta_of
+from polaron_jax.models.cells import cells_of
 from polaron_jax.models.stencils import Terms, strongest
-from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.discretise import BAND_GRID, Lattices
 
 FINE_GRID = {1: 64, 2: 16, 3: 8}  # momenta on an axis, from which an infinite lattice is read
-_BAND_GRID = {1: 65, 2: 17, 3: 13}
 _NEGLIGIBLE = 1e-9  # of a sum of squares: float32's rounding stays below it
 _WEAK = 1e-3  # of a crystal's Σ|V|², whose thousands of weakest terms are dropped
 _ROUGHEST = 1e-4  # of the band's variance, which the hops may miss
@@ -54,11 +53,11 @@ class Lattice:
     """Which hops and terms a model has is settled once. Their values may be traced later."""
 
     def __init__(self, source: Lattices) -> None:
-        self.source, self.sites, self.is_crystal = source, source.own, source.model.cost > 1
+        self.source, self.sites, self.is_crystal = source, source.own, source.model.is_crystal
         self.dim, self.orbitals = source.model.dim, source.model.orbitals
         self.grid = self.sites or (FINE_GRID[self.dim],) * self.dim
         self._tabulated = cache(source.modes)
-        self._band_grid = (_BAND_GRID[self.dim],) * self.dim
+        self._band_grid = (BAND_GRID[self.dim],) * self.dim
         self._hop_places = self._needed_hops()
         cell, row, column = self._hop_places
         self.hops = Links(cells_of(self._band_grid)[cell], row, column)
@@ -80,14 +79,8 @@ class Lattice:
         other._tabulated = cache(other.source.modes)
         return other
 
-    def _all_hoppings(self) -> Any:
-        """(cells, a, b)"""
-        band = self.source.band(momenta_of(self._band_grid))
-        on_grid = band.reshape(self._band_grid + band.shape[1:])
-        return self.xp.fft.fftn(on_grid, axes=range(self.dim), norm="forward").reshape(band.shape)
-
     def _needed_hops(self) -> tuple[np.ndarray, ...]:
-        squares = np.abs(self._all_hoppings()) ** 2
+        squares = np.abs(self.source.hoppings()) ** 2
         on_site = np.zeros(squares.shape, bool)
         on_site[0] = np.eye(self.orbitals, dtype=bool)
         cells = np.abs(cells_of(self._band_grid)).max(1)
@@ -100,7 +93,7 @@ class Lattice:
 
     def hopping(self) -> Any:
         """h, for each of `hops`."""
-        return self._all_hoppings()[self._hop_places]
+        return self.source.hoppings()[self._hop_places]
 
     def modes(self, shape: tuple[int, ...]) -> Modes:
         """A mode without energy is left out: `Request` has seen to it that it has no weight."""
@@ -127,7 +120,7 @@ class Lattice:
 
     def missing(self) -> Any:
         """The share of a traced model's hops or vertex that the first model did not have."""
-        hops, vertex = self._all_hoppings(), self._tabulated(self.grid)[2]
+        hops, vertex = self.source.hoppings(), self._tabulated(self.grid)[2]
         pairs = (hops, self.hopping()), (vertex, vertex[:, self._kept_terms])
         squares = [[(x * x.conj()).real.sum() + 1e-30 for x in pair] for pair in pairs]
         return sum(1 - kept / whole for whole, kept in squares)

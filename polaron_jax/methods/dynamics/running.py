@@ -14,7 +14,8 @@ from polaron_jax.methods.dynamics.lattice import Lattice
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.reading import Reading
 from polaron_jax.methods.dynamics.sizes import Plan, Sizes
-from polaron_jax.probing.units import Rescaled, Units
+from polaron_jax.models.hamiltonian import Hamiltonian, Scale
+from polaron_jax.probing.units import Units
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.traced import run_traced
 
@@ -63,7 +64,7 @@ def question_of(call: Call, lengths: np.ndarray | None) -> Question:
 
 def run(call: Call, observable: Observable) -> Any:
     if call.request.traced or call.sizes is not None:
-        if call.request.model.cost > 1:
+        if call.request.model.is_crystal:
             raise InputError("a crystal from EPW takes no sizes, and cannot be traced in real time")
         return _with_given_sizes(call, observable)
     request, units, question = (
@@ -104,7 +105,7 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
     call.budget.check_traceable(request.checkpoint)
     plan, units, first = sizes.plan, sizes.units, sizes.plan.question
     _check_alike(call, first, observable)
-    model = Rescaled(request.prepared.checked, *(jnp.asarray(x, request.dtype) for x in units[:2]))
+    model = Hamiltonian(request.checked, Scale(*(jnp.asarray(x, request.dtype) for x in units[:2])))
     question = replace(
         first,
         lattice=first.lattice.traced(model),

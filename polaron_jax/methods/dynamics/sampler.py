@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.failures import Failure
 from polaron_jax.methods.dynamics.evolution import Clock, Grid, scan_first
 from polaron_jax.methods.dynamics.signals import (
     Noise,
@@ -25,11 +26,10 @@ from polaron_jax.methods.dynamics.signals import (
 from polaron_jax.randomness import fold_in
 from polaron_jax.results.statistics import pseudo_values
 from polaron_jax.sampling.base import STREAMS, Sampler, Task, Tuning
-from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.streams import uniforms
 
 CHECK_EVERY = 8
-FEW_HEAVY = "a few fields carry all the weight, as when the carrier is self-trapped"
 _FEWEST_EFFECTIVE = 24  # samples, by Kish's count
 
 
@@ -129,8 +129,8 @@ class DynamicsSampler(Sampler):
         curves = xp.stack(Curves(best, middle - checked, deep - middle, fine - checked, lattice), 1)
         effective = weight[:, 0].sum() ** 2 / totals.sums["weight_squared"].sum()
         failures = {
-            NOT_FINITE: ~xp.isfinite(curves).all(),
-            FEW_HEAVY: (effective < _FEWEST_EFFECTIVE) & bool(self.tries),
+            Failure.NOT_FINITE: ~xp.isfinite(curves).all(),
+            Failure.FEW_HEAVY: (effective < _FEWEST_EFFECTIVE) & bool(self.tries),
         }
         return Estimate(curves[0], None, pseudo_values(curves[:1], curves[1:]), failures)
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from polaron_jax.methods.dynamics.evolution import BLOCK, Clock
 from polaron_jax.methods.dynamics.question import Question
@@ -11,6 +11,7 @@ from polaron_jax.methods.dynamics.spectral_range import stable_step
 from polaron_jax.methods.dynamics.survey import reach_of, round_up, system_of, zero_of
 from polaron_jax.methods.dynamics.tables import Basis
 from polaron_jax.probing.units import Units
+from polaron_jax.results.shared import Opaque
 from polaron_jax.sampling.batches import Batch, power_of_two
 
 _FEWEST_CELLS = {1: 64, 2: 12, 3: 6}
@@ -58,14 +59,11 @@ class Plan:
         return Start(*(system_of(x, question, heat, self.zero, self.step) for x in self.bases))
 
 
-class Sizes:
-    """A plan as users hold it, to run a like model under `jit`. A pickled result goes without."""
+class Sizes(Opaque):
+    """A plan as users hold it, to run a like model under `jit`."""
 
     def __init__(self, plan: Plan, units: Units) -> None:
         self.plan, self.units = plan, units
-
-    def __reduce__(self) -> Any:
-        return type(None), ()
 
     def __repr__(self) -> str:
         plan, unit = self.plan, self.units.unit

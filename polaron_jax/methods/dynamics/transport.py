@@ -15,7 +15,7 @@ from polaron_jax.results.types import Mobility, mobility_fields
 
 def answer(call: Call) -> Mobility:
     request = call.request
-    if getattr(request.model.space, "sites", None) and call.eta is None:
+    if request.model.space.sites and call.eta is None:
         raise InputError(
             "a finite lattice needs eta: its levels are sharp, so its current never dies"
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError
+from polaron_jax.failures import Failure
 from polaron_jax.methods.field.gauge import with_real_field
 from polaron_jax.methods.field.guide import typical_phonon
 from polaron_jax.methods.field.readout import Reading, on_lattice, orbital_of, read, sign_of
@@ -18,7 +19,7 @@ from polaron_jax.methods.field.setting import Setting, prepare_lattice, with_hal
 from polaron_jax.methods.field.sizes import Correction, Ladder, corrected, with_size_error
 from polaron_jax.methods.lags import SEEN, is_unsettled, mass_from, memory
 from polaron_jax.methods.problem import ENERGY_TOLERANCE, Finding, Problem
-from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.results.shared import Opaque
 from polaron_jax.results.types import Resummed
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
@@ -49,10 +50,21 @@ class Rung(NamedTuple):
     outcome: Outcome
 
 
-def suits_field(problem: Problem) -> bool:
+class Sizes(Opaque):
+    """Of a run, so that a like model can be run under `jit`."""
+
+    def __init__(self, rung: Rung) -> None:
+        self.shape, self.halvings = rung.setting.cell.shape, rung.halvings
+        self.tables, self.stretches = rung.setting.tables, rung.stretches
+
+    def __repr__(self) -> str:
+        return f"Sizes({_named(self.shape)} cells, {BINS * STRETCH * self.stretches} steps)"
+
+
+def suits(problem: Problem) -> bool:
     """Whether the model has a form in real space that couples to displacements."""
-    model = problem.request.ready
-    if not isinstance(model.space, BrillouinZone):
+    model = problem.request.hamiltonian
+    if not model.space.is_periodic:
         return False
     try:
         lattices = problem.request.lattices
@@ -60,15 +72,13 @@ def suits_field(problem: Problem) -> bool:
         with_real_field(lattices.hermitian.supercell(shape, np.zeros(model.dim)))
     except InputError:
         return False
-    return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem).fits
+    return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem, lattices).fits
 
 
-def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
+def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
     request = problem.request
-    if not isinstance(request.ready.space, BrillouinZone):
-        raise InputError("method 'field' needs a lattice; in a continuum, use the population")
     with session.stage(f"lattices, {problem.where}"):
-        ladder = Ladder(problem)
+        ladder = Ladder(problem, request.lattices)
     if math.prod(ladder.shapes[0]) > limits.FIELD_CELLS:
         raise InputError(f"sites: method 'field' has a limit of {limits.FIELD_CELLS:,} cells")
     session.note("field", True)
@@ -93,7 +103,7 @@ def by_field(problem: Problem, session: Session, budget: Budget) -> Finding:
             break
         smaller = rung
     parts = with_size_error(rung.parts, smaller.parts, ratio) if smaller else rung.parts
-    finding = _judged(problem, rung, parts)
+    finding = judge(problem, rung, parts)._replace(sizes=Sizes(rung))
     # The guide is a bound only on its own lattice, or with the adiabatic energy's correction.
     is_bound = ladder.lattices.own or ladder.limit
     return finding._replace(bound=setting.guide.energy + correction.energy) if is_bound else finding
@@ -215,7 +225,7 @@ class _Lattice:
         return bool(np.any((changes > SEEN * noise) & (self.ratio * changes > allowed)))
 
 
-def _judged(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
+def judge(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
     outcome, energy = rung.outcome, parts[0]
     if problem.matrices is not None:
         problem = problem._replace(band=problem.band_of(orbital_of(rung.setting)))
@@ -227,8 +237,7 @@ def _judged(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
     checks = {
         **outcome.estimate.failures,
         "the walkers' signs cancel too strongly": not sign > _LOWEST_SIGN,
-        "the binding energy is lost in rounding; use 64-bit precision or the series": allowed
-        < energy.rounding,
+        Failure.LOST_IN_ROUNDING: allowed < energy.rounding,
         NO_PLATEAU: tail[0] > allowed / 2 and tail[1] > SEEN,
         f"{_named(rung.setting.cell.shape)} cells are too few; use the population": (
             energy.truncation > max(allowed, 3 * energy.error)

@@ -8,6 +8,7 @@ import numpy as np
 
 from polaron_jax.methods.field.setting import Setting
 from polaron_jax.methods.problem import Problem
+from polaron_jax.probing.discretise import Lattices
 from polaron_jax.probing.localisation import local_minima, relax
 from polaron_jax.results.types import Resummed
 
@@ -31,8 +32,8 @@ class Correction(NamedTuple):
 class Ladder:
     """The lattices for an infinite model, and how fast its second order converges on them."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.lattices = lattices = problem.request.lattices
+    def __init__(self, problem: Problem, lattices: Lattices) -> None:
+        self.lattices = lattices
         self.dim, self.limit, self.fits = lattices.model.dim, None, True
         if lattices.own:
             self.shapes = [lattices.own]

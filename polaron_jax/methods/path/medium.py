@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polaron_jax.constants import KINETIC, MOBILITY
 from polaron_jax.models.base import Model
-from polaron_jax.models.crystal import PolarCrystal, octant
-from polaron_jax.models.frohlich import Frohlich
+from polaron_jax.models.crystal import octant
+from polaron_jax.models.geometry import geometry_of
 
 
 class Medium(NamedTuple):
@@ -38,10 +37,6 @@ class Medium(NamedTuple):
 
 
 def medium_of(model: Model, direction: np.ndarray) -> Medium:
-    if isinstance(model, Frohlich):
-        strength = 2**1.5 * np.pi * float(model.alpha)  # type: ignore[arg-type]
-        return Medium(np.ones(1), np.array([strength]), np.ones((1, 3)), direction**2, 1.0, 1.0)
-    assert isinstance(model, PolarCrystal)
     polar = model.polar()
     coupled = polar.amplitude > 0 if polar.amplitude.any() else slice(None)
     unit = float(polar.omega[coupled].max())
@@ -51,7 +46,7 @@ def medium_of(model: Model, direction: np.ndarray) -> Medium:
     if polar.screening is not None:  # the electrons' screening, less that with the ions
         omega, strength, shape = omega.repeat(2), strength * [1, -1], polar.screening * mass
     mean = np.cbrt(shape.prod(1))
-    currents = direction**2 * polar.kinetic / KINETIC
+    currents = 2 * direction**2 * polar.kinetic
     strength = strength * mass.prod() ** 0.5 / mean
     return Medium(
         omega,
@@ -59,5 +54,5 @@ def medium_of(model: Model, direction: np.ndarray) -> Medium:
         shape / mean[:, None],
         currents / currents.sum(),
         unit,
-        MOBILITY * currents.sum() / unit,
+        geometry_of(model).mobility_unit * currents.sum() / unit,
     )

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
+from polaron_jax.failures import Failure
 from polaron_jax.methods.path.action import Action
 from polaron_jax.methods.path.moves import Paths, paths_at, slope_at, trajectory, widths
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import Sampler, Task, Tuning
 from polaron_jax.sampling.batches import Batch, power_of_two
-from polaron_jax.sampling.estimates import NOT_FINITE, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla.fusion import stored
@@ -134,7 +135,7 @@ class PathSampler(Sampler):
         replicas = xp.concatenate([sums["value"][:, :, None], sums["products"]], 2) / blocks
         acceptance = sums["accepted"].mean(0) / blocks
         failures = {
-            NOT_FINITE: ~xp.isfinite(replicas).all(),
+            Failure.NOT_FINITE: ~xp.isfinite(replicas).all(),
             "the chains hardly move": acceptance.min() < _LOWEST_ACCEPTANCE,
         }
         return Estimate(replicas.mean(0), None, replicas, failures, acceptance=acceptance)

@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.models.base import Model, coordinates_per_line
-from polaron_jax.models.spaces import Continuum
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.trigonometry import angle, sincos_turns
 
@@ -33,13 +32,13 @@ def uniform_map(model: Model, dtype: Any) -> Array:
 
 def offsets(model: Model) -> np.ndarray:
     """Shape (coordinates, candidates)."""
-    count, generator = _SPHERICAL_RULE if isinstance(model.space, Continuum) else _RULES[model.dim]
+    count, generator = _SPHERICAL_RULE if not model.space.is_periodic else _RULES[model.dim]
     return np.outer(generator[: coordinates_per_line(model)], np.arange(count)) % count / count
 
 
 def _spherical_rows(model: Model) -> int:
     """The first coordinates, which are no circles."""
-    return model.dim if isinstance(model.space, Continuum) else 0
+    return model.dim if not model.space.is_periodic else 0
 
 
 def _radial_scale(model: Any, weights: Array, count: Array, k: Array) -> Array:

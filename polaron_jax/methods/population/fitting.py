@@ -17,7 +17,6 @@ from polaron_jax.methods.population.sightings import Sighting
 from polaron_jax.methods.population.slopes import option_features, own_slope, summed_slopes
 from polaron_jax.methods.population.walkers import Dynamics
 from polaron_jax.models.base import Model
-from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.matrices import solve_positive
@@ -46,7 +45,7 @@ def damped_solution(matrix: Array, vector: Array, damping: Any) -> Array:
 
 
 def _weights_in_fit(model: Model, residual: Array) -> Array:
-    if isinstance(model.space, BrillouinZone):
+    if model.space.is_periodic:
         return jnp.ones_like(residual)
     spread = residual.std() + jnp.finfo(residual.dtype).eps
     weights = 1 + _TAIL_WEIGHT * jnp.clip(residual / spread, 0, _FARTHEST_EXCESS) ** 2

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from polaron_jax.models.base import Model
-from polaron_jax.models.spaces import BrillouinZone, Components
+from polaron_jax.models.spaces import Components
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.trigonometry import sincos_turns
 
@@ -82,13 +82,6 @@ def _like(weight: Array, feature: Any) -> Array:
     return jnp.expand_dims(weight, range(jnp.ndim(feature) - weight.ndim))
 
 
-def _drift(model: Model, momentum: Components) -> Components:
-    """The momentum, or on a lattice its sine."""
-    if isinstance(model.space, BrillouinZone):
-        return tuple(sincos_turns(q / (2 * math.pi))[0] for q in momentum)
-    return model.space.natural(momentum)
-
-
 def line_features(model: Model, scales: Scales, mode: Mode) -> list[Array]:
     excess = jnp.maximum(mode.alone - scales.threshold, 0)
     broad, narrow = 1 + excess / scales.width, 1 + excess / scales.phonon
@@ -97,7 +90,7 @@ def line_features(model: Model, scales: Scales, mode: Mode) -> list[Array]:
     features.append(jnp.log(jnp.abs(mode.phonon) / scales.phonon + 1e-3))
     if model.vertex_depends_on_k:
         features.append(mode.own_size / jnp.maximum(mode.size, _SMALLEST))
-    if not isinstance(model.space, BrillouinZone):
+    if not model.space.is_periodic:
         return features + [q / broad for q in model.space.natural(mode.momentum)]
     for q in mode.momentum:
         sine, cosine = sincos_turns(q / (2 * math.pi))
@@ -123,7 +116,7 @@ def line_sums(model: Model, guide: Guide, scales: Scales, mode: Mode) -> Compone
     speed = jnp.log(1 + excess)  # a fast line is soon reabsorbed, and so leaves the rest alone
     share = 1 / (1 + jnp.exp(_dot(guide.slowness, [jnp.ones_like(speed), speed])))
     share = share / jnp.sqrt(1 + scales.crowd)
-    drift = _drift(model, mode.momentum)
+    drift = model.space.natural(mode.momentum)
     parts = (_like(jnp.exp(m), q) * share * q for m, q in zip(guide.metric, drift, strict=True))
     return *parts, 1 / (1 + excess), excess * excess / (1 + excess)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax import limits
+from polaron_jax.failures import Failure
 from polaron_jax.methods.lags import is_useful
 from polaron_jax.methods.population import readout
 from polaron_jax.methods.population.estimator import by_channel
@@ -50,8 +51,8 @@ class Plan(NamedTuple):
     realigns: bool = False
 
 
-def by_population(problem: Problem, session: Session, budget: Budget) -> Finding:
-    phonons, ready = float(problem.coherent.phonons), problem.request.ready
+def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
+    phonons, ready = float(problem.coherent.phonons), problem.request.hamiltonian
     if not phonons + 4 * math.sqrt(phonons) < limits.OPEN_LINES:
         doubt = f"its {phonons:.3g} phonons are past the limit of {limits.OPEN_LINES} open lines"
         return _refusal(problem, doubt)
@@ -60,7 +61,7 @@ def by_population(problem: Problem, session: Session, budget: Budget) -> Finding
     start, found = pilots[0]
     problem = following(problem, start.orbitals)
     if has_signs(ready) and not has_sign(problem, found):
-        return _refusal(problem, readout.RUINED_BY_SIGNS)._replace(
+        return _refusal(problem, Failure.RUINED_BY_SIGNS)._replace(
             sign=float(np.nan_to_num(found.sign))
         )
     if not np.isfinite(start.energy):
@@ -99,8 +100,8 @@ def judge(
     doubts = [cause for cause, failed in checks.items() if failed][:1]
     doubts += problem.against_bound(parts[0])
     doubts += [doubt for other in pilots[1:] for doubt in rivalry(pilots[0], other, parts)]
-    if doubts[:1] == [readout.NO_POLE]:
-        parts = _refusal(problem, readout.NO_POLE).parts
+    if doubts[:1] == [Failure.NO_POLE]:
+        parts = _refusal(problem, Failure.NO_POLE).parts
     return Finding(
         "population",
         parts,

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from polaron_jax.failures import Failure
 from polaron_jax.methods.lags import SEEN, at_last_lag, is_unsettled, mass_from, memory
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.problem import ENERGY_TOLERANCE, Problem
 from polaron_jax.results.types import Resummed
-from polaron_jax.sampling.estimates import UNRESOLVED, Estimate
+from polaron_jax.sampling.estimates import Estimate
 
 _BLOCKED_SAFETY = 3.0  # the guide misjudges the rare crowded walkers by up to this
 
 _LOWEST_SIGN, _SIGN_NOISE = 0.1, 2  # the second, over the root of the amplitudes that are summed
-NO_POLE = "no pole was found: a phonon stays unbound, so the lowest state is the continuum's edge"
-RUINED_BY_SIGNS = "the signs of the diagrams cancel too strongly; try the series at a high order"
 _OLD_SHARE = 0.25  # of the walkers; soft phonons alone stay well below it
 _UNBOUND_SHARE, _LONG_WINDOW = 0.6, 512  # together, they show that no window will be enough
 
@@ -24,7 +23,7 @@ _RAREST_VISIT = 3e-7  # a Z below this may never be met, so it is the least erro
 
 def lowest_sign(problem: Problem, lanes: int) -> float:
     """Below this, a population's sign cannot be told from that of random phases."""
-    return min(_SIGN_NOISE / (lanes * problem.request.ready.orbitals) ** 0.5, _LOWEST_SIGN)
+    return min(_SIGN_NOISE / (lanes * problem.request.hamiltonian.orbitals) ** 0.5, _LOWEST_SIGN)
 
 
 def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> list[Resummed]:
@@ -32,7 +31,7 @@ def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> list[Resum
     found, orders = by_channel(estimate.replicas), problem.request.order // 2
     blocked = _BLOCKED_SAFETY * np.abs(found.blocked[:, -1].mean())
     binding = problem.band.energy - trial_energy
-    blocked += 2 * problem.request.prepared.resolution.error * binding
+    blocked += 2 * problem.request.resolution.error * binding
     rise = at_last_lag(found.rise, blocked, problem.rounding, orders)
     energy = Resummed(
         **{**vars(rise), "mean": trial_energy + rise.mean, "replicas": trial_energy + rise.replicas}
@@ -74,12 +73,10 @@ def checks(
     energy = found[0]
     allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
     return {
-        UNRESOLVED: estimate.failures[UNRESOLVED].any(),
-        "the binding energy is lost in rounding; use 64-bit precision or the series": (
-            allowed < problem.rounding
-        ),
-        RUINED_BY_SIGNS: mean.sign[-1] < lowest_sign(problem, lanes),
-        NO_POLE: mean.old[-1] > _OLD_SHARE,
+        Failure.UNRESOLVED: estimate.failures[Failure.UNRESOLVED].any(),
+        Failure.LOST_IN_ROUNDING: (allowed < problem.rounding),
+        Failure.RUINED_BY_SIGNS: mean.sign[-1] < lowest_sign(problem, lanes),
+        Failure.NO_POLE: mean.old[-1] > _OLD_SHARE,
         f"its phonons are past the limit of {slots} open lines": (
             _BLOCKED_SAFETY * mean.blocked[-1] > allowed / 10
         ),

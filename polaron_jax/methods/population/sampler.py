@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from polaron_jax.failures import Failure
 from polaron_jax.methods.population import estimator
 from polaron_jax.methods.population.ancestry import Jet, as_history, from_parts, in_parts, sizes
 from polaron_jax.methods.population.estimator import LAGS
@@ -29,7 +30,7 @@ from polaron_jax.randomness import fold_in
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.base import Sampler, Task, Tuning
 from polaron_jax.sampling.batches import Batch, power_of_two
-from polaron_jax.sampling.estimates import UNRESOLVED, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.resampling import select
 from polaron_jax.xla.matrices import lowest
 
@@ -125,7 +126,7 @@ class PopulationSampler(Sampler):
         mean = replicas.mean(0)
         effective = sums["size"].sum() ** 2 / sums["square"].sum()
         failures = {
-            UNRESOLVED: xp.broadcast_to(task.resolution.failed, mean.shape),
+            Failure.UNRESOLVED: xp.broadcast_to(task.resolution.failed, mean.shape),
             "the population died out or overflowed": ~xp.isfinite(mean),
             "a few windows carry most of the weight; use more chains or samples": xp.broadcast_to(
                 effective < _FEWEST_EFFECTIVE_WINDOWS, mean.shape

@@ -70,9 +70,11 @@ def run_pilots(
     While they compile, `meanwhile` gets a blank start and its slots.
     """
     request, state = problem.request, problem.coherent
-    orbitals = orbitals_for(problem, request.one_phonon) if has_outline(request.ready) else None
+    orbitals = (
+        orbitals_for(problem, request.one_phonon) if has_outline(request.hamiltonian) else None
+    )
     slots = slots_for(float(state.phonons) + 1)
-    is_simple = slots == _SLOTS[0] and not has_signs(request.ready)
+    is_simple = slots == _SLOTS[0] and not has_signs(request.hamiltonian)
     iterations = ITERATIONS // (2 if is_simple and (budget.rel_error or 0) >= _ROUGH else 1)
 
     def arguments(trapped: bool, slots: int, realigns: bool = False) -> tuple[Any, ...]:

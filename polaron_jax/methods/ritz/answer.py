@@ -16,7 +16,6 @@ from polaron_jax.methods.ritz.readout import (
 )
 from polaron_jax.methods.ritz.sampler import choose_ritz
 from polaron_jax.methods.ritz.solve import Solution
-from polaron_jax.models.spaces import BrillouinZone
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Precision, Run
@@ -32,7 +31,7 @@ _FEWEST_SAMPLES = 1 << 16  # of a default run
 def _cold_energy(warm: Request, lines: int, z: np.ndarray) -> float:
     """From a short run at zero temperature, which tells the polaron's line from its satellites."""
     request = replace(warm, temperature=0, checkpoint=None)
-    states, on_lattice = request.one_phonon, isinstance(request.ready.space, BrillouinZone)
+    states, on_lattice = request.one_phonon, request.hamiltonian.space.is_periodic
     lines = min(lines, default_lines(states))
     basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
     task = request.task(basis.real[0], _PURPOSE, 1)._replace(start=basis)
@@ -50,9 +49,9 @@ def answer(call: Call) -> Spectrum:
     model, grid = request.model, request.grid
     states = request.one_phonon
     lines = default_lines(states) if order is None else order // 2
-    lines = min(lines, _COSTLY_LINES) if order is None and model.cost > 1 else lines
+    lines = min(lines, _COSTLY_LINES) if order is None and model.is_crystal else lines
     z = request.units.inward(grid.ravel() + 1j * float(eta))
-    on_lattice = isinstance(request.ready.space, BrillouinZone)
+    on_lattice = request.hamiltonian.space.is_periodic
     basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
     task = request.task(basis.real[0], _PURPOSE)._replace(start=basis)
     sampler = choose_ritz(lines, model.orbitals, request.batch)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from polaron_jax import limits
+from polaron_jax.failures import Failure
 from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.methods.ritz.solve import Solution, solve, spectral
 from polaron_jax.probing.extent import second_order_phonons
@@ -16,7 +17,7 @@ from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task, vertex_unit
-from polaron_jax.sampling.estimates import UNRESOLVED, Estimate
+from polaron_jax.sampling.estimates import Estimate
 
 _TOLERANCE = 0.1  # of the summed uncertainty over the summed A; the miss is about half of that
 
@@ -81,8 +82,8 @@ def _line(states: OnePhonon, solution: Solution, eta: float, cold: float | None)
 
 
 def _doubt(outcome: Outcome, shares: dict[str, float], order: int, phonons: float) -> str | None:
-    if outcome.estimate.failures[UNRESOLVED]:
-        return UNRESOLVED
+    if outcome.estimate.failures[Failure.UNRESOLVED]:
+        return Failure.UNRESOLVED
     if sum(shares.values()) <= _TOLERANCE:
         return outcome.shortfall
     can_help = order < limits.SPECTRUM_ORDER and phonons < _MOST_PHONONS
@@ -109,7 +110,7 @@ def as_spectrum(
     line = _line(states, solution, z[0].imag, cold)
     units, order = request.units, 2 * len(task.start.real)
     mean, replicas, error = spectral_values(states, z, solution)
-    rounding = mean * (relative_rounding(task, z) + request.prepared.resolution.error)
+    rounding = mean * (relative_rounding(task, z) + request.resolution.error)
     parts = {"samples": error, "order": solution.by_order, "basis": solution.by_basis}
     doubt = _doubt(
         outcome,

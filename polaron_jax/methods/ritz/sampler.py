@@ -9,12 +9,13 @@ from jax import Array
 
 from polaron_jax.evaluate.graph import emissions
 from polaron_jax.evaluate.tables import lines_at, tabulate
+from polaron_jax.failures import Failure
 from polaron_jax.methods.ritz import elements as ritz
 from polaron_jax.methods.ritz.elements import NODES
 from polaron_jax.models.base import coordinates_per_line
 from polaron_jax.sampling.base import Sampler, Task, Tuning, vertex_unit
 from polaron_jax.sampling.batches import Batch, power_of_two
-from polaron_jax.sampling.estimates import NOT_FINITE, UNRESOLVED, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.sobol import sobol
 from polaron_jax.xla.fusion import stored
 
@@ -57,7 +58,10 @@ class RitzSampler(Sampler):
     ) -> Estimate:
         """The replicas are the matrices themselves; their errors mean nothing one by one."""
         replicas = totals.sums["value"] * (GROUPS / (totals.rounds * self.samples_per_round))
-        failures = {NOT_FINITE: ~np.isfinite(replicas.sum()), UNRESOLVED: task.resolution.failed}
+        failures = {
+            Failure.NOT_FINITE: ~np.isfinite(replicas.sum()),
+            Failure.UNRESOLVED: task.resolution.failed,
+        }
         return Estimate(replicas.mean(0), None, replicas, failures)
 
     def default_samples(self, orbitals: int) -> int:

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,11 +12,8 @@ from polaron_jax.evaluate.graph import Graph
 from polaron_jax.methods.series.derivatives import DerivativeSampler
 from polaron_jax.methods.series.frequency import FrequencySampler
 from polaron_jax.methods.series.integrated import TimeSampler
-from polaron_jax.models.crystal import Polar
-from polaron_jax.models.frohlich import Frohlich
-from polaron_jax.models.spaces import BrillouinZone
+from polaron_jax.probing.lowering import smooth_width
 from polaron_jax.probing.phases import phase_drops_out
-from polaron_jax.probing.preparation import smooth_width
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.batches import Batch, power_of_two
 from polaron_jax.sampling.diagrams import DiagramSampler
@@ -33,7 +31,7 @@ def sampler_for(
 
     `distance`, if it is known, is that of the grid from the continuum, or 1 / τ.
     """
-    graph, model = request.graph(lower_orders=kind != "integrated"), request.ready
+    graph, model = request.graph(lower_orders=kind != "integrated"), request.hamiltonian
     real = request.is_real(graph) and not jnp.iscomplexobj(grid)
     smooth = chain_rule = dephased = False
     if distance is not None and (sharpness := _sharpness(request, distance)) is not None:
@@ -77,11 +75,12 @@ def choose_points(
 
 def _sharpness(request: Request, distance: float) -> float | None:
     """The band's width over `distance`, or None where no lattice rule can serve."""
-    space = request.ready.space
-    is_plain = type(space) is BrillouinZone and not space.sites and request.ready.branches == 1
+    model = request.hamiltonian
+    is_even = model.space.is_periodic and not model.space.sites and model.peaks is None
+    is_plain = is_even and model.branches == 1
     if request.staged or not (is_plain and request.features.lattice_rules and distance > 0):
         return None
-    width = smooth_width(request.prepared.checked)
+    width = smooth_width(request.checked)
     return None if width is None else float(width / request.units.unit / distance)
 
 
@@ -92,10 +91,12 @@ def has_trained_flow(request: Request) -> bool:
     """
     if request.staged or request.order != CONTINUUM_ORDER:
         return False
-    model, p = request.frozen
-    if type(model) is Polar and model.screening is None and model.orbitals == model.branches == 1:
-        return not np.any(p) and not np.ptp(model.kinetic)
-    return not np.any(p) and type(model) is Frohlich
+    polar = (
+        jax.lax.stop_gradient(request.model).polar() if request.traced else request.model.polar()
+    )
+    if polar is None or polar.screening is not None or polar.orbitals * polar.branches > 1:
+        return False
+    return not np.any(request.frozen[1]) and not np.ptp(polar.kinetic)
 
 
 def lattice_rule_wins(kind: str, coordinates: int, sharpness: float, is_simple: bool) -> bool:

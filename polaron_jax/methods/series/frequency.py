@@ -12,6 +12,7 @@ from polaron_jax.evaluate import orbitals
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.sweep import sweep_resolvent
 from polaron_jax.evaluate.tables import Lines, lines_at, tabulate
+from polaron_jax.failures import Failure
 from polaron_jax.methods.series.integrated import (
     PointSampler,
     importance,
@@ -21,7 +22,7 @@ from polaron_jax.methods.series.integrated import (
 )
 from polaron_jax.sampling.base import Task, Tuning, vertex_unit
 from polaron_jax.sampling.batches import power_of_two
-from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate, Sums
+from polaron_jax.sampling.estimates import Estimate, Sums
 from polaron_jax.xla.fusion import stored
 
 
@@ -106,8 +107,8 @@ class FrequencySampler(PointSampler):
         return self.graph.order * size / distance_to_continuum(task, xp) / 4
 
     def refuse(self, estimate: Estimate, task: Task) -> None:
-        if np.any(estimate.failures.get(IN_CONTINUUM, False)):
-            raise InputError(f"omega: {IN_CONTINUUM}; add an imaginary part")
+        if np.any(estimate.failures.get(Failure.IN_CONTINUUM, False)):
+            raise InputError(f"omega: {Failure.IN_CONTINUUM}; add an imaginary part")
         super().refuse(estimate, task)
 
     def _back_in_range(self, task: Task, point: Any, log_size: float) -> tuple[Any, str]:

@@ -10,12 +10,12 @@ from jax import Array, lax
 from polaron_jax.evaluate import contour
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.tables import lines_at, tabulate
-from polaron_jax.probing.phases import Dephased
+from polaron_jax.failures import Failure
 from polaron_jax.sampling import flow, lattices
 from polaron_jax.sampling.base import STREAMS, Task, Tuning, untrained, vertex_unit
 from polaron_jax.sampling.batches import power_of_two
 from polaron_jax.sampling.diagrams import DiagramSampler
-from polaron_jax.sampling.estimates import IN_CONTINUUM, Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.sobol import sobol
 from polaron_jax.sampling.training import train
 from polaron_jax.xla import matrices
@@ -33,7 +33,7 @@ class PointSampler(DiagramSampler):
 
     smooth: bool = field(default=False, kw_only=True)
     chain_rule: bool = field(default=False, kw_only=True)  # see `choice.chain_rule_wins`
-    dephased: bool = field(default=False, kw_only=True)  # see `phases.Dephased`
+    dephased: bool = field(default=False, kw_only=True)  # see `models.dephased`
     trained: bool = field(default=False, kw_only=True)  # see `choice.has_trained_flow`
 
     moment_rounds: ClassVar[int] = 4  # a few moments fix the Möbius maps
@@ -47,7 +47,7 @@ class PointSampler(DiagramSampler):
         return replace(self, trained=False)
 
     def _in_kernels(self, task: Task) -> Task:
-        return task._replace(model=Dephased(task.model)) if self.dephased else task
+        return task._replace(model=replace(task.model, is_dephased=True)) if self.dephased else task
 
     def _untrained(self, task: Task, log_gain: Array, settings: Any) -> Tuning:
         if self.trained:
@@ -83,7 +83,7 @@ class PointSampler(DiagramSampler):
         effective = samples * size**2 < _FEWEST_EFFECTIVE_POINTS * sums["square"].sum(0) / samples
         failures = {"a few points carry most of the weight; use more samples": effective}
         if "poles" in sums:
-            failures[IN_CONTINUUM] = sums["poles"].sum(0) > 0
+            failures[Failure.IN_CONTINUUM] = sums["poles"].sum(0) > 0
         return self._scaled(task, tuning, replicas, size, failures, eps, xp)
 
     def _points(

@@ -35,7 +35,7 @@ class _Located(NamedTuple):
     outcome: Outcome
 
 
-def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool = False) -> Finding:
+def answer(problem: Problem, session: Session, budget: Budget, give_up: bool = False) -> Finding:
     """With `give_up`, there is no main run if the pilots show that it would fail.
 
     A default budget or a `rel_error` then stretches, where that may spare a population.
@@ -49,7 +49,8 @@ def by_series(problem: Problem, session: Session, budget: Budget, give_up: bool 
     budget = budget.or_samples(_default_samples(problem) * (_STRETCH if stretch else 1))
     poles, outcome = _sample(problem, session, window, budget, pilots + 1, outcome, stretch=stretch)
     problem = problem._replace(band=poles.band)
-    return judge(problem, resummed(problem, poles), outcome.estimate.failures, outcome)
+    finding = judge(problem, resummed(problem, poles), outcome.estimate.failures, outcome)
+    return finding._replace(run=(problem, window))
 
 
 def _sampler(problem: Problem) -> DiagramSampler:
@@ -60,7 +61,7 @@ def _sampler(problem: Problem) -> DiagramSampler:
     sampler: Any = sampler_for(problem.request, "derivatives", NODES, distance)
     sampler = dataclasses.replace(sampler, trained=has_trained_flow(problem.request))
     sampler = problem.request.fitted(
-        sampler, sampler.default_samples(len(NODES), problem.request.ready.orbitals)
+        sampler, sampler.default_samples(len(NODES), problem.request.hamiltonian.orbitals)
     )
     if not problem.request.features.phonon_number:
         return dataclasses.replace(sampler, derivatives=len(DERIVATIVES) - 1)

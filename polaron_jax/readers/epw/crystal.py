@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, as_path, check_integer
+from polaron_jax.checks import InputError, as_path, check_integer, warn_of_model
 from polaron_jax.constants import BOHR, DALTON
 from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.readers.epw.dipoles import (
@@ -26,6 +26,7 @@ from polaron_jax.readers.epw.tables import (
     in_dimensions,
     with_epws_vertex,
     with_recentred_vertex,
+    without_poles,
 )
 
 
@@ -58,7 +59,11 @@ def read_epw(
     tables, changes["acoustic_sum_rule"] = with_sum_rule(
         bare_tables(run, changes), structure.masses
     )
-    refuse_imaginary_phonons(folder, tables, run.grid, run.dim == 2)
+    if tables.far.slab and not recentre:
+        warn_of_model(f"{folder}: with dipole_sh, EPW's phonons have poles, which recentring mends")
+    else:
+        tables = without_poles(run, tables) if tables.far.slab else tables
+        refuse_imaginary_phonons(folder, tables, run.grid, run.dim == 2)
     warn_of_slow_decay(folder, structure, run.cells[0], run.matrices.hopping, run.coarse.squares)
 
     bands = carriers_bands(folder, tables, structure, run.matrices.fermi, bool(hole))

@@ -11,6 +11,7 @@ from polaron_jax.checks import InputError, warn_of_model
 from polaron_jax.constants import RYDBERG
 from polaron_jax.models.cells import cells_of, momenta_of
 from polaron_jax.models.long_range import Axes, LongRange
+from polaron_jax.models.slab import Slab
 from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.files import Structure
 from polaron_jax.readers.epw.options import Options
@@ -88,6 +89,11 @@ def long_range_of(
         / np.sqrt(structure.masses.repeat(3))
         for x in parts
     )
+    slab = None
+    if options.system_2d == "dipole_sh" and has_fields:
+        slab = Slab.of(epsilon, height, structure.alat * structure.positions[:, 2])
+        own = np.eye(len(structure.masses)).repeat(3, 1)[:, None]
+        in_vertex = np.concatenate([own * in_vertex[0], 1j * own * in_vertex[1]])
     return LongRange(
         images,
         reciprocal,
@@ -103,6 +109,7 @@ def long_range_of(
         form,
         tuple(parts[1]),
         is_cut,
+        slab,
     )
 
 

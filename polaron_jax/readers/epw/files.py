@@ -29,6 +29,7 @@ class Structure(NamedTuple):
     full_bands: float | None  # among the Wannier bands; files tell that from 7.4 on
     reach: float  # in bohr, of a layer's long-range terms; zero in any other run
     species: np.ndarray  # (atoms,)
+    is_isolated: bool  # whether EPW has taken a slab to be alone, and not one of a stack
 
 
 class Matrices(NamedTuple):
@@ -120,8 +121,9 @@ def read_structure(path: Path, matrices: Matrices) -> Structure:
         if masses.min() <= 0 or head[19] <= 0:
             raise ValueError("no mass")
         reach = numbers_of(tail[3 * orbitals :][:1]).sum()
+        is_isolated = is_recent and words[logicals[1]] == "T"
         geometry = head[19], head[:9].reshape(3, 3), positions.reshape(-1, 3), centres
-        return Structure(*geometry, masses, is_recent, full, reach, species)
+        return Structure(*geometry, masses, is_recent, full, reach, species, is_isolated)
 
 
 _MIXED = "the files come from different runs, or one is cut short"

@@ -12,7 +12,7 @@ _NAMED = re.compile(r"""(\w+)\s*=\s*('[^']*'|"[^"]*"|[^\s,]+)""")
 _COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|!.*""")
 _BANNER = re.compile(r"Program EPW v\.\s*(\d+)\.(\d+)")
 _HEAD = 1 << 18  # bytes of a file, which hold a namelist, or an output's first words on it
-SHEETS = "gaussian", "dipole_sp", "quadrupole"
+SHEETS = "gaussian", "dipole_sp", "quadrupole", "dipole_sh"
 _FIRST_NEW_GAUSSIAN = 5, 7  # the EPW of Quantum ESPRESSO 7.2
 
 

@@ -116,7 +116,13 @@ def _dimensions(folder: Path, options: Options, structure: Structure, grid: tupl
         or np.abs(np.r_[structure.lattice[2, :2], structure.lattice[:2, 2]]).max() > 1e-6
     ):
         raise InputError(f"{folder}: with system_2d, the sheet must lie in xy, and have nq3 = 1")
-    if (options.system_2d != "gaussian") != bool(structure.reach) and options.lpolar is not False:
+    if options.system_2d == "dipole_sh" and not structure.is_isolated:
+        raise InputError(
+            f"{folder}: system_2d = 'dipole_sh' is not covered for a periodic stack of slabs. Run "
+            "pw.x with assume_isolated = '2D' and EPW with epbwrite, or choose another system_2d"
+        )
+    has_reach = options.system_2d in ("dipole_sp", "quadrupole")
+    if has_reach != bool(structure.reach) and options.lpolar is not False:
         raise InputError(
             f"{folder}: crystal.fmt is not from a run with system_2d = {options.system_2d!r}"
         )

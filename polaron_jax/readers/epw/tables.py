@@ -8,10 +8,11 @@ import numpy as np
 
 from polaron_jax.checks import InputError
 from polaron_jax.constants import BOHR, RYDBERG
-from polaron_jax.models.cells import band_minima, cells_of
+from polaron_jax.models.cells import band_minima, cells_of, index_of, momenta_of
 from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.dipoles import (
     at_centres,
+    on_cells,
     with_long_range,
 )
 from polaron_jax.readers.epw.extras import (
@@ -33,11 +34,28 @@ from polaron_jax.readers.epw.vertex import (
 )
 
 _SOFT = 0.6  # meV. Softer modes are left out. EPW's own cut is 0.1 / cm since 7.5, and was this.
-
+_REACH = 2.5  # times the screening length across a slab; below 0.56 there would still be poles
 _EQUAL_LEVELS = 1.0  # meV, within which bands are degenerate
 _EQUAL_VALLEYS = 10.0  # meV, by which Wannier functions without symmetry may split valleys
 
 _LEAST_HERMITIAN = 0.05  # a larger defect of the bands or the phonons is no noise
+
+
+def _spring_weights(run: Run) -> np.ndarray:
+    """(cells, x, x)"""
+    weights = run.cells[1].weights
+    atom = np.arange(3 * len(run.structure.masses)) // 3 % weights.shape[1]
+    return weights[:, atom[:, None], atom]
+
+
+def without_poles(run: Run, tables: WannierTables) -> WannierTables:
+    """With `dipole_sh`, EPW never ends the sum in its force constants, whose screening across the
+    slab then vanishes on rings in the zone. This ends it, and keeps every coarse value."""
+    across, q = tables.far.upright[0], momenta_of(run.grid)
+    far = replace(tables.far, upright=np.array([across, _REACH * across]))
+    rest = on_cells(tables.far.springs(q, np) - far.springs(q, np), run.grid).real
+    rest = rest[index_of(run.cells[1].vectors, run.grid)] * _spring_weights(run)
+    return replace(tables, far=far, springs=tables.springs + padded(rest))
 
 
 def bare_tables(run: Run, changes: dict[str, float]) -> WannierTables:
@@ -45,7 +63,6 @@ def bare_tables(run: Run, changes: dict[str, float]) -> WannierTables:
     folder, structure, matrices, sign = run.folder, run.structure, run.matrices, run.sign
     electrons, phonons, _ = run.cells
     roots = np.sqrt(structure.masses.repeat(3))
-    atom = np.arange(len(roots)) // 3 % phonons.weights.shape[1]
 
     def hermitian(table: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         mean = (table + table[opposite_cells(vectors)].conj().mT) / 2
@@ -60,7 +77,7 @@ def bare_tables(run: Run, changes: dict[str, float]) -> WannierTables:
         changes["hermiticity"] = max(changes["hermiticity"], defect)
         return padded(mean.real if np.abs(mean.imag).max() < 1e-8 * np.abs(mean).max() else mean)
 
-    springs = matrices.springs * phonons.weights[:, atom[:, None], atom] / np.outer(roots, roots)
+    springs = matrices.springs * _spring_weights(run) / np.outer(roots, roots)
     nothing: Any = dict.fromkeys(
         (
             "edge",

@@ -1,34 +1,52 @@
-"""A crystal's vertex as Σ exp(ikδ + iqR) g[δ, b, R, x, a], so that many q share the sum over δ."""
+"""The amplitudes to take up a phonon, for many ends of each carrier.
 
-from dataclasses import dataclass
-from typing import Any
+A crystal's vertex is put as Σ exp(ikδ + iqR) g[δ, b, R, x, a], so that they share the sum over δ.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError
+from polaron_jax.models.base import Model
 from polaron_jax.models.cells import cells_of, index_of
 from polaron_jax.models.fourier import angles, phases, weighted
 from polaron_jax.models.wannier_tables import WannierTables
-from polaron_jax.models.wrapped import Wrapped
 from polaron_jax.xla.fusion import stored
 
 _ROUNDING = 1e-6  # of the largest entry: less is left over from adding the two halves of a term
 
 
-@dataclass(frozen=True, eq=False)
-class Directed(Wrapped):
-    inner: WannierTables
+def absorptions(
+    model: Model, k: Array, before: Array, q: Array, after: Array
+) -> tuple[Array, Array]:
+    """ω and the amplitude (carriers, ends, branches) to go from k to k + q by taking a phonon.
+
+    k and the state `before` run over the carriers; q and `after` also over each one's ends.
+    """
+    final, lost = (x.reshape(-1, model.dim) for x in (k[:, None] + q, -q))
+    phonon, vertex = stored(
+        lambda: (jax.vmap(model.phonon)(lost), jax.vmap(model.vertex)(final, lost))
+    )
+    vertex = vertex.reshape(*q.shape[:2], model.branches, model.orbitals, -1)
+    products = before[:, None, None, :, None] * vertex.conj() * after.conj()[:, :, None, None]
+    return phonon.reshape(vertex.shape[:3]), products.sum((3, 4))
+
+
+class Directed(NamedTuple):
     offsets: Any  # δ
     cells: Any  # R
     table: Any  # (δ and b, R and x and a)
-    parameters = ("inner", "offsets", "cells", "table")  # type: ignore[assignment]
 
-    def absorptions(self, k: Array, before: Array, q: Array, after: Array) -> tuple[Array, Array]:
+    def absorptions(
+        self, inner: Any, k: Array, before: Array, q: Array, after: Array
+    ) -> tuple[Array, Array]:
         """To take a phonon -q is to emit q, since the displacements are real."""
-        inner, (carriers, ends, _) = self.inner, q.shape
+        carriers, ends, _ = q.shape
         arriving = stored(lambda: phases(angles(k, self.offsets), jnp)[..., None] * before[:, None])
         own = stored(lambda: weighted(arriving.reshape(carriers, -1), self.table, jnp))
         waves = stored(lambda: phases(angles(q, self.cells), jnp))
@@ -37,26 +55,21 @@ class Directed(Wrapped):
                 waves, own.reshape(carriers, len(self.cells), -1), precision="highest"
             )
         )
-        flat, shape = q.reshape(carriers * ends, -1), (carriers, ends, self.branches, -1)
+        flat, shape = q.reshape(carriers * ends, -1), (carriers, ends, inner.branches, -1)
         long = stored(lambda: inner.far.potential(flat, jnp)).reshape(shape) * before[:, None, None]
         if inner.positions is not None:
             gradient = stored(lambda: inner.far.gradient(flat, jnp)).reshape(*shape, 1)
-            long += (gradient * self._positions(k, before)[:, None, None]).sum(3)
+            long += (gradient * _positions(inner, k, before)[:, None, None]).sum(3)
         force = stored(lambda: ((short.reshape(shape) + long) * after.conj()[:, :, None]).sum(-1))
         energies, patterns = stored(lambda: inner.modes(flat, jnp))
         return energies.reshape(shape[:3]), (patterns.reshape(shape) * force[..., None]).sum(2)
 
-    def _positions(self, k: Array, before: Array) -> Array:
-        """(carriers, 3, orbitals). At q = 0, the two halves of a term are those of a vertex."""
-        inner = self.inner
-        at = jnp.broadcast_to(k[:, None], (len(k), 3, self.dim))
-        matrices = inner.matrix(
-            jnp.broadcast_to(inner.positions.sum(0), (len(k), *inner.positions.shape[1:])),
-            at,
-            at,
-            jnp,
-        )
-        return (matrices * before[:, None, None]).sum(-1)
+
+def _positions(inner: WannierTables, k: Array, before: Array) -> Array:
+    """(carriers, 3, orbitals). At q = 0, the two halves of a term are those of a vertex."""
+    at = jnp.broadcast_to(k[:, None], (len(k), 3, inner.dim))
+    terms = jnp.broadcast_to(inner.positions.sum(0), (len(k), *inner.positions.shape[1:]))
+    return (inner.matrix(terms, at, at, jnp) * before[:, None, None]).sum(-1)
 
 
 def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +78,7 @@ def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells_of(box)[used], which
 
 
-def directed(tables: WannierTables) -> Directed:
+def directed(tables: Any) -> Directed:
     cell, term = np.nonzero(np.abs(tables.table).max(1) * (tables.factor != 0))
     values, z = tables.table[cell, :, term], tables.factor[term, None]
     offset, (row, column) = tables.offset[term].astype(int), tables.ends[term].T
@@ -85,4 +98,4 @@ def directed(tables: WannierTables) -> Directed:
     table = table[:, :, kept].mT.reshape(len(offsets) * tables.orbitals, -1)
     table = table if np.abs(table.imag).max() > 10 * _ROUNDING * sizes.max() else table.real.copy()
     dtype = tables.offset.dtype
-    return Directed(tables, offsets.astype(dtype), cells[kept].astype(dtype), table)
+    return Directed(offsets.astype(dtype), cells[kept].astype(dtype), table)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.methods.gradient import Physics, with_gradient
+from polaron_jax.methods.gradient import Change, Physics, Slope, only_energy
 from polaron_jax.methods.population import pole
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.evolution import has_signs
@@ -17,8 +17,16 @@ from polaron_jax.methods.population.orbitals import Orbitals, has_outline, orbit
 from polaron_jax.methods.population.pilot import pilot
 from polaron_jax.methods.population.sampler import PopulationSampler, default_steps
 from polaron_jax.methods.population.starts import pilot_input, pilot_shape, slots_for
-from polaron_jax.methods.problem import Finding, Problem, assemble
-from polaron_jax.methods.staging import Verdict, no_verdict, on_host, run_staged, verdict_of
+from polaron_jax.methods.problem import Finding, Problem
+from polaron_jax.methods.staging import (
+    Options,
+    Staged,
+    Verdict,
+    no_verdict,
+    on_host,
+    run_staged,
+    verdict_of,
+)
 from polaron_jax.models.base import has_complex_vertex
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.results.types import Quasiparticle
@@ -32,35 +40,29 @@ _UNKNOWN_SIGN = 0.2  # assumed for the number of walkers, where no pilot can be 
 _pilot = jax.jit(pilot, static_argnums=0)
 
 
-def when_staged(problem: Problem, samples: int | None, max_phonons: float) -> Quasiparticle:
-    request, model = problem.request, problem.request.ready
+def when_staged(problem: Problem, options: Options) -> Staged:
+    model, phonons = problem.request.hamiltonian, options.max_phonons
     assumed = _UNKNOWN_SIGN if has_signs(model) else 1
-    sampler = pole.population_for(problem, slots_for(max_phonons), assumed)
-    samples = samples or default_steps(max_phonons, model.dim, model.orbitals)
-    (parts, converged, used, band), sign, run = _run_all(problem, sampler, samples)
-    finding = Finding("population", parts, [], None, sign, band=band)
-    return _with_gradient(
-        request, assemble(problem, finding, converged, used, samples), sampler, run
-    )
+    sampler = pole.population_for(problem, slots_for(phonons), assumed)
+    samples = options.samples or default_steps(phonons, model.dim, model.orbitals)
+    verdict, run = _run_all(problem, sampler, samples)
+    return Staged("population", verdict, samples, *_slopes(sampler, run))
 
 
-def differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:
+def slopes(request: Request, result: Quasiparticle, finding: Finding) -> tuple[Slope, Slope]:
     sampler, task = finding.run
-    return _with_gradient(request, result, sampler, (task, _rounds(sampler, task, result.samples)))
+    return _slopes(sampler, (task, _rounds(sampler, task, result.samples)))
 
 
-def _with_gradient(
-    request: Request, result: Quasiparticle, sampler: Any, run: Any
-) -> Quasiparticle:
-    physics = request.ready, request.momentum
-    return with_gradient(result, physics, partial(_stand_in, sampler), run, forward=True)
+def _slopes(sampler: PopulationSampler, run: tuple[Task, Array]) -> tuple[Slope, Slope]:
+    def of_energy(change: Change, run: tuple[Task, Array]) -> Array:
+        return (change.jacobian(partial(_response, sampler, run)) * change.steps).sum()
+
+    return Slope(of_energy, run), only_energy("the population")
 
 
-def _run_all(
-    problem: Problem, sampler: Any, samples: int
-) -> tuple[Verdict, Array, tuple[Task, Array]]:
-    """With a fixed number of slots. Also returns the sign, and the main run's task and rounds."""
-
+def _run_all(problem: Problem, sampler: Any, samples: int) -> tuple[Verdict, tuple[Task, Array]]:
+    """With a fixed number of slots. Also returns the main run's task and rounds."""
     orbitals, (model, p) = None, problem.request.frozen
     if has_outline(model):
         square = np.eye(model.orbitals) * (1j if has_complex_vertex(model, p) else 1.0)
@@ -73,10 +75,10 @@ def _run_all(
             *lax.stop_gradient(pilot_input(problem, trapped, orbitals)),
         )
 
-    both = lax.map(from_start, jnp.array([False, True]))
-    lower = jnp.argmin(jnp.nan_to_num(both[1].energy, nan=np.inf))
-    start, found = jax.tree.map(lambda x: x[lower], both)
-    other = jax.tree.map(lambda x: x[1 - lower], both[1])
+    starts, reports = lax.map(from_start, jnp.array([False, True]))
+    lower = jnp.argmin(jnp.nan_to_num(reports.energy, nan=np.inf))
+    start, found = jax.tree.map(lambda x: x[lower], (starts, reports))
+    other = jax.tree.map(lambda x: x[1 - lower], reports)
     task = lax.stop_gradient(pole.main_task(problem, start))
     rounds = _rounds(sampler, task, samples)
     estimate, tuning = run_staged(sampler, task, 0, rounds)
@@ -86,11 +88,10 @@ def _run_all(
     ) -> Any:
         problem = pole.following(problem, orbitals)
         finding = pole.judge(problem, estimate, energy, sampler, list(pilots))
-        return verdict_of(finding), finding.sign
+        return verdict_of(finding)
 
     arguments = estimate, tuning.settings.energy, orbitals, found, other
-    verdict, sign = on_host(conclude, (no_verdict(problem), 0.0), problem, *arguments)
-    return verdict, sign, (task, rounds)
+    return on_host(conclude, no_verdict(problem), problem, *arguments), (task, rounds)
 
 
 def _rounds(sampler: Sampler, task: Task, samples: int) -> Array:
@@ -98,8 +99,9 @@ def _rounds(sampler: Sampler, task: Task, samples: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _stand_in(sampler: PopulationSampler, physics: Physics, fixed: tuple[Task, Array]) -> Array:
-    (model, p), (task, rounds) = physics, fixed
+def _response(sampler: PopulationSampler, run: tuple[Task, Array], physics: Physics) -> Array:
+    """It has the energy's gradient, by the Hellmann-Feynman theorem."""
+    (model, p), (task, rounds) = physics, run
     estimate, _ = run_whole(
         replace(sampler, responds=True), task._replace(model=model, p=p), 0, rounds
     )

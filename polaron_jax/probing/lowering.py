@@ -1,6 +1,7 @@
-"""From a model as the user gives it to the model as the kernels take it."""
+"""From a model as the user gives it to the `Hamiltonian` that the methods take."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,21 +9,12 @@ from jax import Array
 
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.base import Model
+from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.identity import ARGUMENTS
-from polaron_jax.models.spaces import BrillouinZone, FocusedZone
-from polaron_jax.models.thermal import Thermal
-from polaron_jax.probing.kinks import with_kinks
+from polaron_jax.probing.kinks import rough_functions
 from polaron_jax.probing.peaks import Resolution, focused
 from polaron_jax.probing.probes import likely_mistakes, periodic_width, probe, refuse_bad_values
 from polaron_jax.probing.units import Units, in_natural_units
-
-
-class Prepared(NamedTuple):
-    checked: Model  # in the user's units, with arrays for leaves
-    model: Model  # in `units`, among its thermal phonons, with its peaks and kinks taken care of
-    cold: Model  # in `units`, and no more
-    units: Units = Units()
-    resolution: Resolution = Resolution()
 
 
 def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
@@ -45,20 +37,21 @@ def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
     return checked, model.to_zone(momentum)
 
 
-def adapt(given: Model, checked: Model, dtype: Any, temperature: Any, for_mass: bool) -> Prepared:
+def lowered(
+    given: Model, checked: Model, dtype: Any, temperature: Any, for_mass: bool
+) -> tuple[Hamiltonian, Units, Resolution]:
     """`temperature` is None for a model without thermal phonons."""
-    model, units = in_natural_units(given, checked, dtype)
-    cold, resolution = model, Resolution()
+    (model, units), resolution = in_natural_units(given, checked, dtype), Resolution()
     if temperature is not None:
         model, resolution = _at_temperature(model, temperature / units.unit, dtype)
     elif checked.may_have_peaks:
         model, resolution = focused(model, dtype)
-    return Prepared(checked, with_kinks(model) if for_mass else model, cold, units, resolution)
+    return replace(model, rough=rough_functions(model) if for_mass else ()), units, resolution
 
 
 def mistakes(checked: Model) -> list[str]:
     """Warnings about a model that is still run."""
-    return checked.mistakes() + (likely_mistakes(checked) if checked.is_probed else [])
+    return likely_mistakes(checked) if checked.is_probed else []
 
 
 def smooth_width(checked: Model) -> Any:
@@ -68,15 +61,18 @@ def smooth_width(checked: Model) -> Any:
     return checked.smooth_width()
 
 
-def _at_temperature(model: Model, temperature: Any, dtype: Any) -> tuple[Model, Resolution]:
+def _at_temperature(
+    model: Hamiltonian, temperature: Any, dtype: Any
+) -> tuple[Hamiltonian, Resolution]:
     """Among thermal phonons, with a zone that favours the soft modes."""
-    warm = Thermal(model, (jnp if is_traced(temperature) else np).asarray(temperature, dtype))
+    warm = replace(
+        model, temperature=(jnp if is_traced(temperature) else np).asarray(temperature, dtype)
+    )
     # A crystal's reader has seen to its soft modes.
-    if not isinstance(model.space, BrillouinZone) or model.cost > 1:
+    if not model.space.is_periodic or model.is_crystal:
         return warm, Resolution()
     values = probe(warm)
-    is_settled = model.space.sites or isinstance(model.space, FocusedZone)
-    ready, resolution = (warm, Resolution()) if is_settled else focused(warm, dtype)
+    ready, resolution = (warm, Resolution()) if model.space.sites else focused(warm, dtype)
     if is_traced(values):
         return ready, resolution
     emitted = values["phonon"][:, : model.branches]

@@ -1,0 +1,165 @@
+"""Each question inside a caller's `jit`, `vmap` and `grad`, as the README's table promises."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from brute_force import holstein_ring
+from reference import ROOT, assert_covers
+
+import polaron_jax as pj
+from polaron_jax.observables.table import METHODS
+
+SLOW = pytest.mark.slow
+EITHER = pytest.mark.parametrize("transform", [lambda f: f, pytest.param(jax.jit, marks=SLOW)])
+
+
+def ring(g, t=1.0):
+    return pj.Holstein(t, 1, g, sites=4)
+
+
+def exact_slopes(g, t, p):
+    """Of E, Z, m*/m and the phonon number (rows), by g, t and p."""
+
+    def parts(g, t, p):
+        def energy(omega=1.0, step=0.0):
+            return holstein_ring(t, omega, g, 4, p + step, 9)[0]
+
+        curvature = (energy(step=0.01) - 2 * energy() + energy(step=-0.01)) / 0.01**2
+        phonons = (energy(1.001) - energy(0.999)) / 0.002
+        return np.r_[holstein_ring(t, 1, g, 4, p, 9), 2 * t * np.cos(p) / curvature, phonons]
+
+    at = np.array([g, t, p])
+    return np.transpose([(parts(*at + h) - parts(*at - h)) / 0.02 for h in 0.01 * np.eye(3)])
+
+
+@EITHER
+def test_the_series_has_the_gradient_of_every_part(transform):
+    def parts(g, t, p):
+        x = pj.quasiparticle(0, ring(g, t), p, 6, 2**16)
+        return jnp.stack([x.weight.mean, x.mass.mean, x.phonons.mean])
+
+    found = transform(jax.jacrev(parts, (0, 1, 2)))(0.4, 1.0, 0.3)
+    np.testing.assert_allclose(np.transpose(found), exact_slopes(0.4, 1, 0.3)[1:], 0.02, 3e-4)
+
+
+@SLOW
+def test_a_folded_cell_has_the_plain_gradient_of_its_mass():
+    def mass(g):
+        def electron(k):
+            hop = -(1 + jnp.exp(-1j * k[0]))
+            return jnp.array([[0, hop], [hop.conj(), 0]])
+
+        sites = jnp.array([[[1.0, 0], [0, 0]], [[0, 0], [0, 1.0]]])
+        model = pj.LatticeModel(
+            electron, lambda q: jnp.ones(2), lambda k, q: g * sites, 1, 2, branches=2, orbitals=2
+        )
+        return pj.quasiparticle(0, model, 0.6, 6, 2**18).mass.mean
+
+    assert jax.grad(mass)(0.4) == pytest.approx(exact_slopes(0.4, 1, 0.3)[2, 0], rel=0.05)
+
+
+@EITHER
+def test_a_gradient_that_a_method_lacks_is_an_error(transform):
+    def weight(g):
+        return pj.quasiparticle(0, ring(g), 0, method="population", samples=2**20).weight.mean
+
+    with pytest.raises(TypeError, match="population has a gradient only for the energy"):
+        transform(jax.grad(weight))(1.3)
+
+
+@SLOW
+def test_the_default_chooses_under_vmap_as_it_does_outside():
+    def energy(g):
+        result = pj.quasiparticle(0, ring(g), 0)
+        return result.energy.mean, result
+
+    couplings = [0.5, 1.5, 2.0]
+    scan = jax.jit(jax.vmap(jax.grad(energy, has_aux=True)))
+    slopes, result = scan(jnp.array(couplings))
+    assert result.converged.all() and np.isnan(result.sign).tolist() == [True, False, False]
+    for i, g in enumerate(couplings):
+        assert_covers(
+            jax.tree.map(lambda x, i=i: x[i], result.energy), holstein_ring(1, 1, g, 4, 0)[0], 2e-3
+        )
+        assert slopes[i] == pytest.approx(
+            np.diff([holstein_ring(1, 1, g + h, 4, 0)[0] for h in (-0.01, 0.01)])[0] / 0.02,
+            rel=0.02,
+        )
+
+
+@SLOW
+def test_the_field_with_given_sizes():
+    def pole(g, **options):
+        return pj.quasiparticle(0, ring(g), 0, method="field", samples=2**22, **options)
+
+    sizes = pole(1.5).sizes
+    result = jax.jit(jax.vmap(lambda g: pole(g, sizes=sizes)))(jnp.array([1.2, 1.8]))
+    assert result.converged.all()
+    for i, g in enumerate([1.2, 1.8]):
+        assert_covers(
+            jax.tree.map(lambda x, i=i: x[i], result.energy), holstein_ring(1, 1, g, 4, 0)[0], 2e-3
+        )
+    with pytest.raises(pj.InputError, match="needs sizes"):
+        jax.jit(pole)(1.5)
+
+
+def test_classical_ions_under_every_transformation():
+    def model(t, omega, g):
+        return pj.BLFSSH(t, omega, g, phonons="optical", sites=20)
+
+    def energy(*numbers):
+        result = pj.adiabatic(model(*numbers))
+        return result.energy, result
+
+    scan = jax.jit(jax.vmap(jax.grad(energy, (0, 1, 2), has_aux=True), (None, None, 0)))
+    slopes, result = scan(1.0, 0.8, jnp.array([1.2, 1.6]))
+    assert result.converged.all() and result.localised.all()
+    for i, at in enumerate(np.array([[1, 0.8, 1.2], [1, 0.8, 1.6]])):
+        assert result.energy[i] == pytest.approx(energy(*at)[0], abs=1e-5)
+        differences = [(energy(*at + h)[0] - energy(*at - h)[0]) / 0.01 for h in 0.005 * np.eye(3)]
+        np.testing.assert_allclose(np.array(slopes)[:, i], differences, rtol=3e-3)
+    with pytest.raises(TypeError, match="only for its energy"):
+        jax.grad(lambda g: energy(1.0, 0.8, g)[1].phonons)(1.0)
+    with pytest.raises(pj.InputError, match="give the model its sites"):
+        jax.jit(lambda g: pj.adiabatic(pj.Holstein(1, 1, g)))(1.0)
+
+
+@pytest.mark.parametrize("method", [x for x in METHODS if not x.traced], ids=lambda x: x.name)
+def test_the_other_methods_say_that_they_cannot_be_traced(method):
+    def ask(alpha):
+        if method.question == "spectrum":
+            return pj.spectrum(0, pj.Frohlich(alpha), 0, 0.0, eta=0.1, method=method.name).mean
+        return pj.mobility(0, pj.Frohlich(alpha), 1, method=method.name).mean
+
+    with pytest.raises(pj.InputError, match="cannot run under jit"):
+        jax.jit(ask)(1.0)
+
+
+def test_the_readme_names_the_methods_that_can_be_traced():
+    lines = (ROOT / "README.md").read_text().splitlines()
+    (row,) = (line for line in lines if line.startswith("| Under `jit`"))
+    questions = dict.fromkeys(x.question for x in METHODS)
+    cells = [", ".join(x.name for x in METHODS if x.question == q and x.traced) for q in questions]
+    assert row.endswith(f"| {' | '.join(cells)} |")
+
+
+def test_a_subclass_needs_only_public_names():
+    @dataclass(frozen=True)
+    class Ring(pj.Model):
+        g: float
+        parameters, dim, sites = ("g",), 1, 4
+
+        def electron(self, k):
+            return -2 * jnp.cos(k[0])
+
+        def phonon(self, q):
+            return 1.0
+
+        def vertex(self, k, q):
+            return self.g
+
+    energy = pj.quasiparticle(0, Ring(0.4), 0.3, 6, 2**16).energy
+    assert_covers(energy, holstein_ring(1, 1, 0.4, 4, 0.3)[0], 1e-4)
