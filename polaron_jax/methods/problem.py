@@ -163,7 +163,8 @@ def with_bound(problem: Problem) -> Problem:
     else:
         state = from_first_host(quick_jit(coherent_state, 0)(*request.frozen))
     if problem.is_at_crystals_edge:
-        state = state._replace(bound=request.adiabatic.energy + request.adiabatic.truncation)
+        bound = request.adiabatic.energy + request.adiabatic.truncation
+        state = state._replace(bound=min(bound, problem.band.energy))
     return problem._replace(coherent=state._replace(bound=np.inf) if problem.index else state)
 
 

@@ -144,5 +144,5 @@ def _band_on_grid(tables: WannierTables) -> np.ndarray:
         hopping.reshape(*shape, *hopping.shape[1:]), axes=range(tables.dim), norm="forward"
     )
     pivot = np.sqrt(np.abs(tables.springs).max())
-    weights = 1 / (np.linalg.eigvalsh(matrices) + pivot)
+    weights = 1 / (np.linalg.eigvalsh(matrices + matrices.conj().mT) + pivot)
     return weights.sum(-1) / (weights**2).sum(-1) - pivot

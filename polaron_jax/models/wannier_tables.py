@@ -39,7 +39,7 @@ class WannierTables(Model):
     lattice: Any  # (3, 3), in Å
     edge: Any
     hopping_cells: Any
-    hopping: Any  # (cells, a, b)
+    hopping: Any  # (cells, a, b), for one of each pair ±R; the band adds the adjoint
     spring_cells: Any
     springs: Any  # (cells, x, x)
     coupling_cells: Any  # counted from each term's `home`
@@ -100,7 +100,8 @@ class WannierTables(Model):
         return self.outline.choose_branch(u, momentum)
 
     def hamiltonian(self, k: Any, xp: Any) -> Any:
-        return series(k, self.hopping_cells, self.hopping, xp)
+        half = series(k, self.hopping_cells, self.hopping, xp)
+        return half + half.conj().mT
 
     def dynamical_matrix(self, q: Any, xp: Any) -> Any:
         return series(q, self.spring_cells, self.springs, xp) + self.far.springs(q, xp)

@@ -23,6 +23,7 @@ _NARROW = 0.4  # in cells, the radius of a start on one site or bond
 _SEARCH_SITES = {1: 16, 2: 8, 3: 4}  # on which every start is tried
 _WIDE_START_CELLS = 4096
 _VALLEYS = 4  # in which a wide polaron is sought
+_MANY_TERMS, _ROUGH = 64, 1e-2  # with more, the search is without this share of Σ|V|²/ω
 _CARRIED = 3  # different minima that go on from there to a larger lattice
 
 
@@ -48,7 +49,7 @@ def as_numbers(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values).ravel().view(float)
 
 
-def relax(cell: Supercell, start: np.ndarray) -> State:
+def relax(cell: Supercell, start: np.ndarray, steps: int = _STEPS) -> State:
     """The minimum that lies nearest to `start`."""
     start = (start.real if cell.is_real else start + 0j).reshape(cell.cells, cell.orbitals, 1)
     floor, phonon = cell.levels.min(), cell.phonon[..., None]
@@ -81,7 +82,7 @@ def relax(cell: Supercell, start: np.ndarray) -> State:
         return state.energy / unit, as_numbers(filtered(residual, 2 / (norm * unit * stiffness)))
 
     first = as_numbers(filtered(start / np.linalg.norm(start), stiffness))
-    options = {"maxiter": _STEPS, "ftol": _SETTLED / 10, "gtol": 0}
+    options = {"maxiter": steps, "ftol": _SETTLED / 10, "gtol": 0}
     found = minimize(with_slope, first, jac=True, method="L-BFGS-B", options=options)
     wave = wave_of(found.x)
     state = measure(wave / np.linalg.norm(wave))[0]
@@ -176,9 +177,23 @@ def local_minima(
     ]
     if not is_known:  # a valley just above the lowest may bind more
         starts += [packet(cell, max(cell.shape) / 8, valley=x) for x in valleys(cell)[1:]]
+    if len(cell.terms.row) <= _MANY_TERMS:
+        return _distinct(lattices, cell, starts)
+    lowest, *others = _distinct(lattices, cell.pruned(_ROUGH), starts, _STEPS // 8)
+    kept = [lowest, *[state for state in others if state.localised][:_CARRIED]]
+    return _distinct(lattices, cell, [state.wave for state in kept])
+
+
+def _distinct(
+    lattices: Lattices, cell: Supercell, starts: list[np.ndarray], steps: int = _STEPS
+) -> list[State]:
     found: list[State] = []
-    for state in sorted((relax(cell, start) for start in starts), key=lambda state: state.energy):
-        is_new = not found or state.energy - found[-1].energy > _UNSETTLED * state.elastic
+    for state in sorted(
+        (relax(cell, start, steps) for start in starts), key=lambda state: state.energy
+    ):
+        is_new = not found or state.energy - found[-1].energy > _UNSETTLED * max(
+            state.elastic, 1e-2 * cell.phonon.max()
+        )
         if is_new and (not state.localised or lattices.allows(cell, state.field)):
             found.append(state)
     return found

@@ -188,15 +188,18 @@ class Request:
         return lattices_of(self.frozen[0].cold, lambda: self.one_phonon)
 
     @cached_property
+    def is_weak_crystal(self) -> bool:
+        """Costly, and with less than a phonon at second order: short searches do for it."""
+        return (
+            self.model.is_crystal and not self.staged and second_order_phonons(self.one_phonon) < 1
+        )
+
+    @cached_property
     def adiabatic(self) -> Any:
         from polaron_jax.probing.adiabatic import solve_adiabatic
 
         # A weakly coupled crystal's polaron would be wider than any lattice that its vertex allows.
-        is_weak = (
-            self.model.is_crystal
-            and not self.lattices.own
-            and second_order_phonons(self.one_phonon) < 1
-        )
+        is_weak = self.is_weak_crystal and not self.lattices.own
         with interruptible():
             return solve_adiabatic(self.lattices, is_weak)
 

@@ -36,6 +36,8 @@ from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 6  # of its random numbers, after those of its pilots
 _MOST_SAVING = 10  # of steps, for a costly model; with fewer, its mass is not resolved
+# A weakly coupled crystal has few walkers, and ends once its error is this share of its binding.
+_WEAK_SAVING, _WEAK_GOAL = 4, 0.006
 _SHORTEST_DEFAULT = 2**21  # steps; they take no longer than the pilot
 _LONGER = 3  # times the window, if it proves too short
 _MOST_LENGTHENINGS = 2
@@ -73,7 +75,8 @@ def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
     while True:
         session.note("plan", plan)
         steps = default_steps(float(found.phonons), ready.dim, ready.orbitals, plan.sign)
-        limit = budget.or_samples(steps, min(ready.cost, _MOST_SAVING))
+        saving = _WEAK_SAVING if problem.request.is_weak_crystal else min(ready.cost, _MOST_SAVING)
+        limit = budget.or_samples(steps, saving)
         outcome = _sample(problem, session, limit, start, plan, until_useful=limit != budget)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
@@ -127,7 +130,8 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
     batch = problem.request.batch  # a costly model's population must not be much smaller
-    return choose_population(slots, batch._replace(cost=min(batch.cost, 2)), sign)
+    saving = min(batch.cost, 8 if problem.request.is_weak_crystal else 2)
+    return choose_population(slots, batch._replace(cost=saving), sign)
 
 
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
@@ -174,9 +178,13 @@ def _sample(
     def is_over(estimate: Estimate) -> bool:
         if _improved(problem, plan, estimate) != plan:
             return True
-        if not until_useful or run.tally.rounds * run.per_round < _SHORTEST_DEFAULT:
+        is_weak = problem.request.is_weak_crystal
+        if not until_useful or run.tally.rounds * run.per_round < _SHORTEST_DEFAULT >> 3 * is_weak:
             return False
         found = judge(problem, estimate, float(run.tally.tuning.settings.energy), sampler, [])
+        energy = found.parts[0]
+        if is_weak and energy.error < _WEAK_GOAL * (problem.band.energy - energy.mean):
+            return not found.doubts
         return not found.doubts and is_useful(found.parts, problem, float(start.scales.phonon))
 
     run = Run(sampler, task, session, f"population, {problem.where}")

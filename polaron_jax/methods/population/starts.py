@@ -38,7 +38,8 @@ def more_slots(slots: int) -> int:
 
 
 def pilot_shape(request: Request, slots: int) -> PopulationSampler:
-    return PopulationSampler(_PILOT_WALKERS, request.batch.parallel, slots)
+    walkers = _PILOT_WALKERS // (2 if request.is_weak_crystal else 1)
+    return PopulationSampler(walkers, request.batch.parallel, slots)
 
 
 def pilot_input(
@@ -75,7 +76,8 @@ def run_pilots(
     )
     slots = slots_for(float(state.phonons) + 1)
     is_simple = slots == _SLOTS[0] and not has_signs(request.hamiltonian)
-    iterations = ITERATIONS // (2 if is_simple and (budget.rel_error or 0) >= _ROUGH else 1)
+    is_rough = is_simple and (budget.rel_error or 0) >= _ROUGH
+    iterations = ITERATIONS // (4 if request.is_weak_crystal else 2 if is_rough else 1)
 
     def arguments(trapped: bool, slots: int, realigns: bool = False) -> tuple[Any, ...]:
         given = pilot_input(problem, np.bool_(trapped), orbitals, iterations, realigns)

@@ -19,14 +19,14 @@ from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.cells import Cells, rebuilt
 from polaron_jax.readers.epw.dipoles import on_cells
 from polaron_jax.readers.epw.files import Structure
-from polaron_jax.readers.epw.vertex import Coarse, adjoints, padded
+from polaron_jax.readers.epw.vertex import Coarse, adjoints, halved
 
 _SEARCH_GRID = 12
 _NEAR = 500  # meV. A grid that misses the band's edge leaves the Fermi level that far inside.
 _STARTS, _SWEEPS = 6, 80
 _LEAST_OVERLAP = 0.1  # of the trial functions with the carrier's bands, squared
 _BAND_GRID, _VERTEX_GRID = 20, 8  # momenta on an axis, from which the new tables are made
-_LOST_HOPS, _LOST_VERTEX = 1e-10, 1e-4  # of their squares
+_LOST_HOPS, _LOST_VERTEX = 1e-10, 1e-3  # of their squares
 
 
 def _fine(size: int, grid: tuple[int, ...]) -> tuple[int, ...]:
@@ -158,8 +158,7 @@ def folded_bands(
     )
     tables = replace(
         side.tables,
-        hopping=padded(hopping),
-        hopping_cells=padded(cells.vectors[kept] * 1.0),
+        **halved(cells.vectors[kept], hopping),
         size=(side.size, *side.tables.size[1:]),  # type: ignore[arg-type]
     )
     return tables, structure._replace(centres=centres)

@@ -27,6 +27,7 @@ from polaron_jax.readers.epw.vertex import (
     about_bonds,
     as_tabulated,
     entries_of,
+    halved,
     hermitian_terms,
     on_terms,
     opposite_cells,
@@ -53,9 +54,10 @@ def without_poles(run: Run, tables: WannierTables) -> WannierTables:
     slab then vanishes on rings in the zone. This ends it, and keeps every coarse value."""
     across, q = tables.far.upright[0], momenta_of(run.grid)
     far = replace(tables.far, upright=np.array([across, _REACH * across]))
-    rest = on_cells(tables.far.springs(q, np) - far.springs(q, np), run.grid).real
+    rest = on_cells(tables.far.springs(q, np) - far.springs(q, np), run.grid)
     rest = rest[index_of(run.cells[1].vectors, run.grid)] * _spring_weights(run)
-    return replace(tables, far=far, springs=tables.springs + padded(rest))
+    # What is left imaginary comes from which image centres the sum on the zone's boundary.
+    return replace(tables, far=far, springs=(tables.springs + padded(rest)).real)
 
 
 def bare_tables(run: Run, changes: dict[str, float]) -> WannierTables:
@@ -94,9 +96,11 @@ def bare_tables(run: Run, changes: dict[str, float]) -> WannierTables:
     )
     return WannierTables(
         **nothing,
+        **halved(
+            electrons.vectors,
+            sign * RYDBERG * hermitian(matrices.hopping * electrons.weights, electrons.vectors),
+        ),
         lattice=BOHR * structure.alat * structure.lattice,
-        hopping_cells=padded(electrons.vectors * 1.0),
-        hopping=sign * RYDBERG * hermitian(matrices.hopping * electrons.weights, electrons.vectors),
         spring_cells=padded(phonons.vectors * 1.0),
         springs=RYDBERG**2 * hermitian(springs, phonons.vectors),
         far=run.long_range(),
@@ -169,7 +173,7 @@ def from_edge(tables: WannierTables) -> tuple[WannierTables, np.ndarray, int]:
     is_lowest = levels < levels[0] + _EQUAL_LEVELS
     # Noise splits a degenerate edge, and would then decide which band is the lowest.
     excess = np.where(is_lowest & (levels < levels[0] + _EQUAL_LEVELS / 10), levels, levels[0])
-    hopping, shift = tables.hopping.copy(), states * excess @ states.conj().T
+    hopping, shift = tables.hopping.copy(), states * excess @ states.conj().T / 2
     hopping[np.flatnonzero(~tables.hopping_cells.any(1))[0]] -= (
         shift if np.iscomplexobj(hopping) else shift.real
     )

@@ -221,6 +221,13 @@ def on_terms(table: np.ndarray, cells: Cells, terms: dict[str, Any]) -> np.ndarr
     return np.array([there * unit.conj(), back * unit]).mT
 
 
+def halved(cells: np.ndarray, hopping: np.ndarray) -> dict[str, Any]:
+    """The band's fields of `WannierTables`, from a Hermitian table."""
+    side = np.sign(cells) @ [4, 2, 1]  # that of the first number that is not zero
+    table = hopping[: len(cells)] * np.where(side, 1, 0.5)[:, None, None]
+    return {"hopping_cells": padded(cells[side >= 0] * 1.0), "hopping": padded(table[side >= 0])}
+
+
 def padded(values: np.ndarray) -> np.ndarray:
     """With zeros on its first axis, up to one of few lengths, so that crystals share programs."""
     step = max(2 ** (len(values).bit_length() - 3), 4)
