@@ -66,20 +66,3 @@ def _graph_sum(graph: Graph, model: Model, p: Array, times: Array, momenta: Arra
         return for_branches(None)
     assignments = list(itertools.product(range(model.branches), repeat=graph.lines))
     return jax.lax.map(for_branches, jnp.array(assignments, jnp.int32)).sum(0)
-
-
-def row_by_row_sum(model: Model, p: Array, times: Array, momenta: Array, pairings: Any) -> Array:
-    """The definition that `grouped_sum` must match: each diagram in turn, for one branch."""
-    segments = jnp.arange(len(times) - 1)[:, None]
-    phonons = jax.vmap(model.phonon)(momenta)
-
-    def diagram(pairs: Array) -> Array:
-        emitted, absorbed = pairs.T
-        above = (emitted <= segments) & (segments < absorbed)  # (segments, lines)
-        k = p + jnp.where(above[:, :, None], momenta, 0).sum(1)
-        energy = jax.vmap(model.electron)(k) + jnp.where(above, phonons, 0).sum(1)
-        emissions = jax.vmap(model.vertex)(k[emitted] - momenta, momenta)
-        absorptions = jax.vmap(model.vertex)(k[absorbed - 1] - momenta, momenta).conj()
-        return jnp.prod(emissions * absorptions) * jnp.exp(-jnp.sum(jnp.diff(times) * energy))
-
-    return jax.vmap(diagram)(jnp.asarray(pairings)).sum()

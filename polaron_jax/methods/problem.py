@@ -18,7 +18,7 @@ from polaron_jax.probing.coherent import coherent_state
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.survey import survey as survey_of
 from polaron_jax.probing.units import Units
-from polaron_jax.results.types import RUNGS, Quasiparticle, Resummed
+from polaron_jax.results.types import SIMPLER_THEORIES, Quasiparticle, Resummed
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
@@ -279,7 +279,7 @@ def in_users_units(result: Quasiparticle, request: Request) -> Quasiparticle:
     others = {
         name: units.outward(getattr(result, name)) for name in ("bare_energy", "threshold", "bound")
     }
-    rungs = {name: getattr(result, name) for name in RUNGS}
-    others.update({name: units.outward(x) for name, x in rungs.items() if x is not None})
+    theories = {name: getattr(result, name) for name in SIMPLER_THEORIES}
+    others.update({name: units.outward(x) for name, x in theories.items() if x is not None})
     others["bare_curvature"] = units.unit * result.bare_curvature
     return dataclasses.replace(result, energy=Resummed(**levels, **spreads), **others)

@@ -1,6 +1,7 @@
 """The cells and momenta of a periodic lattice, and the bottom of a band."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,10 +23,15 @@ def index_of(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.ravel_multi_index(tuple(np.moveaxis(cells, -1, 0)), shape, mode="wrap")
 
 
+class Minimum(NamedTuple):
+    k: np.ndarray
+    energy: float
+
+
 def band_minima(
-    band: Callable[[np.ndarray], np.ndarray], dim: int, window: float = 0
-) -> list[tuple[np.ndarray, float]]:
-    """The lowest minimum of the matrices `band(k)`, and all others within `window` of it."""
+    band: Callable[[np.ndarray], np.ndarray], dim: int, within: float = 0
+) -> list[Minimum]:
+    """The lowest minimum of the matrices `band(k)`, and all others `within` that of it."""
 
     def lowest(k: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(band(k.reshape(-1, dim)))[:, 0].reshape(k.shape[:-1])
@@ -35,7 +41,7 @@ def band_minima(
     neighbours = energies[index_of(cells_of(shape)[:, None] + around, shape)]
     # Between the points, a valley may be deeper by as much as its walls rise.
     is_candidate = (energies <= neighbours.min(1)) & (
-        2 * energies - neighbours.max(1) <= energies.min() + window
+        2 * energies - neighbours.max(1) <= energies.min() + within
     )
     k = grid[np.flatnonzero(is_candidate)[np.argsort(energies[is_candidate], kind="stable")]][
         :_MOST_VALLEYS
@@ -47,10 +53,10 @@ def band_minima(
     # A flat band may dip by a hair around a point of symmetry, which is then still its edge.
     symmetric = np.pi * np.round(k / np.pi)
     between = lowest(np.linspace(k, symmetric, 5))
-    k = np.where((np.ptp(between, 0) < window / 4)[:, None], symmetric, k)
-    found: list[tuple[np.ndarray, float]] = []
+    k = np.where((np.ptp(between, 0) < within / 4)[:, None], symmetric, k)
+    found: list[Minimum] = []
     for point, energy in sorted(zip(k, lowest(k), strict=True), key=lambda each: each[1]):
         is_new = all(np.abs(np.sin((point - other) / 2)).max() > 0.01 for other, _ in found)
-        if not found or (is_new and energy <= found[0][1] + window):
-            found.append((point, float(energy)))
+        if not found or (is_new and energy <= found[0].energy + within):
+            found.append(Minimum(point, float(energy)))
     return found

@@ -84,7 +84,7 @@ class TightBinding(Model):
     @cached_property
     def edge(self) -> np.ndarray:
         """The momentum at which the band is lowest."""
-        return np.linalg.solve(self.lattice, band_minima(self.band.at, self.dim)[0][0])
+        return np.linalg.solve(self.lattice, band_minima(self.band.at, self.dim)[0].k)
 
     @cached_property
     def _in_cells(self) -> LatticeModel:

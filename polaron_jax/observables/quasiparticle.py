@@ -97,7 +97,7 @@ def quasiparticle(
         with session.stage(f"coherent state, {problem.where}"):
             problem = with_bound(problem)
         finding = find(problem, session, budget, method)
-        result = _with_rungs(conclude(problem, finding), problem)
+        result = _with_simpler_theories(conclude(problem, finding), problem)
         for message in result.warnings:
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         notes = precision_notes(
@@ -118,7 +118,7 @@ def _cut_short(result: Quasiparticle) -> Quasiparticle:
     return dataclasses.replace(result, mass=constant(math.nan, math.nan, len(result.orders)))
 
 
-def _with_rungs(result: Quasiparticle, problem: Problem) -> Quasiparticle:
+def _with_simpler_theories(result: Quasiparticle, problem: Problem) -> Quasiparticle:
     """At a crystal's edge, the simpler theories that its users compare with."""
     request = problem.request
     if not problem.is_at_crystals_edge:

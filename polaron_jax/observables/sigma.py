@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from polaron_jax.checks import InputError, check_positive, known
 from polaron_jax.failures import Failure
 from polaron_jax.methods.metropolis.sampler import choose_metropolis
-from polaron_jax.methods.series.choice import is_long, sampler_for, windows
+from polaron_jax.methods.series.choice import is_long, sampler_for, time_groups
 from polaron_jax.methods.series.frequency import distance_to_continuum
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
@@ -134,7 +134,7 @@ def _group_times(request: Request, method: str) -> tuple[Any, list[np.ndarray], 
     times = (request.grid.ravel() * request.units.unit).astype(request.dtype)
     groups = list(np.arange(len(times))[:, None])
     if method == "integrated" and (numbers := known(times)) is not None:
-        groups = windows(numbers, request.order)
+        groups = time_groups(numbers, request.order)
     size = max(map(len, groups))
     if size > 2:  # few sizes, so that runs share their compiled code
         size += -size % 4

@@ -87,7 +87,9 @@ def relax(cell: Supercell, start: np.ndarray, steps: int = _STEPS) -> State:
     wave = wave_of(found.x)
     state = measure(wave / np.linalg.norm(wave))[0]
     slope = np.linalg.norm(found.jac) * np.linalg.norm(wave)
-    return state._replace(energy=state.energy + floor, settled=slope**2 < _UNSETTLED)
+    # A wave binds next to nothing, and is judged against a phonon's energy.
+    allowed = _UNSETTLED * (1 if state.localised else max(1, 0.1 * cell.phonon.max() / unit))
+    return state._replace(energy=state.energy + floor, settled=slope**2 < allowed)
 
 
 def orientations(orbitals: int) -> np.ndarray:

@@ -43,22 +43,56 @@ def _components(prior: Prior) -> np.ndarray:
     return (vectors * np.sqrt(np.abs(sizes)))[:, -_COMPONENTS:]
 
 
+def _kernel(prior: Prior, matsubara: np.ndarray) -> np.ndarray:
+    """From γ on its grid to γ̂ at the imaginary frequencies."""
+    w, step = prior.frequency, np.log(prior.frequency[1] / prior.frequency[0])
+    kernel = 2 / np.pi * step * w * matsubara[:, None] / (w**2 + matsubara[:, None] ** 2)
+    kernel[:, 0] *= 0.5 + 1 / step  # for the frequencies below the grid
+    return kernel
+
+
+def _whitening(correlator: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Turns the noise of ln γ̂ into independent normal numbers."""
+    slopes = 1 / (correlator * (1 - correlator))
+    noise = covariance * np.outer(slopes, slopes) + _FLOOR**2 * np.eye(len(slopes))
+    return np.linalg.inv(np.linalg.cholesky(noise))
+
+
+def _with_truncation(covariance: np.ndarray, truncation: np.ndarray) -> np.ndarray:
+    return covariance + np.outer(truncation, truncation) + np.diag(truncation**2) / 4
+
+
+def narrowing(
+    prior: Prior,
+    matsubara: np.ndarray,
+    correlator: np.ndarray,
+    covariance: np.ndarray,
+    truncation: np.ndarray,
+    longer: float,
+) -> float:
+    """The share of its width in ln μ that the range would lose in a run so many times `longer`."""
+    components, weights = _components(prior), _kernel(prior, matsubara) * prior.rate
+    slopes, correlator = (
+        weights @ components / weights.sum(1)[:, None],
+        correlator.clip(1e-300, 1 - 1e-9),
+    )
+
+    def width(covariance: np.ndarray) -> float:
+        seen = _whitening(correlator, _with_truncation(covariance, truncation)) @ slopes
+        return (
+            components[0] @ np.linalg.solve(np.eye(_COMPONENTS) + seen.T @ seen, components[0])
+        ) ** 0.5
+
+    return 1 - width(covariance / longer) / width(covariance)
+
+
 def _posterior(
     prior: Prior, matsubara: np.ndarray, correlator: np.ndarray, covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Samples of γ from the posterior and from the prior, and the typical χ² for each datum."""
-    w, components = prior.frequency, _components(prior)
-    kernel = (
-        2 / np.pi * np.log(w[1] / w[0]) * w * matsubara[:, None] / (w**2 + matsubara[:, None] ** 2)
-    )
-    kernel[:, 0] *= 0.5 + 1 / np.log(w[1] / w[0])  # for the frequencies below the grid
-    data, slopes = (
-        np.log(matsubara * correlator / (1 - correlator)),
-        1 / (correlator * (1 - correlator)),
-    )
-    whiten = np.linalg.inv(
-        np.linalg.cholesky(covariance * np.outer(slopes, slopes) + _FLOOR**2 * np.eye(len(data)))
-    )
+    w, components, kernel = prior.frequency, _components(prior), _kernel(prior, matsubara)
+    data = np.log(matsubara * correlator / (1 - correlator))
+    whiten = _whitening(correlator, covariance)
     half = np.random.default_rng(0).normal(size=(_SAMPLES // 2, _COMPONENTS + len(data)))
     drawn, noise = np.split(np.vstack([half, -half]), [_COMPONENTS], 1)
 
@@ -70,7 +104,7 @@ def _posterior(
 
     numbers, both = drawn, (kernel.T[:, :, None] * components[:, None]).reshape(len(w), -1)
     # The data are trusted more with each of Gauss and Newton's steps, which keeps those short.
-    for doubt in np.r_[
+    for distrust in np.r_[
         np.geomspace(np.abs(whiten).max() ** 2, 1, _ITERATIONS * 3 // 4), np.ones(_ITERATIONS // 4)
     ]:
         rate = rates(numbers)
@@ -82,7 +116,7 @@ def _posterior(
             drawn
             + (
                 jacobian.mT
-                @ np.linalg.solve(jacobian @ jacobian.mT + doubt * np.eye(len(data)), wanted)
+                @ np.linalg.solve(jacobian @ jacobian.mT + distrust * np.eye(len(data)), wanted)
             )[..., 0]
             - numbers
         )
@@ -112,7 +146,7 @@ def continued(
     frequency: np.ndarray,
 ) -> tuple[dict[str, Any], str | None]:
     """The fields of a `Mobility` that lie on the real axis, and any doubt about them."""
-    covariance = covariance + np.outer(truncation, truncation) + np.diag(truncation**2) / 4
+    covariance = _with_truncation(covariance, truncation)
     rates, unfitted, misfit = _posterior(
         prior, matsubara, np.clip(correlator, 1e-300, 1 - 1e-9), covariance
     )

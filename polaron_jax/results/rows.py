@@ -10,7 +10,7 @@ from polaron_jax.constants import KINETIC
 from polaron_jax.results.fields import Form, declarations
 from polaron_jax.results.types import (
     PARTS,
-    RUNGS,
+    SIMPLER_THEORIES,
     Adiabatic,
     Mobility,
     Quasiparticle,
@@ -110,8 +110,10 @@ def _sigma_row(result: SelfEnergy, at: tuple[int, ...]) -> Row:
 def _whole_row(result: Result) -> Row:
     if isinstance(result, Quasiparticle):
         row = _of_crystal(result) | row_of(result, _POLE)
-        rungs = {name: row.pop(name) for name in RUNGS if getattr(result, name) is not None}
-        return row | {"binding": result.binding} | rungs
+        theories = {
+            name: row.pop(name) for name in SIMPLER_THEORIES if getattr(result, name) is not None
+        }
+        return row | {"binding": result.binding} | theories
     row = row_of(result)
     if isinstance(result, Adiabatic):
         return row

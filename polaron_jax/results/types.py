@@ -124,7 +124,7 @@ def _resummed(runs: by.Runs, name: str) -> Resummed:
     return pooled(runs._replace(results=parts))
 
 
-RUNGS = ("second_order", "adiabatic")
+SIMPLER_THEORIES = ("second_order", "adiabatic")
 PARTS = ("energy", "weight", "mass", "phonons")
 _part = partial(declared, merge=_resummed, form=Form.PART)
 

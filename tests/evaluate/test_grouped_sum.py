@@ -9,7 +9,6 @@ from reference import PAPER
 
 import polaron_jax as pj
 from polaron_jax.evaluate.graph import whole_order
-from polaron_jax.evaluate.grouped import row_by_row_sum
 
 COMPLEX = pj.LatticeModel(
     lambda k: -jnp.cos(k).sum(),
@@ -17,7 +16,24 @@ COMPLEX = pj.LatticeModel(
     lambda k, q: jnp.cos(k[0]) + 1j * jnp.sin(k[1] + 2 * q[0]),
     dim=2,
 )
-row_by_row = jax.jit(row_by_row_sum)
+
+
+@jax.jit
+def row_by_row(model, p, times, momenta, pairings):
+    """The definition that `grouped_sum` must match: each diagram in turn, for one branch."""
+    segments = jnp.arange(len(times) - 1)[:, None]
+    phonons = jax.vmap(model.phonon)(momenta)
+
+    def diagram(pairs):
+        emitted, absorbed = pairs.T
+        above = (emitted <= segments) & (segments < absorbed)  # (segments, lines)
+        k = p + jnp.where(above[:, :, None], momenta, 0).sum(1)
+        energy = jax.vmap(model.electron)(k) + jnp.where(above, phonons, 0).sum(1)
+        emissions = jax.vmap(model.vertex)(k[emitted] - momenta, momenta)
+        absorptions = jax.vmap(model.vertex)(k[absorbed - 1] - momenta, momenta).conj()
+        return jnp.prod(emissions * absorptions) * jnp.exp(-jnp.sum(jnp.diff(times) * energy))
+
+    return jax.vmap(diagram)(jnp.asarray(pairings)).sum()
 
 
 def configuration(order, dim, seed=0):

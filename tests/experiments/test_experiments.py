@@ -48,6 +48,14 @@ def test_fit_finds_the_coupling(launch, finish):
 
 
 @SLOW
+def test_fit_finds_the_ring_behind_a_line_shape_and_a_mobility(launch, finish):
+    """Both are from full diagonalisation, at t = 1 and g = √2."""
+    data = f"--line-shape {ROOT / 'examples/line-shape.csv'} --mobility 0.09318 --sites 3"
+    found = finish(launch(f"experiments.fit_coupling {data} --start 1.1 --steps 25 --json"))
+    assert (found["g"], found["t"]) == pytest.approx((2**0.5, 1), rel=0.04)
+
+
+@SLOW
 def test_optical_ssh_transition(launch, finish):
     report = finish(launch("experiments.optical_ssh --order 8 --samples 3e4 --json"))
     assert report["transition"] == pytest.approx(0.7, abs=0.03)

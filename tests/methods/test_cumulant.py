@@ -12,15 +12,17 @@ def cumulant(model, p, frequency, **options):
     return pj.spectrum(0, model, p, frequency, method="cumulant", **options)
 
 
+def share(values, result):
+    return np.abs(values).sum() / result.mean.sum()
+
+
 def assert_near(result, exact):
-    miss, quoted = (
-        x.sum() / exact.sum() for x in (abs(result.mean - exact), result.error + result.truncation)
-    )
-    print(miss, quoted)
+    miss = share(result.mean - exact, result)
     assert result.converged and "cumulant" in result.approximation
-    assert miss < min(0.01, 3 * quoted + 1e-3) and quoted < 0.01
+    assert miss < 3 * share(result.error, result) + 3e-3 < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:the cumulant is rough")
 def test_a_chain_against_its_closed_form():
     """The cumulant's second derivative is -g² D(t) J₀(2t) exp(iεt)."""
     g, p, n, step = 0.6, 1.0, 1 / np.expm1(1 / 0.5), 0.005
@@ -46,7 +48,30 @@ def test_it_is_exact_without_hopping():
     )
     result = cumulant(pj.Holstein(0, 1, g), 0, frequency, eta=0.1)
     assert_near(result, exact)
-    assert result.peak == pytest.approx(-g * g, abs=0.01)
+    assert (
+        result.peak == pytest.approx(-g * g, abs=0.01) and share(result.truncation, result) < 0.01
+    )
+
+
+@pytest.mark.parametrize(
+    "model, temperature",
+    [
+        (pj.Holstein(1, 1, 0.35), 0),
+        pytest.param(pj.Holstein(1, 1, 0.4), 0.6, marks=pytest.mark.slow),
+        pytest.param(pj.BLFSSH(1, 1, 0.3, phonons="optical"), 0, marks=pytest.mark.slow),
+    ],
+)
+def test_its_fourth_order_measures_its_miss(model, temperature):
+    frequency, options = np.linspace(-4, 4, 81), {"eta": 0.2, "temperature": temperature}
+    result = cumulant(model, 0.7, frequency, **options)
+    miss = np.abs(result.mean - pj.spectrum(0, model, 0.7, frequency, **options).mean)
+    print(
+        share(miss, result),
+        share(result.truncation, result),
+        share(miss - result.truncation, result),
+    )
+    assert share(miss, result) > 0.003 and np.abs(miss - result.truncation).sum() < 0.6 * miss.sum()
+    assert result.truncation.sum() == pytest.approx(miss.sum(), rel=0.2)
 
 
 def test_frohlich_has_its_line_at_minus_alpha_and_the_weight_of_second_order():

@@ -80,7 +80,7 @@ def test_the_default_takes_the_field_where_diagrams_cancel():
 @pytest.mark.parametrize(
     "model, cause",
     [
-        (pj.Frohlich(1), "needs a lattice"),
+        (pj.Frohlich(1), "takes a lattice"),
         (
             pj.LatticeModel(
                 lambda k: -2 * jnp.cos(k[0]), lambda q: 1.0, lambda k, q: 1 + jnp.sin(q[0])

@@ -57,7 +57,7 @@ def test_the_command_with_its_files_and_a_checkpoint(cli):
 @SLOW
 @pytest.mark.parametrize("alpha, temperature, correlator, mobility", PUBLISHED)
 def test_published_values(alpha, temperature, correlator, mobility):
-    result = pj.mobility(0, pj.Frohlich(alpha), temperature)
+    result = pj.mobility(0, pj.Frohlich(alpha), temperature, samples=2**20 if correlator else None)
     print(
         result,
         result.correlator[:4],
@@ -66,6 +66,16 @@ def test_published_values(alpha, temperature, correlator, mobility):
         result.sampling_seconds,
     )
     assert_is_published(result, correlator, mobility)
+
+
+@SLOW
+def test_a_default_run_ends_when_more_would_not_narrow_its_range():
+    perovskite = pj.PolarCrystal(mass=0.12, omega=[4, 8, 12, 17], eps_star=[60, 30, 12, 25])
+    default = pj.mobility(0, perovskite, "300K")
+    longer = pj.mobility(0, perovskite, "300K", samples=8 * default.samples)
+    print(default, longer, default.sampling_seconds)
+    assert np.log(default.high / default.low) < 1.1 * np.log(longer.high / longer.low)
+    assert default.samples <= 2**18
 
 
 def first_order(crystal, beta, matsubara, axis):

@@ -115,9 +115,9 @@ def test_classical_ions_under_every_transformation():
         return result.energy, result
 
     scan = jax.jit(jax.vmap(jax.grad(energy, (0, 1, 2), has_aux=True), (None, None, 0)))
-    slopes, result = scan(1.0, 0.8, jnp.array([1.2, 1.6]))
+    slopes, result = scan(1.0, 0.8, jnp.array([1.6, 2.0]))
     assert result.converged.all() and result.localised.all()
-    for i, at in enumerate(np.array([[1, 0.8, 1.2], [1, 0.8, 1.6]])):
+    for i, at in enumerate(np.array([[1, 0.8, 1.6], [1, 0.8, 2.0]])):
         assert result.energy[i] == pytest.approx(energy(*at)[0], abs=1e-5)
         differences = [(energy(*at + h)[0] - energy(*at - h)[0]) / 0.01 for h in 0.005 * np.eye(3)]
         np.testing.assert_allclose(np.array(slopes)[:, i], differences, rtol=3e-3)

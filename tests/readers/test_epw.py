@@ -274,7 +274,10 @@ def scaled_springs(factor, start=3 + 9 * 93):
         (lambda folder: (folder / "quadrupole.fmt").touch(), "quadrupole.fmt is cut"),
         (lambda folder: (folder / "epw.out").write_text(READ_QUADRUPOLES), "has used quadrupoles"),
         (edit("epw.in", lambda x: x.replace(b"elph", b"shortrange")), "shortrange is not"),
-        (edit("epw.in", lambda x: x.replace(b"elph", b"system_2d='dipole_sh', e")), "dipole_sh"),
+        (
+            edit("epw.in", lambda x: x.replace(b"elph", b"system_2d='slab', e")),
+            "'slab' is not covered",
+        ),
         (edit("epwdata.fmt", lambda x: x + b" 3000000000*0.0"), "past the limit"),
         (edit("crystal.fmt", lambda x: x.replace(b"10.00000", b"9.000000", 1)), "metal"),
         (dangling, "lif.epmatwp is missing"),

@@ -1,6 +1,6 @@
 """Sheets, quadrupoles, lifc and both sides of a gap, against what EPW itself printed.
 
-The vertices in data/epw are rounded to 20 bits, or in sic-both to 12, so that they pack well.
+The vertices in data/epw are rounded to 12 to 20 bits, so that they pack well.
 bn-hole-slab is a run with dipole_sh, which EPW has read again as that of an isolated slab.
 """
 
@@ -44,7 +44,11 @@ def squares(crystal, k, q):
     return (np.abs(at(crystal, k, q)[2]) ** 2).sum((1, 2))
 
 
-@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "folder",
+    [*FOLDERS, pytest.param(RUNS / "si-hole", marks=pytest.mark.slow)],
+    ids=lambda folder: folder.name,
+)
 def test_epws_own_numbers_and_their_recentring(folder):
     crystal = pj.read_epw(folder, hole=True, recentre=False)
     assert crystal.dim == (2 if "bn" in folder.name else 3)
@@ -63,6 +67,13 @@ def test_epws_own_numbers_and_their_recentring(folder):
     both = crystal, pj.read_epw(folder, hole=True)
     as_epw, recentred = (squares(x, *coarse) @ at(x, *coarse)[1] for x in both)  # free of the modes
     assert recentred == pytest.approx(as_epw, rel=5e-3)
+
+
+def test_a_stack_of_slabs_is_refused(tmp_path):
+    file = shutil.copytree(RUNS / "bn-hole-slab", tmp_path / "run") / "crystal.fmt"
+    file.write_text(file.read_text().replace(" T\n", " F\n"))
+    with pytest.raises(pj.InputError, match="not covered for a periodic stack"):
+        pj.read_epw(file.parent, hole=True)
 
 
 def test_a_slabs_phonons_lose_their_poles():
@@ -129,6 +140,17 @@ def test_a_carrier_keeps_to_its_side_of_the_gap(hole, monkeypatch):
     assert np.ptp(at(crystal, k, q)[0] - levels[4:]) < 0.5
     expected = np.sum(np.abs(states[1].conj().T @ vertex @ states[0]) ** 2)
     assert squares(crystal, k, q).sum() == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "folder, hole", [(RUNS / "si-hole", True), (RUNS / "sic-both", False), (SHEET, True)]
+)
+def test_the_default_converges_near_second_order(folder, hole):
+    crystal = pj.read_epw(folder, hole=hole)
+    result = pj.quasiparticle(0, crystal, crystal.edge)
+    print(result, result.second_order)
+    assert result.converged and result.energy.mean == pytest.approx(result.second_order, rel=0.06)
 
 
 def test_a_carrier_that_cannot_exist_is_refused():

@@ -1,13 +1,16 @@
 """The continuation, on spectra that are not of the prior's form."""
 
+import json
+
 import numpy as np
 import pytest
 
 import polaron_jax as pj
+from kernels import path_prior
 from polaron_jax.methods.path.action import best_gaussian
 from polaron_jax.methods.path.boltzmann import boltzmann_mobility
 from polaron_jax.methods.path.medium import medium_of
-from polaron_jax.methods.path.prior import prior_of
+from polaron_jax.methods.path.prior import SPREAD, prior_of
 from polaron_jax.results.continuation import conductivity_of, continued
 
 
@@ -47,6 +50,14 @@ def test_the_range_holds_the_true_mobility(count):
     ranges = [fields["high"] / fields["low"] for _, fields in found]
     print(np.mean(inside), np.median(ranges))
     assert sum(inside) >= int(0.9 * count) and min(ranges) < 3
+
+
+@pytest.mark.slow
+def test_the_prior_is_that_of_half_the_lattices_and_suits_the_others():
+    cases = json.loads(path_prior.DATA.read_text())
+    assert path_prior.fitted_spread(cases[::2]) == pytest.approx(SPREAD, abs=0.015)
+    distances = np.array([path_prior.blind(case, SPREAD)["distance"] for case in cases[1::2]])
+    assert 0.6 < np.sqrt(np.mean(distances**2)) < 1.5 and np.abs(distances).max() < 2.5
 
 
 def test_a_memory_function_with_a_closed_form():

@@ -75,7 +75,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
         return widen(found[:count]).reshape(*k.shape[:-1], *found.shape[1:])
 
     minima = band_minima(matrices, dim, 6 * temperature) if is_periodic else []
-    edge = minima[0][1] if minima else 0.0
+    edge = minima[0].energy if minima else 0.0
     states = request.cold_states
     strength = states.levels()[1].sum(1) * (states.phonon > 0)
     phonons = states.phonon[strength > 0]
@@ -93,7 +93,9 @@ def _start(request: Request, steps: np.ndarray) -> Start:
     boxes = boxes_below(
         lambda k: np.linalg.eigvalsh(matrices(k))[..., 0] - edge, dim, top, temperature, is_periodic
     )
-    band_top = -band_minima(lambda k: -matrices(k), dim)[0][1] - edge if is_periodic else math.inf
+    band_top = (
+        -band_minima(lambda k: -matrices(k), dim)[0].energy - edge if is_periodic else math.inf
+    )
     if not band_top > 1e-6 * highest:
         raise InputError("the band is flat, so Boltzmann's carrier has no velocity")
     scale = min(temperature, band_top / _THERMAL_RANGE)  # a narrow band is full below T

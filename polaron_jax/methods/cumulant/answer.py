@@ -1,8 +1,11 @@
 """A spectrum from the cumulant."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from polaron_jax.methods.call import Call, delivered
+from polaron_jax.methods.cumulant.fourth import fourth_order
 from polaron_jax.methods.cumulant.sampler import LineSampler, Start
 from polaron_jax.methods.cumulant.transform import Transform, spectral
 from polaron_jax.methods.lines import Line, polaron_line
@@ -22,6 +25,7 @@ _FINENESS = 8  # bins in η
 _BINS = 1 << 10, 1 << 14  # the fewest and the most
 _GOAL, _TOLERANCE = 0.003, 0.1  # of the summed error, at which a default run ends and fails
 _MOST_SAMPLES = 1 << 24, 1 << 20  # of a default run, for a formula and for a crystal
+_WIDEST_FOURTH = 1024  # times η: the range of energies up to which the fourth order is affordable
 _MOST_PHONONS = 1  # beyond which the satellites of a moving polaron are misplaced
 
 
@@ -72,22 +76,50 @@ def answer(call: Call) -> Spectrum:
             precision if budget.rel_error else None,
             abandon=is_enough if budget == Budget() else None,
         )
-        caveat = _caveat(request)
-        return delivered(_as_spectrum(call, transform, outcome, caveat), outcome, caveat)
+        omitted = (
+            None
+            if outcome.interrupted
+            else _omitted(request, transform, outcome.estimate, frequency)
+        )
+        result = _as_spectrum(call, transform, outcome)
+        caveat = _caveat(request, result, omitted)
+        if omitted is not None:
+            result = replace(result, truncation=result.truncation + omitted.reshape(grid.shape)[()])
+        result = replace(
+            result, warnings=(*result.warnings, *filter(None, [caveat]), *request.notes)
+        )
+        return delivered(result, outcome, caveat)
 
 
-def _caveat(request: Request) -> str:
-    phonons, hops = (
-        second_order_phonons(request.one_phonon),
-        np.ptp(request.one_phonon.levels()[0]) > 0,
+def _omitted(
+    request: Request, transform: Transform, estimate: Estimate, frequency: np.ndarray
+) -> np.ndarray | None:
+    """The size of what the fourth order adds to A, without its noise. Matrices go without."""
+    lines, eta = estimate.mean, transform.eta
+    reach = transform.spacing * lines.shape[-1] / 2
+    if request.model.orbitals > 1 or reach > _WIDEST_FOURTH * eta:
+        return None
+    changes = transform.change(
+        lines, fourth_order(request, reach, eta, transform.times(lines)), frequency
     )
+    squares = changes.mean(0) ** 2 - standard_error(changes, 0) ** 2
+    return np.sqrt(np.maximum(squares, 0)) / request.units.unit
+
+
+def _caveat(request: Request, result: Spectrum, omitted: np.ndarray | None) -> str:
+    rough = f"the cumulant is rough at {request.where}"
+    if omitted is not None:
+        share = omitted.sum() / np.abs(result.mean).sum()
+        return f"{rough}: its fourth order would change it by {share:.0%}" * bool(
+            share > _TOLERANCE
+        )
+    phonons = max(request.phonons, second_order_phonons(request.one_phonon))
     return (
-        f"the cumulant is rough at {request.where}: with about {phonons:.2g} phonons in the "
-        "polaron, its satellites are misplaced"
-    ) * bool(hops and phonons > _MOST_PHONONS)
+        f"{rough}: with about {phonons:.2g} phonons in the polaron, its satellites are misplaced"
+    ) * bool(phonons > _MOST_PHONONS and np.ptp(request.one_phonon.levels()[0]) > 0)
 
 
-def _as_spectrum(call: Call, transform: Transform, outcome: Outcome, caveat: str) -> Spectrum:
+def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum:
     request, units, grid, estimate = (
         call.request,
         call.request.units,
@@ -112,7 +144,6 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome, caveat: str
         if share <= _TOLERANCE
         else f"it is uncertain by {share:.0%}; use a larger eta"
     )
-    notes = doubt and f"the spectrum at {request.where} has not converged: {doubt}", caveat
     line, matrix = _line(call, transform, estimate), vectors.shape * (len(vectors) > 1)
 
     def shaped(x: np.ndarray, power: int, own: tuple[int, ...] = ()) -> np.ndarray:
@@ -137,7 +168,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome, caveat: str
         samples=outcome.samples,
         method="cumulant",
         approximation="second-order cumulant",
-        warnings=(*filter(None, notes), *request.notes),
+        warnings=(f"the spectrum at {request.where} has not converged: {doubt}",) * bool(doubt),
         **call.provenance(outcome),
     )
 

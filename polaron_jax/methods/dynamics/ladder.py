@@ -131,7 +131,7 @@ class _Rung:
         reading, wish, seconds = self.reading(estimate), self.wish, self.round_seconds
         if self.driver.tally.rounds.bit_count() > 1:  # so that a resumed run decides alike
             return wish
-        shares = Causes(*map(reading.share, reading.causes(doubt=2.5)))._asdict()
+        shares = Causes(*map(reading.share, reading.causes(errors=2.5)))._asdict()
         is_finer = (
             self.plan.bases[-1].rows == DEEPER**2 * wish.rows and DEEPER * wish.rows <= _MOST_ROWS
         )

@@ -34,9 +34,9 @@ class Reading(NamedTuple):
     changes: Causes  # the size of each, scaled to what remains
     noise: Causes  # their errors
 
-    def causes(self, xp: Any = np, doubt: float = 1) -> Causes:
-        """Without what noise of `doubt` errors adds to a square."""
-        squares = (x**2 - (doubt * y) ** 2 for x, y in zip(self.changes, self.noise, strict=True))
+    def causes(self, xp: Any = np, errors: float = 1) -> Causes:
+        """Without what noise of `errors` errors adds to a square."""
+        squares = (x**2 - (errors * y) ** 2 for x, y in zip(self.changes, self.noise, strict=True))
         return Causes(*(xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0) for x in squares))
 
     def truncation(self, xp: Any = np) -> Any:
@@ -46,7 +46,7 @@ class Reading(NamedTuple):
         return abs(values).sum() / (abs(self.mean).sum() + 1e-30)
 
 
-def window(times: int, end: float = 1) -> np.ndarray:
+def taper(times: int, end: float = 1) -> np.ndarray:
     """Falls to zero over a third of the run, since an abrupt end would ring."""
     falling = np.clip(3 * (end - np.arange(times) / times), 0, 1)
     return np.sin(np.pi / 2 * falling) ** 2
@@ -59,17 +59,17 @@ def _drained(signals: Any, plan: Plan, xp: Any) -> Any:
     follow. Then all bases miss alike, by the factor 1 / (1 - r), which their differences hide.
     """
     damping = xp.exp(-plan.question.eta * plan.step * np.arange(plan.times))
-    weights = plan.step * window(plan.times) * damping
+    weights = plan.step * taper(plan.times) * damping
     kept = _DRAIN_SAFETY * signals[..., 0, 1].real @ weights / signals[:, 0, 0, 0].real.mean()
     return kept / xp.maximum(1 - kept.mean(), _LEAST_LOST)
 
 
 def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: Any) -> Reading:
-    """`linear(signals, window)` takes (replicas, times, a, b) to (replicas, ...).
+    """`linear(signals, taper)` takes (replicas, times, a, b) to (replicas, ...).
 
     It may add a constant, which the differences below take off again.
     """
-    curves, whole = Curves(*xp.moveaxis(estimate.replicas, 1, 0)), window(plan.times)
+    curves, whole = Curves(*xp.moveaxis(estimate.replicas, 1, 0)), taper(plan.times)
     replicas = linear(curves.best, whole)
     middle, deep, step, lattice = (linear(curves.best + x, whole) - replicas for x in curves[1:])
     # If each deeper basis changes r times less than the last, 1 / (r - 1) of that remains.
@@ -87,7 +87,7 @@ def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: 
         basis,
         _STEP_REMAINDER * step,
         _LATTICE_REMAINDER * lattice,
-        replicas - linear(curves.best, window(plan.times, 2 / 3)),
+        replicas - linear(curves.best, taper(plan.times, 2 / 3)),
     )
     return Reading(
         replicas.mean(0),

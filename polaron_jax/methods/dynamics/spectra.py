@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.methods.call import Call
-from polaron_jax.methods.dynamics.reading import Reading, read, window
+from polaron_jax.methods.dynamics.reading import Reading, read, taper
 from polaron_jax.methods.dynamics.running import Found, Observable, run
 from polaron_jax.methods.dynamics.spectral_range import lowest_line
 from polaron_jax.methods.lines import Line, polaron_line
@@ -32,7 +32,7 @@ def answer(call: Call) -> Spectrum:
     return run(call, Observable(name, asked, None, headline, partial(_as_spectrum, call)))
 
 
-def _green(frequency: Any, found: Found, signals: Any, window: Any) -> Any:
+def _green(frequency: Any, found: Found, signals: Any, taper: Any) -> Any:
     """G (replicas, frequencies, a, b) from iG(t).
 
     A sum over steps would repeat in frequency, and miss G's 1/z tail. So a reference with the
@@ -45,7 +45,7 @@ def _green(frequency: Any, found: Found, signals: Any, window: Any) -> Any:
     once, twice = (signals[:, i] + signals[:, i].conj().mT - 2 * one for i in (1, 2))
     variance = (twice - 16 * once) / (12 * step**2)  # ⟨H²⟩, as iG(-t) is the adjoint of iG(t)
     terms = one, decay * one - 1j * bare, decay**2 * one - 2j * decay * bare - variance
-    kernel = step * window[None] * xp.exp(1j * xp.outer(z, times))
+    kernel = step * taper[None] * xp.exp(1j * xp.outer(z, times))
     kernel = kernel * (xp.abs(z.real) * step < np.pi)[:, None]
     total = xp.einsum("wt,rtab->rwab", kernel, signals, optimize=True)
     for power, term in enumerate(terms):
@@ -57,8 +57,8 @@ def _green(frequency: Any, found: Found, signals: Any, window: Any) -> Any:
 
 
 def _spectral(frequency: Any, found: Found) -> Reading:
-    def transform(signals: Any, window: Any) -> Any:
-        return -found.xp.trace(_green(frequency, found, signals, window), 0, 2, 3).imag / np.pi
+    def transform(signals: Any, taper: Any) -> Any:
+        return -found.xp.trace(_green(frequency, found, signals, taper), 0, 2, 3).imag / np.pi
 
     return read(found.estimate, found.plan, transform, found.xp)
 
@@ -78,7 +78,7 @@ def _line(found: Found) -> Line:
 def _as_spectrum(call: Call, found: Found, reading: Reading, **shared: Any) -> Spectrum:
     xp, (question, units, plan, estimate), grid = found.xp, found, call.request.grid
     frequency, orbitals = units.inward(grid.ravel()), question.lattice.orbitals
-    green = _green(frequency, found, estimate.replicas[:, 0], window(plan.times))
+    green = _green(frequency, found, estimate.replicas[:, 0], taper(plan.times))
     green = xp.concatenate([green.mean(0)[None], leave_one_out(green.mean(0)[None], green)])
     free = (frequency + 1j * question.eta)[:, None, None] * np.eye(orbitals)[None] - question.bare[
         None

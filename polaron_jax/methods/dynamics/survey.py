@@ -37,7 +37,7 @@ _WEIGHTLESS = 1e-10  # of the heaviest state
 _DRAIN = 0.7  # times the coupling to the outside: on a chain, this reflects little at any speed
 _TRIAL_CELLS = {1: 32, 2: 8, 3: 4}
 _SNAPSHOTS = 32
-_WINDOW = 1.25  # by which the logarithm of a wave's importance falls over a trial
+_FADING = 1.25  # by which the logarithm of a wave's importance falls over a trial
 
 
 def zero_of(basis: Basis, question: Question) -> float:
@@ -171,8 +171,8 @@ def _snapshots(basis: Basis, question: Question, clock: Clock) -> np.ndarray:
     system = system._replace(h=widened(system.h, 4))
     waves = np.asarray(quick_jit(_trial_run, 3)(grid, clock, lattice.orbitals, system))
     waves = waves.reshape(len(waves), -1, basis.rows * math.prod(grid.shape))  # ψ, and perhaps jψ
-    window = np.exp(-_WINDOW * np.linspace(0, 1, len(waves)))
-    scale = window[:, None] / (np.linalg.norm(waves[0], axis=-1) + 1e-30)
+    taper = np.exp(-_FADING * np.linspace(0, 1, len(waves)))
+    scale = taper[:, None] / (np.linalg.norm(waves[0], axis=-1) + 1e-30)
     waves = waves * scale[..., None].astype(question.dtype)
     waves = np.moveaxis(waves.reshape(scale.size, basis.rows, *cells, -1), 0, -1)
     return waves.reshape(basis.rows, *cells, -1)

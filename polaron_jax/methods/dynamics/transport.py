@@ -44,8 +44,8 @@ def _conductivity(frequency: Any, found: Found) -> Reading:
     thermal = thermal * (xp.abs(frequency) * plan.step < np.pi)
     kernel = weights[:, None] * xp.cos(xp.outer(times, frequency)) * thermal[None]
 
-    def transform(signals: Any, window: Any) -> Any:
-        return signals[..., 0, 0].real @ (window[:, None] * kernel)
+    def transform(signals: Any, taper: Any) -> Any:
+        return signals[..., 0, 0].real @ (taper[:, None] * kernel)
 
     return read(found.estimate, plan, transform, xp)
 

@@ -166,7 +166,7 @@ class _Lattice:
                 )
 
         def precision(estimate: Estimate) -> Precision:
-            energy = found(estimate)[1][0]
+            _, (energy, *_) = found(estimate)
             error = energy.error if np.isfinite(energy.error) else problem.scale
             size = problem.size_of(np.nan_to_num(energy.mean))
             return Precision(size, error, energy.rounding, problem.scale)

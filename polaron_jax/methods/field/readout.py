@@ -1,8 +1,8 @@
 """From one lattice's sums to the polaron on it.
 
 The ratio of the guide's overlaps after and before a step is exp(-Δτ E). It is read off in three
-windows of time, each twice as late as the one before. The last is the result, and the others
-show how much of the guide it still remembers.
+stretches of time, the *lags*, each twice as late as the one before. The last is the result, and
+the others show how much of the guide it still remembers.
 """
 
 from typing import NamedTuple
@@ -13,17 +13,18 @@ from scipy.special import xlogy
 from polaron_jax.methods.field.guide import typical_phonon
 from polaron_jax.methods.field.sampler import BINS, STRETCH
 from polaron_jax.methods.field.setting import PHONON_SHIFT, TWIST, Setting
+from polaron_jax.methods.field.walk import AFTER, BARE, BEFORE, SIZE
 from polaron_jax.methods.lags import at_last_lag
 from polaron_jax.methods.problem import Problem
 from polaron_jax.results.statistics import leave_one_out, pseudo_values
 from polaron_jax.results.types import Resummed
 from polaron_jax.sampling.estimates import Estimate
 
-_WINDOWS = np.array([[0, 1, 0, 0, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 1, 1]])
+_LAGS = np.array([[0, 1, 0, 0, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 1, 1]])
 
 
 class Reading(NamedTuple):
-    """The jackknife's pseudo-values (streams, windows)."""
+    """The jackknife's pseudo-values (streams, lags)."""
 
     energy: np.ndarray
     weight: np.ndarray
@@ -32,26 +33,26 @@ class Reading(NamedTuple):
 
 
 def sign_of(estimate: Estimate) -> float:
-    """In the last window."""
-    before, size = estimate.mean[0, :, 0], estimate.mean[0, :, 2]
-    return float(np.average(before / size, weights=_WINDOWS[-1]))
+    """In the last lag."""
+    before, size = estimate.mean[0, :, BEFORE], estimate.mean[0, :, SIZE]
+    return float(np.average(before / size, weights=_LAGS[-1]))
 
 
 def _samples(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the jackknife's samples; and each bin's share (bins, windows) in a window."""
+    """The mean and the jackknife's samples; and each bin's share (bins, lags) in a lag."""
     mean = estimate.mean
-    shares = _WINDOWS * (mean[0, :, 0] / mean[0, :, 2]) ** 2  # noise grows as the sign falls
+    shares = _LAGS * (mean[0, :, BEFORE] / mean[0, :, SIZE]) ** 2  # noise grows as the sign falls
     samples = np.concatenate([mean[None], leave_one_out(mean, estimate.replicas)])
     return samples, (shares / shares.sum(1, keepdims=True)).T
 
 
 def _log_growth(sums: np.ndarray) -> np.ndarray:
-    before, after = (sums[..., row] + 1j * sums[..., row + 1] for row in (0, 3))
+    before, after = (sums[..., row] + 1j * sums[..., row + 1] for row in (BEFORE, AFTER))
     return np.log(np.abs(after / before))
 
 
 def energies_of_variants(estimate: Estimate, step: float) -> np.ndarray:
-    """Each variant's rise above the plain tables, as (samples, variants, windows)."""
+    """Each variant's rise above the plain tables, as (samples, variants, lags)."""
     samples, shares = _samples(estimate)
     growth = _log_growth(samples[:, 1:]) @ shares
     return (growth[:, :1] - growth[:, 1:]) / step
@@ -69,7 +70,7 @@ def read(estimate: Estimate, setting: Setting, stretches: int) -> Reading:
     # Z = |⟨bare|Ψ⟩|² / ⟨Ψ|Ψ⟩, once the growth over the steps is divided out of both.
     steps = np.arange(BINS * stretches * STRETCH).reshape(BINS, -1)
     grown = np.exp(growth[:, -1, None, None] * steps).sum(-1) * np.exp(2 * growth[:, -1:])
-    weight = (plain[..., 5:] ** 2).sum(-1) / (plain[..., 0] * grown)
+    weight = (plain[..., BARE:] ** 2).sum(-1) / (plain[..., BEFORE] * grown)
     harder, softer, *twisted = energies_of_variants(estimate, grid.step).swapaxes(0, 1)
     values = (
         grid.energy - growth / grid.step,

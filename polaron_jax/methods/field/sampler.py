@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from polaron_jax.methods.field.tables import Tables
-from polaron_jax.methods.field.walk import Choice, advance, begin_walk, drawing_axes
+from polaron_jax.methods.field.walk import BARE, SIZE, Choice, advance, begin_walk, drawing_axes
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import STREAMS, Sampler, Task, Tuning
 from polaron_jax.sampling.batches import Batch, power_of_two
@@ -79,10 +79,10 @@ class FieldSampler(Sampler):
             jnp.zeros(stretches, jnp.int32),
             jnp.zeros(stretches, dtype),
         )
-        blank = jnp.zeros((variants, BINS, 5 + start.tables.ket.shape[2]), dtype)
+        blank = jnp.zeros((variants, BINS, BARE + start.tables.ket.shape[2]), dtype)
         _, sums = lax.fori_loop(0, jnp.where(is_replayed, variants, 1), one_pass, (record, blank))
         share = is_replayed.astype(dtype)
-        size = sums[0, -1, 2]
+        size = sums[0, -1, SIZE]
         return state, {"value": sums[0], "variants": share * sums, "square": size * size}, ()
 
     def _project(
@@ -126,7 +126,7 @@ class FieldSampler(Sampler):
         walkers = begin_walk(
             tables, self.shape, uniforms(key, jnp.uint32(0), numbers, dtype), shares
         )
-        blank = jnp.zeros((BINS, 5 + len(walkers.wave)), dtype)
+        blank = jnp.zeros((BINS, BARE + len(walkers.wave)), dtype)
         return lax.fori_loop(0, BINS * start.stretches, stretch, (walkers, record, blank))[1:]
 
     def estimate(
@@ -135,7 +135,7 @@ class FieldSampler(Sampler):
         """The replicas are the streams' sums (1 + variants, bins, rows), for `readout`."""
         sums = totals.sums
         replicas = xp.concatenate([sums["value"][:, None], sums["variants"]], 1) / totals.rounds
-        effective = sums["value"][:, -1, 2].sum() ** 2 / sums["square"].sum()
+        effective = sums["value"][:, -1, SIZE].sum() ** 2 / sums["square"].sum()
         failures = {
             "the walkers' weights overflowed": ~xp.isfinite(replicas).all(),
             "a few rounds carry most of the weight; use more chains or samples": effective

@@ -26,7 +26,7 @@ _UNCORRECTED = 0.25  # of a dropped term's adiabatic effect, which quantum ions 
 class Correction(NamedTuple):
     energy: float = 0.0
     phonons: float = 0.0
-    doubt: float = 0.0  # in the energy
+    truncation: float = 0.0  # in the energy
 
 
 class Ladder:
@@ -67,15 +67,15 @@ class Ladder:
             return Correction()
         found = local_minima(self.lattices, whole)
         state = next((state for state in found if state.localised and self.limit), found[0])
-        doubt = dropped * abs(whole.second_order())
+        truncation = dropped * abs(whole.second_order())
         if not state.localised:
             change = whole.second_order() - cell.second_order()
-            return Correction(change, 0, doubt + abs(change) + (np.inf if self.limit else 0))
+            return Correction(change, 0, truncation + abs(change) + (np.inf if self.limit else 0))
         pruned = relax(cell, state.wave)
-        doubt += _UNCORRECTED * abs(state.energy - pruned.energy)
+        truncation += _UNCORRECTED * abs(state.energy - pruned.energy)
         goal: Any = self.limit or state
-        doubt += self.limit.truncation if self.limit else 0
-        return Correction(goal.energy - pruned.energy, goal.phonons - pruned.phonons, doubt)
+        truncation += self.limit.truncation if self.limit else 0
+        return Correction(goal.energy - pruned.energy, goal.phonons - pruned.phonons, truncation)
 
 
 def corrected(parts: list[Resummed], correction: Correction) -> list[Resummed]:
@@ -83,7 +83,7 @@ def corrected(parts: list[Resummed], correction: Correction) -> list[Resummed]:
     energy, weight, curvature, phonons = parts
     factor = math.exp(-correction.phonons)
     return [
-        _changed(energy, 1, correction.energy, correction.doubt),
+        _changed(energy, 1, correction.energy, correction.truncation),
         *(
             _changed(x, factor, 0, abs(x.mean * (1 - factor)) * min(factor, 1) / 2)
             for x in (weight, curvature)
@@ -92,9 +92,9 @@ def corrected(parts: list[Resummed], correction: Correction) -> list[Resummed]:
     ]
 
 
-def _changed(part: Resummed, factor: float, shift: float, doubt: float) -> Resummed:
+def _changed(part: Resummed, factor: float, shift: float, truncation: float) -> Resummed:
     moved = {name: factor * getattr(part, name) + shift for name in ("mean", "replicas")}
-    return replace(part, **moved, truncation=part.truncation + doubt)
+    return replace(part, **moved, truncation=part.truncation + truncation)
 
 
 def with_size_error(parts: list[Resummed], smaller: list[Resummed], ratio: float) -> list[Resummed]:

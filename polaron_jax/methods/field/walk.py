@@ -165,11 +165,15 @@ def begin_walk(tables: Tables, shape: Shape, u: Array, shares: Array) -> Walkers
     return Walkers(field, wave, _overlaps(tables, shape, wave), -top - jnp.log(density))
 
 
+# The rows of what a step reports: the real and imaginary overlap with the guide before it, the sum
+# of their sizes, the overlap after it, and each orbital's amplitude without phonons.
+BEFORE, SIZE, AFTER, BARE = 0, 2, 3, 5
+
+
 def advance(
     tables: Tables, shape: Shape, walkers: Walkers, u: Array, is_first: Array, given: Choice
 ) -> tuple[Walkers, Choice, Array]:
-    """Also returns, in rows, the guide's overlap before and after the step, the sum of the sizes,
-    and each orbital's amplitude without phonons. A `given` part below zero is chosen anew."""
+    """Also returns those rows. A `given` part below zero is chosen anew."""
     field, lanes = walkers.field, len(walkers.log_weight)
     heights, top = _heights(tables.rising, tables.rising_offset, shape, field)
     size = total(_sizes(heights, walkers.overlaps))

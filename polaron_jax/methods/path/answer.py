@@ -14,7 +14,7 @@ from polaron_jax.methods.path.readout import (
     path_start,
 )
 from polaron_jax.methods.path.sampler import TRAJECTORIES, choose_path
-from polaron_jax.results.continuation import continued, mobility_warnings
+from polaron_jax.results.continuation import continued, mobility_warnings, narrowing
 from polaron_jax.results.types import Mobility
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
@@ -23,8 +23,10 @@ from polaron_jax.sampling.estimates import Estimate
 _PURPOSE = 10  # of its random numbers, after those of the field
 _COLDEST = 500  # ω / T, beyond which Boltzmann's mobility leaves the floating-point range
 _HOTTEST = 300  # T / ω
-_ENOUGH = 1e-5  # of the first correlator: the error at which a default run ends early
-_TOLERANCE = 0.01  # of the same: the largest uncertainty of a converged result
+# A default run ends once the rest of it would narrow the range by less than this share, and the
+# first correlator has this relative error.
+_WORTHWHILE, _ENOUGH = 0.05, 5e-4
+_TOLERANCE = 0.01  # of the first correlator: the largest uncertainty of a converged result
 
 
 def answer(call: Call) -> Mobility:
@@ -38,7 +40,10 @@ def answer(call: Call) -> Mobility:
         path_start(medium, gaussian, request.dtype),
     )
     grid = call.frequencies(unit * (4 + 2 / beta + medium.alphas.sum() ** 2 / 3))
-    sampler = choose_path(len(start.coarse.free), request.batch)
+    sampler, matsubara = (
+        choose_path(len(start.coarse.free), request.batch),
+        unit * gaussian.matsubara,
+    )
 
     def found(estimate: Estimate) -> Correlator:
         return correlator_of(estimate, start, run.tally.rounds * run.per_round // TRAJECTORIES)
@@ -49,7 +54,11 @@ def answer(call: Call) -> Mobility:
 
     def is_enough(estimate: Estimate) -> bool:
         first = found(estimate)
-        return first.error[0] < _ENOUGH * first.mean[0]
+        if any(estimate.failures.values()) or not first.error[0] < _ENOUGH * first.mean[0]:
+            return False
+        longer = default_trajectories(start) / (run.tally.rounds * run.per_round)
+        data = matsubara[: len(first.mean)], first.mean, first.covariance, first.truncation
+        return narrowing(prior, *data, longer) < _WORTHWHILE
 
     with call.session(observable="mobility", direction=vector.tolist()) as session:
         session.enter("mobility")
@@ -65,7 +74,7 @@ def answer(call: Call) -> Mobility:
             abandon=is_enough if budget == Budget() else None,
         )
         correlator = found(outcome.estimate)
-        matsubara = unit * gaussian.matsubara[: len(correlator.mean)]
+        matsubara = matsubara[: len(correlator.mean)]
         fields, doubt = continued(
             prior, matsubara, correlator.mean, correlator.covariance, correlator.truncation, grid
         )

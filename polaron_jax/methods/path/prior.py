@@ -5,6 +5,8 @@ It is that of the best Gaussian, solved on the real axis as by Thornber (Phys. R
 few collisions that theory misses Boltzmann's rate by a factor near 2ω / 3T, which is put right.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import k1e
 
@@ -16,10 +18,10 @@ _STEP = 0.04  # of the grids, in ln ω and ln t
 _LOWEST, _HIGHEST = 1e-4, 1e6  # times the lowest and the highest energy of the problem
 _RESOLVED = 20  # radians, beyond which the grids cannot follow a phase, and it is faded out
 _ITERATIONS = 40
-_OWN_CORRECTION, _LARGEST_DOUBT = 0.7, 0.2
-# The spread of ln γ vanishes with the coupling, where Boltzmann's equation is exact.
-# These are its coefficients in α, which take in the published mobilities at α = 2.5 and 6.
-_SPREAD, _WIDEST_SPREAD = (0.03, 0.14, 0.01), 2.2
+_OWN_CORRECTION, _LARGEST_CORRECTION = 0.7, 0.2
+# The spread of ln γ is SPREAD α + _BEYOND α². `kernels/path_prior.py` sets the first from true
+# conductivities, which reach α = 1.4. The second is a judgement, for stronger couplings.
+SPREAD, _BEYOND, _WIDEST_SPREAD = 0.13, 0.03, 2.2
 
 
 def _free_recoil(energy: np.ndarray, beta: float) -> np.ndarray:
@@ -61,33 +63,61 @@ def gaussian_rate(medium: Medium, beta: float, grid: np.ndarray) -> np.ndarray:
     return rate
 
 
+class Theory(NamedTuple):
+    """What a prior is made from. Its energies count in the highest phonon."""
+
+    grid: np.ndarray
+    rate: np.ndarray  # the self-consistent γ
+    first_order: float  # γ(0)
+    boltzmann: float
+    beta: float
+    alpha: float
+    binding: float
+    lowest: float  # phonon
+    own_frequency: float  # of the polaron
+
+
+def frequency_grid(beta: float, lowest: float) -> np.ndarray:
+    first, last = np.log([_LOWEST * min(1 / beta, lowest), _HIGHEST * max(1 / beta, 1)])
+    return np.exp(np.arange(first, last, _STEP))
+
+
 def prior_of(medium: Medium, gaussian: BestGaussian, boltzmann: float) -> Prior:
     beta, lowest, unit = gaussian.beta, medium.omega.min(), medium.energy_unit
-    first, last = np.log([_LOWEST * min(1 / beta, lowest), _HIGHEST * max(1 / beta, 1)])
-    grid = np.exp(np.arange(first, last, _STEP))
-    rate = gaussian_rate(medium, beta, grid)
-    missed = -np.log(boltzmann * _rate(medium, beta, grid, _free_recoil(grid, beta))[0])
+    grid = frequency_grid(beta, lowest)
+    theory = Theory(
+        grid,
+        gaussian_rate(medium, beta, grid),
+        first_order=_rate(medium, beta, grid, _free_recoil(grid, beta))[0],
+        boltzmann=boltzmann,
+        beta=beta,
+        alpha=medium.alphas.sum(),
+        binding=medium.alphas @ medium.omega,
+        lowest=lowest,
+        own_frequency=gaussian.spring[:, 0].max() ** 0.5,
+    )
+    return prior_around(theory, unit, medium.mobility_unit)
+
+
+def prior_around(
+    theory: Theory, unit: float, mobility_unit: float, for_alpha: float = SPREAD
+) -> Prior:
+    grid, rate, first_order, boltzmann, beta, alpha, binding, lowest, own_frequency = theory
+    missed = -np.log(boltzmann * first_order)
     # Boltzmann's equation needs a collision rate below the temperature.
     trust = 1 / (1 + beta * rate[0])
-    below = 1 / (1 + (grid / np.clip(medium.alphas @ medium.omega, 1 / boltzmann, lowest / 2)) ** 2)
-    spread = min(np.polyval(_SPREAD, medium.alphas.sum()), _WIDEST_SPREAD)
-    # Far above the polaron's own frequency, first order is right at any coupling.
-    reach = 1 + 1 / beta + gaussian.spring[:, 0].max() ** 0.5
-    spread = np.hypot(
-        spread / (1 + (grid / reach) ** 2) ** 0.25, _OWN_CORRECTION * (1 - trust) * missed * below
-    )
+    below = 1 / (1 + (grid / np.clip(binding, 1 / boltzmann, lowest / 2)) ** 2)
     rate = rate * np.exp(trust * missed * below)
+    # Far above the polaron's own frequency, first order is right at any coupling.
+    reach = 1 + 1 / beta + own_frequency
+    of_coupling = (
+        min(for_alpha * alpha + _BEYOND * alpha**2, _WIDEST_SPREAD)
+        / (1 + (grid / reach) ** 2) ** 0.25
+    )
+    of_boltzmann = _OWN_CORRECTION * (1 - trust) * missed * below
     # At weak coupling, the Gaussian's own correction to Boltzmann's rate may be all wrong.
-    spread = np.hypot(
-        spread,
-        min(_OWN_CORRECTION * abs(np.log(boltzmann * rate[0])), _LARGEST_DOUBT) / (1 + grid**2),
-    )
+    correction = min(_OWN_CORRECTION * abs(np.log(boltzmann * rate[0])), _LARGEST_CORRECTION)
+    spread = np.sqrt(of_coupling**2 + of_boltzmann**2 + (correction / (1 + grid**2)) ** 2)
     loose = 3 * trust * missed * below * (1 - below)  # where Boltzmann's rate gives way is a guess
-    return Prior(
-        unit * grid,
-        unit * rate,
-        spread,
-        loose,
-        unit * (lowest / 2 + 1 / beta),
-        unit * medium.mobility_unit,
-    )
+    smooth = unit * (lowest / 2 + 1 / beta)
+    return Prior(unit * grid, unit * rate, spread, loose, smooth, unit * mobility_unit)

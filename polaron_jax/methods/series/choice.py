@@ -20,8 +20,8 @@ from polaron_jax.sampling.diagrams import DiagramSampler
 from polaron_jax.sampling.flow import CONTINUUM_ORDER
 from polaron_jax.sampling.lattices import CHAIN_GENERATORS
 
-_WINDOW_SIZE = 16  # times that share a contour
-_WINDOW_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
+_GROUP_SIZE = 16  # times that share a contour
+_GROUP_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
 
 def sampler_for(
@@ -137,12 +137,12 @@ def _contour_nodes(order: int, grid_size: int, smooth: bool) -> int:
     return max(nodes, 4) if grid_size > 1 else nodes  # times off the saddle bring a phase
 
 
-def windows(tau: np.ndarray, order: int) -> list[np.ndarray]:
+def time_groups(tau: np.ndarray, order: int) -> list[np.ndarray]:
     """The indices of `tau`, in groups close enough to share a contour and a proposal."""
-    span = math.exp(_WINDOW_SPAN / math.sqrt(order))
+    span = math.exp(_GROUP_SPAN / math.sqrt(order))
     groups: list[list[int]] = []
     for index in np.argsort(tau, kind="stable"):
-        if not groups or tau[index] > span * tau[groups[-1][0]] or len(groups[-1]) == _WINDOW_SIZE:
+        if not groups or tau[index] > span * tau[groups[-1][0]] or len(groups[-1]) == _GROUP_SIZE:
             groups.append([])
         groups[-1].append(index)
     return [np.array(group) for group in groups]

@@ -103,9 +103,9 @@ def side_of(folder: Path, tables: WannierTables, count: int, grid: tuple[int, ..
         momenta_of(_fine(_VERTEX_GRID, grid)),
     )
     lengths = np.linalg.norm(cells @ tables.lattice, axis=1)
-    window = np.exp(-((lengths / np.sort(lengths)[1]) ** 2) / 2)
+    envelope = np.exp(-((lengths / np.sort(lengths)[1]) ** 2) / 2)
     side = Side(tables, cells, np.zeros((len(cells), tables.orbitals, count)))
-    states, back = side.states(k), window[:, None] * np.exp(-1j * cells @ k.T) / len(k)
+    states, back = side.states(k), envelope[:, None] * np.exp(-1j * cells @ k.T) / len(k)
     for seed in range(_STARTS):
         trials = 0 * side.trials
         trials[0] = np.random.default_rng(seed).normal(size=trials.shape[1:])

@@ -160,9 +160,9 @@ def from_edge(tables: WannierTables) -> tuple[WannierTables, np.ndarray, int]:
     lattice = tables.lattice[: tables.dim, : tables.dim]
     band = partial(tables.hamiltonian, xp=np)
     found = band_minima(band, tables.dim, _EQUAL_LEVELS)
-    for k, energy in band_minima(band, tables.dim, _EQUAL_VALLEYS):
-        if all(np.abs(np.sin((k - other) / 2)).max() > 0.2 for other, _ in found):
-            found.append((k, energy))
+    for valley in band_minima(band, tables.dim, _EQUAL_VALLEYS):
+        if all(np.abs(np.sin((valley.k - other) / 2)).max() > 0.2 for other, _ in found):
+            found.append(valley)
     images = np.array([k for k, _ in found])[:, None] + 2 * np.pi * cells_of((3,) * tables.dim)
     cartesian = images @ np.linalg.inv(lattice).T
     valleys = cartesian[
