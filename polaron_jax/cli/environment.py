@@ -11,6 +11,7 @@ from polaron_jax.checks import InputError
 from polaron_jax.cli import hosts
 from polaron_jax.sampling.base import STREAMS
 from polaron_jax.xla.cache import keep_compilations
+from polaron_jax.xla.cores import has_chosen_devices, shares_for_cores
 
 _NO_GPU = (
     'JAX finds no GPU. For an NVIDIA GPU, install the CUDA build: pip install ".[cuda]" in the '
@@ -42,17 +43,9 @@ def configure(args: argparse.Namespace) -> None:
 
 
 def use_all_cores(processes: int = 1) -> None:
-    """XLA runs small kernels on one thread, so the cores become devices.
-
-    With several devices for each, a core that is ahead takes on more, and does not wait.
-    """
-    forced = "xla_force_host_platform_device_count" in os.environ.get("XLA_FLAGS", "")
-    if forced or jax.config.values["jax_num_cpu_devices"] > 0:
+    """As devices, which a command is free to choose."""
+    if has_chosen_devices():
         return
-    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    cores = found or 1
-    streams = max(STREAMS // processes, 1)
-    wanted = 4 * cores if cores > 1 and processes == 1 else cores
-    each = -(-streams // wanted)
+    shares = shares_for_cores(max(STREAMS // processes, 1), processes == 1)
     with contextlib.suppress(RuntimeError):  # a caller has started the backend, and so has chosen
-        jax.config.update("jax_num_cpu_devices", -(-streams // each))
+        jax.config.update("jax_num_cpu_devices", shares)

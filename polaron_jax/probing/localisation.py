@@ -24,6 +24,7 @@ _SEARCH_SITES = {1: 16, 2: 8, 3: 4}  # on which every start is tried
 _WIDE_START_CELLS = 4096
 _VALLEYS = 4  # in which a wide polaron is sought
 _MANY_TERMS, _ROUGH = 64, 1e-2  # with more, the search is without this share of Σ|V|²/ω
+_POLISHING_STEPS = 6  # with the whole vertex; they leave a hundredth of what the rest gains
 _CARRIED = 3  # different minima that go on from there to a larger lattice
 
 
@@ -181,9 +182,12 @@ def local_minima(
         starts += [packet(cell, max(cell.shape) / 8, valley=x) for x in valleys(cell)[1:]]
     if len(cell.terms.row) <= _MANY_TERMS:
         return _distinct(lattices, cell, starts)
-    lowest, *others = _distinct(lattices, cell.pruned(_ROUGH), starts, _STEPS // 8)
+    rough = cell.pruned(_ROUGH)
+    lowest, *others = _distinct(lattices, rough, starts, _STEPS // 8)
     kept = [lowest, *[state for state in others if state.localised][:_CARRIED]]
-    return _distinct(lattices, cell, [state.wave for state in kept])
+    kept = _distinct(lattices, rough, [state.wave for state in kept])
+    found = _distinct(lattices, cell, [state.wave for state in kept], _POLISHING_STEPS)
+    return [state if state.settled else relax(cell, state.wave) for state in found[:1]] + found[1:]
 
 
 def _distinct(

@@ -147,6 +147,8 @@ class Supercell:
         )
         weights = squares * np.abs(self.terms.factor)
         kept = strongest(weights, lost)
+        if len(kept) == len(weights):  # a copy would double the memory
+            return self
         missed = max(1 - weights[kept].sum() / weights.sum(), 0) if weights.any() else 0
         return replace(
             self,

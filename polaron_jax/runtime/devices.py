@@ -1,6 +1,7 @@
 """Placing streams on devices and hosts, and compiling the functions that run there."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any
 
@@ -12,9 +13,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from polaron_jax.checks import InputError
 from polaron_jax.results.merging import differences
 from polaron_jax.sampling.base import STREAMS, Sampler, run_block
+from polaron_jax.sampling.batches import power_of_two
 from polaron_jax.version import __version__
+from polaron_jax.xla.cores import cores, shares_for_cores, uses_threads
 from polaron_jax.xla.options import compiler_options
 from polaron_jax.xla.programs import CachedProgram
+
+_threads = ThreadPoolExecutor(cores())
 
 
 class Placement:
@@ -46,7 +51,8 @@ class Placement:
             # Each block takes over the states of the last, or every queued one would hold a copy.
             return {"out_shardings": shardings, "compiler_options": chosen, "donate_argnums": 2}
 
-        return CachedProgram(f"block of {sampler}", block, 0, options)
+        program = CachedProgram(f"block of {sampler}", block, 0, options)
+        return ThreadedBlock(program, self) if uses_threads() else program
 
     def scatter(self, tree: Any) -> Any:
         return self._put(jax.tree.map(lambda x: np.asarray(x)[self.places], tree), self.split)
@@ -83,6 +89,32 @@ class Placement:
         if self.distributed and not all(x.is_fully_replicated for x in jax.tree.leaves(tree)):
             tree = self._collect(tree)
         return jax.tree.map(lambda leaf: leaf[:STREAMS], jax.device_get(tree))
+
+
+class ThreadedBlock:
+    """A block on one CPU device, which several threads run, each on a share of the streams."""
+
+    def __init__(self, program: CachedProgram, placement: Placement) -> None:
+        self.program, self.placement = program, placement
+        self.size = power_of_two(STREAMS / shares_for_cores(STREAMS), 1, STREAMS)
+
+    def start(self, task: Any, tuning: Any, states: Any, streams: Any, span: Any) -> Any:
+        def share(x: Any) -> Any:
+            shape = self.size, *x.shape[1:]
+            return jax.ShapeDtypeStruct(shape, x.dtype, sharding=self.placement.split)
+
+        return self.program.start(task, tuning, *jax.tree.map(share, (states, streams)), span)
+
+    def __call__(self, task: Any, tuning: Any, states: Any, streams: Any, span: Any) -> Any:
+        whole, calls = jax.device_get((states, streams)), []
+        for first in range(0, STREAMS, self.size):
+            share = jax.tree.map(lambda x, first=first: x[first : first + self.size].copy(), whole)
+            calls.append((task, tuning, *jax.device_put(share, self.placement.split), span))
+        if executable := self.program.executable(*calls[0]):
+            outputs = list(_threads.map(lambda call: jax.device_get(executable(*call)), calls))
+        else:
+            outputs = [self.program.jitted(*call) for call in calls]
+        return jax.tree.map(lambda *shares: np.concatenate(shares), *outputs)
 
 
 @lru_cache(maxsize=4)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from polaron_jax.xla.cores import uses_threads
 from polaron_jax.xla.programs import CachedProgram
 
 # With vectors of 512 bits, JAX 0.10.2 compiles arctan to zero. So XLA_FLAGS may not ask for them.
@@ -27,7 +28,7 @@ def compiler_options(hot: bool, optimised: bool = False) -> dict[str, Any]:
         return {}
     if not hot:  # long sums in stages are more precise, but set-up has no use for their kernels
         options = {**options, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
-    elif jax.local_device_count() > 1:  # every core is busy, so splitting a kernel only waits
+    elif jax.local_device_count() > 1 or uses_threads():  # splitting a kernel would only wait
         options = {**options, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     if _are_known(*options.items()):
         return options

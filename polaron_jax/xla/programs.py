@@ -86,10 +86,13 @@ class CachedProgram:
             cls._kept_share = mappings.share_in_use()
 
     def __call__(self, *arguments: Any) -> Any:
-        if any(jax.config.values[name] for name in _DEBUGGING):
-            return self.jitted(*arguments)
-        executable = self.start(*arguments)[1].result()
+        executable = self.executable(*arguments)
         return executable(*arguments[self.static :]) if executable else self.jitted(*arguments)
+
+    def executable(self, *arguments: Any) -> Any:
+        """For the arguments that are not static, from any thread. With None, `jitted` serves."""
+        is_debugged = any(jax.config.values[name] for name in _DEBUGGING)
+        return None if is_debugged else self.start(*arguments)[1].result()
 
     def start(self, *arguments: Any) -> tuple[Any, Future[Any]]:
         """The shapes of its results, and its executable, which may still be compiling."""

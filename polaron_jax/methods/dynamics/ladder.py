@@ -139,12 +139,12 @@ class _Rung:
             "basis": ({"rows": DEEPER * wish.rows}, 1.2 * DEEPER if is_finer else math.inf),
             "step": ({"refinement": 2 * wish.refinement}, 2),
             "lattice": ({"length": 2 * wish.length}, 2 ** len(self.plan.sampler.cells)),
-            "duration": ({"duration": 2 * self.plan.times * self.plan.step}, 2),
+            "duration": ({"duration": 1.4 * self.plan.times * self.plan.step}, 1.5),
         }
-        asked = self.ladder.call.budget.rel_error or _LOOSEST_GOAL
+        asked = self.ladder.call.budget.rel_error
         for cause in sorted(shares, key=shares.__getitem__, reverse=True):
             change, cost = remedies[cause]
-            goal = min(_goal(4 * cost * seconds), asked, _LOOSEST_GOAL)
+            goal = min(asked or _goal(4 * cost * seconds), _LOOSEST_GOAL)
             goal = min(goal, _LEVELLED / 2) if cause == "duration" else goal
             if shares[cause] > goal and cost * seconds <= _LONGEST_ROUND:
                 wish, seconds = wish._replace(**change), cost * seconds  # type: ignore[arg-type]

@@ -130,7 +130,7 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
     batch = problem.request.batch  # a costly model's population must not be much smaller
-    saving = min(batch.cost, 8 if problem.request.is_weak_crystal else 2)
+    saving = min(batch.cost, 8 if problem.request.is_weak_crystal else 4)
     return choose_population(slots, batch._replace(cost=saving), sign)
 
 

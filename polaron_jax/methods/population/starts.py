@@ -38,7 +38,7 @@ def more_slots(slots: int) -> int:
 
 
 def pilot_shape(request: Request, slots: int) -> PopulationSampler:
-    walkers = _PILOT_WALKERS // (2 if request.is_weak_crystal else 1)
+    walkers = _PILOT_WALKERS // (2 if request.model.is_crystal else 1)
     return PopulationSampler(walkers, request.batch.parallel, slots)
 
 
@@ -76,8 +76,9 @@ def run_pilots(
     )
     slots = slots_for(float(state.phonons) + 1)
     is_simple = slots == _SLOTS[0] and not has_signs(request.hamiltonian)
+    is_costly = request.model.is_crystal
     is_rough = is_simple and (budget.rel_error or 0) >= _ROUGH
-    iterations = ITERATIONS // (4 if request.is_weak_crystal else 2 if is_rough else 1)
+    iterations = ITERATIONS // (4 if request.is_weak_crystal else 2 if is_rough or is_costly else 1)
 
     def arguments(trapped: bool, slots: int, realigns: bool = False) -> tuple[Any, ...]:
         given = pilot_input(problem, np.bool_(trapped), orbitals, iterations, realigns)
