@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import experiment_parser
+from experiments.support.flags import experiment_parser
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import real
 
@@ -45,14 +45,14 @@ def savings(record: pj.Record) -> Any:
 
 
 def figure(record: pj.Record) -> Any:
-    from polaron_jax.plots.comparison import plot_comparison
+    from experiments.support.comparison import plot_comparison
 
     return plot_comparison([r for r in record.results if isinstance(r, pj.SelfEnergy)])
 
 
 def main(args: argparse.Namespace) -> None:
+    from experiments.support.output import experiment_output
     from polaron_jax.checks import check_positive
-    from polaron_jax.cli.experiment import experiment_output
     from polaron_jax.cli.job import Job
 
     check_positive("--omega0", args.omega0, or_zero=True)

@@ -14,9 +14,9 @@ import optax
 from tqdm import trange
 
 import polaron_jax as pj
+from experiments.support.flags import experiment_parser
+from experiments.support.output import PlainOutput
 from polaron_jax.checks import check_integer, check_positive
-from polaron_jax.cli.arguments import experiment_parser
-from polaron_jax.cli.experiment import PlainOutput
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import path, real
 from polaron_jax.plots.style import BLUE, RED, new_figure

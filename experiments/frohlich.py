@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import add_method_flags, experiment_parser
-from polaron_jax.cli.experiment import experiment_output
+from experiments.support.crossover import plot_crossover
+from experiments.support.flags import experiment_parser
+from experiments.support.output import experiment_output
+from polaron_jax.cli.arguments import add_method_flags
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job
-from polaron_jax.plots.crossover import plot_crossover
 from polaron_jax.plots.style import new_figure
 
 ALPHAS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 9.0, 11.0)

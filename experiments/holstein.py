@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import add_method_flags, experiment_parser
-from polaron_jax.cli.experiment import experiment_output
+from experiments.support.crossover import Curves, plot_crossover
+from experiments.support.flags import experiment_parser
+from experiments.support.output import experiment_output
+from polaron_jax.cli.arguments import add_method_flags
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job
-from polaron_jax.plots.crossover import Curves, plot_crossover
 from polaron_jax.plots.results import plot_poles
 from polaron_jax.plots.style import GREEN, new_figure
 from polaron_jax.results.types import PARTS

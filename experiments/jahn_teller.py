@@ -9,11 +9,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import experiment_parser
-from polaron_jax.cli.experiment import experiment_output
+from experiments.support.flags import experiment_parser
+from experiments.support.output import experiment_output
+from experiments.support.signs import add_both, plot_signs
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job
-from polaron_jax.plots.signs import plot_signs
 from polaron_jax.plots.style import new_figure
 
 COUPLINGS = (0.5, 1.0, 1.5, 2.0, 2.5)
@@ -52,7 +52,7 @@ def main(args: argparse.Namespace) -> None:
     job = Job(args)
     with job.running(experiment_output(args), plot=figure):
         for g in COUPLINGS:
-            job.add_field_and_population(jahn_teller(g), 0)
+            add_both(job, jahn_teller(g), 0)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import experiment_parser
-from polaron_jax.cli.experiment import experiment_output
+from experiments.support.flags import experiment_parser
+from experiments.support.output import experiment_output
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job
 from polaron_jax.plots.mobility import plot_conductivity, plot_scan

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 import polaron_jax as pj
-from polaron_jax.cli.arguments import experiment_parser
-from polaron_jax.cli.experiment import experiment_output
+from experiments.support.flags import experiment_parser
+from experiments.support.output import experiment_output
+from experiments.support.signs import add_both, plot_signs
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job
 from polaron_jax.cli.report import Summary
 from polaron_jax.plots.results import plot_poles
-from polaron_jax.plots.signs import plot_signs
 from polaron_jax.plots.style import BLUE, GREEN, RED, new_figure
 
 OMEGA = 3.0
@@ -68,7 +68,7 @@ def main(args: argparse.Namespace) -> None:
         for strength, p in POINTS:
             job.add(pj.quasiparticle, model_at(strength), p, args.order)
         for strength, p in STRONG.items():
-            job.add_field_and_population(model_at(strength), p)
+            add_both(job, model_at(strength), p)
 
 
 if __name__ == "__main__":

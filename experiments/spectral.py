@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 import polaron_jax as pj
+from experiments.support.flags import experiment_parser
+from experiments.support.output import PlainOutput
 from polaron_jax.checks import check_integer, check_positive
-from polaron_jax.cli.arguments import experiment_parser
 from polaron_jax.cli.columns import columns
 from polaron_jax.cli.environment import use_all_cores
-from polaron_jax.cli.experiment import PlainOutput
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import real, whole
 from polaron_jax.plots.spectra import plot_curve, plot_map

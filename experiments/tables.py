@@ -4,10 +4,10 @@ import argparse
 import math
 
 import polaron_jax as pj
+from experiments.support.flags import experiment_parser
+from experiments.support.output import PlainOutput
 from polaron_jax.checks import check_order
-from polaron_jax.cli.arguments import experiment_parser
 from polaron_jax.cli.columns import columns
-from polaron_jax.cli.experiment import PlainOutput
 from polaron_jax.cli.frame import run_command
 from polaron_jax.diagrams.layout import path_picture
 from polaron_jax.plots.sheets import table_of_pictures

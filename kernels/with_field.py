@@ -4,7 +4,7 @@ import argparse
 
 import polaron_jax as pj
 from experiments.jahn_teller import jahn_teller
-from polaron_jax.cli.arguments import experiment_parser
+from experiments.support.flags import experiment_parser
 from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.job import Job, Output
 

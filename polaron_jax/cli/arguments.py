@@ -28,7 +28,6 @@ units:
   in electron masses and momenta in 1/angstrom. Numbers may be typed as -8e-1,
   pi/2 or sqrt(2).
 """
-_EXPERIMENT_OUT = "a folder for the data and the figure (default: a new one under results/)"
 
 
 class Parser(argparse.ArgumentParser):
@@ -42,15 +41,6 @@ class Parser(argparse.ArgumentParser):
 class _OneOrList(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         setattr(namespace, self.dest, values[0] if len(values) == 1 else values)
-
-
-def experiment_parser(name: str, description: str | None, *, samples: bool = True) -> Parser:
-    parser = Parser(prog=f"python -m experiments.{name}", description=description)
-    parser.set_defaults(command=name)
-    if samples:
-        add_sampling_flags(parser)
-    add_output_flags(parser, _EXPERIMENT_OUT + (", or a .nc or .csv file" if samples else ""))
-    return parser
 
 
 def add_model_flags(parser: Parser, momentum: bool = True) -> None:

@@ -16,7 +16,6 @@ from polaron_jax.checks import InputError, check_integer, check_positive
 from polaron_jax.cli import report
 from polaron_jax.cli.environment import configure
 from polaron_jax.models.base import Model
-from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import compile_sigma_tau, sigma_tau
 from polaron_jax.results.files import Record, as_record, save
 from polaron_jax.results.rows import plain
@@ -97,10 +96,6 @@ class Job:
         """Call `observable(seed, *arguments)` with the command's budget."""
         options = {**self.budget, "chains": self.args.chains, **options}
         self.results.append(observable(self.args.seed, *arguments, **options))
-
-    def add_field_and_population(self, model: Model, p: Any) -> None:
-        for method in ("field", "population"):
-            self.add(quasiparticle, model, p, method=method)
 
     def add_methods(self, model: Model, p: Any, methods: Sequence[str]) -> None:
         """Σ(τ) by each method. One is traced while another compiles, before any is timed."""

@@ -52,8 +52,14 @@ def second_order_phonons(states: OnePhonon) -> float:
 
 def second_order(states: OnePhonon) -> float:
     """The shift of the band's minimum, averaged over the states that share it."""
+    return float(second_order_terms(states)[0].sum())
+
+
+def second_order_terms(states: OnePhonon) -> tuple[np.ndarray, np.ndarray]:
+    """What each point adds to that shift, and to the phonon number."""
     (bare, edge), (levels, vectors) = np.linalg.eigh(states.bare), np.linalg.eigh(states.electron)
     edge = edge[:, bare - bare[0] < 1e-2 * states.phonon.max()]
     squares = (np.abs(vectors.conj().mT @ states.vertex @ edge) ** 2).mean(-1)
     gaps = levels + states.phonon[:, None] - bare[0]
-    return -float((squares / np.where(squares > 0, gaps, 1)).sum(1).mean())
+    gaps = np.where(squares > 0, gaps, 1)
+    return -(squares / gaps).sum(1) / len(gaps), (squares / gaps**2).sum(1) / len(gaps)

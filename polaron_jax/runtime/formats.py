@@ -14,10 +14,11 @@ class Features(NamedTuple):
     inherited_proposals: bool = True
     several_methods: bool = True  # or else only the series, with one count of runs for all stages
     real_time: bool = True  # or else a spectrum is Ritz's
+    weak_crystals: bool = True  # whose softest modes are added at second order
 
 
 CURRENT = Features()
-_BEFORE_4 = Features(real_time=False)
+_BEFORE_4 = Features(real_time=False, weak_crystals=False)
 _OLDER = {1: Features(*[False] * len(Features._fields)), 2: _BEFORE_4, 3: _BEFORE_4}
 
 

@@ -191,7 +191,10 @@ class Request:
     def is_weak_crystal(self) -> bool:
         """Costly, and with less than a phonon at second order: short searches do for it."""
         return (
-            self.model.is_crystal and not self.staged and second_order_phonons(self.one_phonon) < 1
+            self.model.is_crystal
+            and self.features.weak_crystals
+            and not self.staged
+            and second_order_phonons(self.one_phonon) < 1
         )
 
     @cached_property

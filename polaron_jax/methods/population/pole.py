@@ -19,6 +19,7 @@ from polaron_jax.methods.population.sampler import (
     choose_population,
     default_steps,
 )
+from polaron_jax.methods.population.soft import with_soft_modes, without_soft_modes
 from polaron_jax.methods.population.starts import (
     has_sign,
     more_slots,
@@ -36,8 +37,8 @@ from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 6  # of its random numbers, after those of its pilots
 _MOST_SAVING = 10  # of steps, for a costly model; with fewer, its mass is not resolved
-# A weakly coupled crystal has few walkers, and ends once its error is this share of its binding.
-_WEAK_SAVING, _WEAK_GOAL = 4, 0.006
+# A weakly coupled crystal may take more steps, but ends once its error is this share of its binding.
+_WEAK_SAVING, _WEAK_GOAL, _SHORTEST_WEAK = 4, 0.004, 2**18
 _SHORTEST_DEFAULT = 2**21  # steps; they take no longer than the pilot
 _LONGER = 3  # times the window, if it proves too short
 _MOST_LENGTHENINGS = 2
@@ -54,6 +55,11 @@ class Plan(NamedTuple):
 
 
 def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
+    problem, soft = without_soft_modes(problem)
+    return with_soft_modes(problem, _grown(problem, session, budget), soft)
+
+
+def _grown(problem: Problem, session: Session, budget: Budget) -> Finding:
     phonons, ready = float(problem.coherent.phonons), problem.request.hamiltonian
     if not phonons + 4 * math.sqrt(phonons) < limits.OPEN_LINES:
         doubt = f"its {phonons:.3g} phonons are past the limit of {limits.OPEN_LINES} open lines"
@@ -130,8 +136,7 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
     batch = problem.request.batch  # a costly model's population must not be much smaller
-    saving = min(batch.cost, 8 if problem.request.is_weak_crystal else 4)
-    return choose_population(slots, batch._replace(cost=saving), sign)
+    return choose_population(slots, batch._replace(cost=min(batch.cost, 4)), sign)
 
 
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
@@ -179,7 +184,9 @@ def _sample(
         if _improved(problem, plan, estimate) != plan:
             return True
         is_weak = problem.request.is_weak_crystal
-        if not until_useful or run.tally.rounds * run.per_round < _SHORTEST_DEFAULT >> 3 * is_weak:
+        if not until_useful or run.tally.rounds * run.per_round < (
+            _SHORTEST_WEAK if is_weak else _SHORTEST_DEFAULT
+        ):
             return False
         found = judge(problem, estimate, float(run.tally.tuning.settings.energy), sampler, [])
         energy = found.parts[0]

@@ -3,9 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import polaron_jax as pj
+from polaron_jax.cli.job import Job
 from polaron_jax.plots.results import plot_poles
 from polaron_jax.plots.style import GREEN, PURPLE, RED
 from polaron_jax.results.types import Quasiparticle
+
+
+def add_both(job: Job, model: pj.Model, p: Any) -> None:
+    for method in ("field", "population"):
+        job.add(pj.quasiparticle, model, p, method=method)
 
 
 def plot_signs(

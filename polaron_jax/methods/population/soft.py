@@ -1,0 +1,69 @@
+"""A weakly coupled crystal's softest modes, which are added at second order.
+
+With degenerate bands, a walker that carries such a phonon escapes the cancellation among those
+without any, and outgrows them. With any band, those lines give the weights a long tail.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polaron_jax.methods.problem import ENERGY_TOLERANCE, Finding, Problem
+from polaron_jax.probing.extent import second_order_terms
+
+_SHARE = 0.01  # of the second order, which they may hold
+_SOFTEST = 0.2  # of the binding energy: no stiffer mode is among them
+_QUADRATURE = 0.1  # the relative error of their sum
+
+
+class SoftModes(NamedTuple):
+    energy: float = 0.0
+    phonons: float = 0.0
+
+
+def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
+    request = problem.request
+    if not (request.is_weak_crystal and problem.is_at_crystals_edge) or request.model.space.sites:
+        return problem, SoftModes()
+    phonon, (energy, count) = request.one_phonon.phonon, second_order_terms(request.one_phonon)
+    cut = np.quantile(phonon, _SHARE, weights=-energy, method="inverted_cdf")
+    cut = request.dtype.type(min(cut, -_SOFTEST * energy.sum()))
+    tables: Any = request.hamiltonian.source
+    request = copy.copy(request)
+    request.hamiltonian = replace(
+        request.hamiltonian, source=replace(tables, soft=max(cut, tables.soft))
+    )
+    request.frozen = request.hamiltonian, request.momentum
+    return problem._replace(request=request), SoftModes(
+        energy[phonon <= cut].sum(), count[phonon <= cut].sum()
+    )
+
+
+def with_soft_modes(problem: Problem, finding: Finding, soft: SoftModes) -> Finding:
+    """They act on the polaron and not on the bare carrier, which changes them by up to 1/Z."""
+    if not soft.energy:
+        return finding
+    energy, weight, mass, phonons = finding.parts
+    unknown, kept = max(1 / weight.mean - 1, 0) + _QUADRATURE, math.exp(-soft.phonons)
+
+    def changed(part: Any, factor: float, shift: float, truncation: float) -> Any:
+        moved = {name: factor * getattr(part, name) + shift for name in ("mean", "replicas")}
+        return replace(part, **moved, truncation=part.truncation + abs(truncation))
+
+    energy = changed(energy, 1, soft.energy, unknown * soft.energy)
+    parts = [
+        energy,
+        changed(weight, kept, 0, unknown * (1 - kept)),
+        changed(mass, 1, 0, soft.phonons * mass.mean),
+        changed(phonons, 1, soft.phonons, unknown * soft.phonons),
+    ]
+    is_rough = energy.error + energy.truncation > ENERGY_TOLERANCE * (
+        problem.band.energy - energy.mean
+    )
+    doubts = finding.doubts or ["the energy's error is too large; use more samples"] * bool(
+        is_rough
+    )
+    return finding._replace(parts=parts, doubts=doubts)
