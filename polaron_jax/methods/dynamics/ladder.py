@@ -139,7 +139,7 @@ class _Rung:
             "basis": ({"rows": DEEPER * wish.rows}, 1.2 * DEEPER if is_finer else math.inf),
             "step": ({"refinement": 2 * wish.refinement}, 2),
             "lattice": ({"length": 2 * wish.length}, 2 ** len(self.plan.sampler.cells)),
-            "duration": ({"duration": 1.4 * self.plan.times * self.plan.step}, 1.5),
+            "duration": ({"duration": 2 * self.plan.times * self.plan.step}, 2),
         }
         asked = self.ladder.call.budget.rel_error
         for cause in sorted(shares, key=shares.__getitem__, reverse=True):

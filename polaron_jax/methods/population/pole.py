@@ -37,7 +37,7 @@ from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 6  # of its random numbers, after those of its pilots
 _MOST_SAVING = 10  # of steps, for a costly model; with fewer, its mass is not resolved
-# A weakly coupled crystal may take more steps, but ends once its error is this share of its binding.
+# A weakly coupled crystal may take more steps, but ends at an error of this share of its binding.
 _WEAK_SAVING, _WEAK_GOAL, _SHORTEST_WEAK = 4, 0.004, 2**18
 _SHORTEST_DEFAULT = 2**21  # steps; they take no longer than the pilot
 _LONGER = 3  # times the window, if it proves too short

@@ -22,6 +22,7 @@ _QUADRATURE = 0.1  # the relative error of their sum
 class SoftModes(NamedTuple):
     energy: float = 0.0
     phonons: float = 0.0
+    slow: float = 0.0  # of that energy, from states that lie within the binding of the edge
 
 
 def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
@@ -37,23 +38,24 @@ def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
         request.hamiltonian, source=replace(tables, soft=max(cut, tables.soft))
     )
     request.frozen = request.hamiltonian, request.momentum
+    slow = np.minimum(-energy, -energy.sum() * count)
     return problem._replace(request=request), SoftModes(
-        energy[phonon <= cut].sum(), count[phonon <= cut].sum()
+        *(x[phonon <= cut].sum() for x in (energy, count, slow))
     )
 
 
 def with_soft_modes(problem: Problem, finding: Finding, soft: SoftModes) -> Finding:
-    """They act on the polaron and not on the bare carrier, which changes them by up to 1/Z."""
+    """A slow one acts on the polaron, not on the bare carrier, which changes it by up to 1/Z."""
     if not soft.energy:
         return finding
     energy, weight, mass, phonons = finding.parts
-    unknown, kept = max(1 / weight.mean - 1, 0) + _QUADRATURE, math.exp(-soft.phonons)
+    unknown, kept = max(1 / weight.mean - 1, _QUADRATURE), math.exp(-soft.phonons)
 
     def changed(part: Any, factor: float, shift: float, truncation: float) -> Any:
         moved = {name: factor * getattr(part, name) + shift for name in ("mean", "replicas")}
         return replace(part, **moved, truncation=part.truncation + abs(truncation))
 
-    energy = changed(energy, 1, soft.energy, unknown * soft.energy)
+    energy = changed(energy, 1, soft.energy, unknown * soft.slow - _QUADRATURE * soft.energy)
     parts = [
         energy,
         changed(weight, kept, 0, unknown * (1 - kept)),
