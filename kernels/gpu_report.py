@@ -23,7 +23,15 @@ LAUNCH_SECONDS = 3e-6
 BUDGET = 500_000
 
 HEADING = (
-    *("Order", "Sampler", "Batch", "Kernels per step", "Scratch (MB)", "kB moved per sample"),
+    *(
+        "Order",
+        "Sampler",
+        "Batch",
+        "Kernels per step",
+        "MB per kernel",
+        "Scratch (MB)",
+        "kB moved per sample",
+    ),
     *("Operations per sample", "Estimated samples/s"),
 )
 
@@ -32,7 +40,8 @@ def describe(kind: str, order: int) -> list[Any]:
     block = accelerator_block(kind, order)
     compiled = compile_for_h100(block.function, *block.arguments)
     # A loop without a fixed length is counted once: a population's window as one stretch, and a
-    # field's or a path's innermost loops as one pass, which makes their rates upper bounds.
+    # field's or a path's innermost loops as one pass, which makes their rates upper bounds. A
+    # step of dynamics is a whole evolution, with the checks that one round in eight has.
     steps = UPDATES_PER_ROUND if isinstance(block.sampler, Metropolis) else 1
     kernels = kernels_of_a_round(compiled.as_text() or "", steps)
     seconds = sum(
@@ -49,6 +58,9 @@ def describe(kind: str, order: int) -> list[Any]:
         kind,
         f"{samples // steps:,}",
         round(sum(k.launches for k in kernels) / steps),
+        rounded(
+            sum(k.launches * k.bytes for k in kernels) / sum(k.launches for k in kernels) / 1e6
+        ),
         rounded(memory.temp_size_in_bytes / 1e6),
         rounded(sum(k.launches * k.bytes for k in kernels) / samples / 1e3),
         rounded(sum(k.launches * k.operations for k in kernels) / samples),

@@ -242,3 +242,19 @@ def test_the_command_with_its_files(cli):
     a, b, both = (pj.load(f"{name}.nc").results[0] for name in "abc")
     assert both.mean == pytest.approx((a.mean + b.mean) / 2)
     assert both.error == pytest.approx(np.hypot(a.error, b.error) / 2)
+
+
+@SLOW
+def test_the_accelerators_code_is_right_on_the_cpu(monkeypatch):
+    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 1 << 30)
+    case, options = RINGS[1], {"chains": 256, "samples": 2**11}
+    a = pj.spectrum(
+        0,
+        model_of(case),
+        0,
+        case["frequency"],
+        eta=case["eta"],
+        temperature=case["temperature"],
+        **options,
+    )
+    assert_spectrum(a, case["spectrum"], 0.03)

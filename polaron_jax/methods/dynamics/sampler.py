@@ -71,8 +71,11 @@ class DynamicsSampler(Sampler):
     def step(
         self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
     ) -> tuple[Any, Sums, Any]:
-        key, turn = fold_in(task.key, round, stream), stream + round
-        is_checked, axis = turn % CHECK_EVERY == 0, turn // CHECK_EVERY % len(self.cells)
+        key = fold_in(task.key, round, stream)
+        # The streams take turns, except where they run as one batch, which would pay for all.
+        turn = round if self.parallel else round + stream
+        is_checked = turn % CHECK_EVERY == 0
+        axis = (turn // CHECK_EVERY + stream * self.parallel) % len(self.cells)
         batch = partial(self._batch, task.start, key, is_checked, axis)
         return state, batch() if self.is_sampled else _only_if(stream == 0, batch), ()
 

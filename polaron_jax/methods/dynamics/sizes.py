@@ -17,6 +17,7 @@ from polaron_jax.sampling.batches import Batch, power_of_two
 _FEWEST_CELLS = {1: 64, 2: 12, 3: 6}
 _FREE_PATHS = {1: 14, 2: 5, 3: 3}  # on an axis; a walk finds its way back sooner on a chain
 _ACCURATE = 0.4  # the step, times the size of the coupling
+_FILLING = 2**31  # bytes of the deep basis, at which the shallow one keeps an accelerator busy
 _STRETCH = 128  # cells times lanes, from which a kernel runs at its full speed
 
 
@@ -87,7 +88,7 @@ def plan_of(question: Question, wish: Wish, bases: tuple[Basis, ...], batch: Bat
     on_cpu = power_of_two(_STRETCH / math.prod(cells), 1, _STRETCH) if question.is_sampled else 1
     bytes_each = 24 * batch.itemsize * deep.rows * math.prod(cells)
     lanes = batch._replace(cost=1).lanes(
-        bytes_each, on_cpu, 2**26 // bytes_each + 32, "in real time"
+        bytes_each, on_cpu, _FILLING // bytes_each + 32, "in real time"
     )
     sampler = DynamicsSampler(
         lanes if question.is_sampled else 1,

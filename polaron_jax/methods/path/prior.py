@@ -19,9 +19,9 @@ _LOWEST, _HIGHEST = 1e-4, 1e6  # times the lowest and the highest energy of the 
 _RESOLVED = 20  # radians, beyond which the grids cannot follow a phase, and it is faded out
 _ITERATIONS = 40
 _OWN_CORRECTION, _LARGEST_CORRECTION = 0.7, 0.2
-# The spread of ln γ is SPREAD α + _BEYOND α². `kernels/path_prior.py` sets the first from true
-# conductivities, which reach α = 1.4. The second is a judgement, for stronger couplings.
-SPREAD, _BEYOND, _WIDEST_SPREAD = 0.13, 0.03, 2.2
+# The spread of ln γ is _LEAST + SPREAD α + _BEYOND α². `kernels/path_prior.py` sets the middle one
+# from true conductivities, at α from 0.2 to 1.4. The others are judgements, outside that range.
+_LEAST, SPREAD, _BEYOND, _WIDEST_SPREAD = 0.01, 0.12, 0.03, 2.2
 
 
 def _free_recoil(energy: np.ndarray, beta: float) -> np.ndarray:
@@ -111,7 +111,7 @@ def prior_around(
     # Far above the polaron's own frequency, first order is right at any coupling.
     reach = 1 + 1 / beta + own_frequency
     of_coupling = (
-        min(for_alpha * alpha + _BEYOND * alpha**2, _WIDEST_SPREAD)
+        min(np.polyval([_BEYOND, for_alpha, _LEAST], alpha), _WIDEST_SPREAD)
         / (1 + (grid / reach) ** 2) ** 0.25
     )
     of_boltzmann = _OWN_CORRECTION * (1 - trust) * missed * below
