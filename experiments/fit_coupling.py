@@ -2,6 +2,7 @@
 band (with t = omega = 1), or its coupling and its hopping to a line shape and a mobility."""
 
 import argparse
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -55,17 +56,19 @@ def band_loss(args: argparse.Namespace) -> Loss:
 def read_line_shape(file: Path) -> np.ndarray:
     """The frequencies, and A at each. Rows of words are headings."""
     splittings = spreadsheets.splittings(spreadsheets.read_text(file), file)
-    rows = max(splittings, key=lambda rows: sum(len(cells) == 2 for _, cells in rows))
+    rows = max(splittings, key=lambda rows: sum(len(cells) > 1 for _, cells in rows))
     marks, found = spreadsheets.decimal_marks(x for _, cells in rows for x in cells), []
     for line, cells in rows:
+        pair = list(filter(None, cells))[:2]
+        if all(re.search(r"[^\W\deE]", cell) for cell in pair):
+            continue
         try:
-            frequency, value = (spreadsheets.number(cell, marks) for cell in cells)
-            found.append((frequency, value))
+            frequency, value = (spreadsheets.number(cell, marks) for cell in [*pair, ""][:2])
         except ValueError as error:
-            if found:
-                raise pj.InputError(f"{file}, row {line}, is not two numbers: {error}") from error
-    if not found:
-        raise pj.InputError(f"{file} needs two columns: the frequency, and A at p = 0")
+            raise pj.InputError(f"{file}, row {line}, is not two numbers: {error}") from error
+        found.append((frequency, value))
+    if len(found) < 2 or abs(np.sign(np.diff(found, axis=0)[:, 0]).mean()) < 1:
+        raise pj.InputError(f"{file} needs two columns: frequencies in order, and A at p = 0")
     return np.transpose(found)
 
 

@@ -124,12 +124,12 @@ def blind(case: Case, spread: float) -> dict[str, float]:
 
 
 def fitted_spread(cases: list[Case]) -> float:
-    """At which the distances have a mean square of one."""
+    """The least at which every range holds its truth."""
 
     def excess(spread: float) -> float:
-        return float(np.mean([blind(case, spread)["distance"] ** 2 for case in cases])) - 1
+        return max(abs(blind(case, spread)["distance"]) for case in cases) - 1.96
 
-    return brentq(excess, 0.01, 2, xtol=0.005)
+    return brentq(excess, 0.01, 0.5, xtol=0.002)
 
 
 def main() -> None:
@@ -140,14 +140,14 @@ def main() -> None:
         cases = list(map(sampled, cases))
         DATA.write_text("[\n" + ",\n".join(map(json.dumps, cases)) + "\n]\n")
     spread = fitted_spread(cases[::2])
-    print(f"The spread for each unit of alpha is {spread:.2f}; the library has {SPREAD}.\n")
+    print(f"The spread for each unit of alpha is {spread:.3f}; the library has {SPREAD}.\n")
     rows = [
         [
             ("sets", "tests")[i % 2],
             case["omega"],
             case["g"],
             case["temperature"],
-            *(f"{x:.3g}" for x in blind(case, spread).values()),
+            *(f"{x:.3g}" for x in blind(case, SPREAD).values()),
         ]
         for i, case in enumerate(cases)
     ]

@@ -24,7 +24,7 @@ _SEARCH_SITES = {1: 16, 2: 8, 3: 4}  # on which every start is tried
 _WIDE_START_CELLS = 4096
 _VALLEYS = 4  # in which a wide polaron is sought
 _MANY_TERMS, _ROUGH = 64, 1e-2  # with more, the search is without this share of Σ|V|²/ω
-_POLISHING_STEPS = 6  # with the whole vertex; they leave a hundredth of what the rest gains
+_POLISHING_STEPS = 6  # with the whole vertex, and more if a state has not settled by then
 _CARRIED = 3  # different minima that go on from there to a larger lattice
 
 
@@ -184,10 +184,12 @@ def local_minima(
         return _distinct(lattices, cell, starts)
     rough = cell.pruned(_ROUGH)
     lowest, *others = _distinct(lattices, rough, starts, _STEPS // 8)
-    kept = [lowest, *[state for state in others if state.localised][:_CARRIED]]
-    kept = _distinct(lattices, rough, [state.wave for state in kept])
-    found = _distinct(lattices, cell, [state.wave for state in kept], _POLISHING_STEPS)
-    return [state if state.settled else relax(cell, state.wave) for state in found[:1]] + found[1:]
+    found = [lowest, *[state for state in others if state.localised][:_CARRIED]]
+    for each, steps in (rough, _STEPS), (cell, _POLISHING_STEPS):
+        waves = [state.wave for state in found]
+        # The band's own wave is left if all of them turn out not to be allowed.
+        found = _distinct(lattices, each, waves, steps) or [relax(each, packet(each, np.inf))]
+    return sorted((x if x.settled else relax(cell, x.wave) for x in found), key=lambda x: x.energy)
 
 
 def _distinct(
@@ -197,9 +199,8 @@ def _distinct(
     for state in sorted(
         (relax(cell, start, steps) for start in starts), key=lambda state: state.energy
     ):
-        is_new = not found or state.energy - found[-1].energy > _UNSETTLED * max(
-            state.elastic, 1e-2 * cell.phonon.max()
-        )
+        resolution = _UNSETTLED * max(state.elastic, 1e-2 * cell.phonon.max())
+        is_new = not found or state.energy - found[-1].energy > resolution
         if is_new and (not state.localised or lattices.allows(cell, state.field)):
             found.append(state)
     return found

@@ -53,9 +53,9 @@ def test_the_range_holds_the_true_mobility(count):
 
 
 @pytest.mark.slow
-def test_the_prior_is_that_of_half_the_lattices_and_suits_the_others():
+def test_the_prior_holds_half_the_lattices_and_suits_the_others():
     cases = json.loads(path_prior.DATA.read_text())
-    assert path_prior.fitted_spread(cases[::2]) == pytest.approx(SPREAD, abs=0.015)
+    assert 0.8 * SPREAD < path_prior.fitted_spread(cases[::2]) <= SPREAD
     distances = np.array([path_prior.blind(case, SPREAD)["distance"] for case in cases[1::2]])
     assert 0.6 < np.sqrt(np.mean(distances**2)) < 1.5 and np.abs(distances).max() < 2.5
 

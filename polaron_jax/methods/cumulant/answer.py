@@ -94,7 +94,7 @@ def answer(call: Call) -> Spectrum:
 def _omitted(
     request: Request, transform: Transform, estimate: Estimate, frequency: np.ndarray
 ) -> np.ndarray | None:
-    """The size of what the fourth order adds to A, without its noise. Matrices go without."""
+    """The size of what the fourth order adds to A. None for matrices, or where noise hides it."""
     lines, eta = estimate.mean, transform.eta
     reach = transform.spacing * lines.shape[-1] / 2
     if request.model.orbitals > 1 or reach > _WIDEST_FOURTH * eta:
@@ -102,8 +102,10 @@ def _omitted(
     changes = transform.change(
         lines, fourth_order(request, reach, eta, transform.times(lines)), frequency
     )
-    squares = changes.mean(0) ** 2 - standard_error(changes, 0) ** 2
-    return np.sqrt(np.maximum(squares, 0)) / request.units.unit
+    size, noise = np.abs(changes.mean(0)), standard_error(changes, 0)
+    whole = spectral(transform.green(lines[None], frequency)).sum()
+    is_resolved = noise.sum() < max(size.sum() / 3, _GOAL * whole)
+    return size / request.units.unit if is_resolved else None
 
 
 def _caveat(request: Request, result: Spectrum, omitted: np.ndarray | None) -> str:

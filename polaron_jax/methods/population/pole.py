@@ -183,7 +183,7 @@ def _sample(
     def is_over(estimate: Estimate) -> bool:
         if _improved(problem, plan, estimate) != plan:
             return True
-        is_weak = problem.request.is_weak_crystal
+        is_weak = problem.request.is_weak_crystal and not problem.request.model.space.sites
         if not until_useful or run.tally.rounds * run.per_round < (
             _SHORTEST_WEAK if is_weak else _SHORTEST_DEFAULT
         ):
