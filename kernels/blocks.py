@@ -28,10 +28,11 @@ from polaron_jax.methods.population.sampler import PopulationSampler, choose_pop
 from polaron_jax.methods.ritz.elements import NODES, Basis
 from polaron_jax.methods.ritz.sampler import choose_ritz
 from polaron_jax.methods.series.choice import choose_points
+from polaron_jax.models.geometry import geometry_of
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.observables.sigma import METHODS
 from polaron_jax.probing.coherent import coherent_state
-from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.discretise import FormulaLattice
 from polaron_jax.probing.lowering import prepare
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.survey import survey
@@ -129,8 +130,9 @@ def accelerator_block(kind: str, order: int) -> Block:
         task = task._replace(start=jax.eval_shape(partial(pilot, _PILOT), *_pilot_input(task))[0])
     elif kind == "field":
         shape, origin = (min(order, 8),) * 3, np.zeros(3)
-        lattices = Lattices(prepare(pj.Holstein(1, 2, 3.6, dim=3), 0, np.float32)[0])
-        setting = prepare_lattice(lattices, shape, origin, np.eye(3)[0], np.float32, None)
+        cubic = pj.Holstein(1, 2, 3.6, dim=3)
+        lattice = FormulaLattice(prepare(cubic, 0, np.float32)[0], geometry_of(cubic))
+        setting = prepare_lattice(lattice, shape, origin, np.eye(3)[0], np.float32, None)
         task = task._replace(start=Projection(setting.tables, np.int32(1)))
         sampler = choose_field(shape, task.start, Batch(device=H100))
     elif kind in _ON_CALLS:

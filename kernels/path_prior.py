@@ -1,7 +1,7 @@
 """Sets the width of the path's prior from true conductivities, and tests it on others.
 
 They are those of Holstein's square lattice with t = 1, from real time. Each is turned into a
-correlator with the path's noise, and continued blind. Every second case sets the width.
+correlator with the path's noise, and continued blind. The first half of the cases sets the width.
 """
 
 import argparse
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.stats import t as student
 
 import polaron_jax as pj
 from kernels.markdown import markdown_table
@@ -124,12 +125,13 @@ def blind(case: Case, spread: float) -> dict[str, float]:
 
 
 def fitted_spread(cases: list[Case]) -> float:
-    """The least at which every range holds its truth."""
+    """At which the range would hold 95% of further cases, by Student's distribution."""
 
     def excess(spread: float) -> float:
-        return max(abs(blind(case, spread)["distance"]) for case in cases) - 1.96
+        squares = np.mean([blind(case, spread)["distance"] ** 2 for case in cases])
+        return student.ppf(0.975, len(cases)) * squares**0.5 - 1.96
 
-    return brentq(excess, 0.01, 0.5, xtol=0.002)
+    return brentq(excess, 0.05, 0.5, xtol=0.002)
 
 
 def main() -> None:
@@ -139,15 +141,16 @@ def main() -> None:
     if parser.parse_args().sample:
         cases = list(map(sampled, cases))
         DATA.write_text("[\n" + ",\n".join(map(json.dumps, cases)) + "\n]\n")
-    spread = fitted_spread(cases[::2])
+    half = len(cases) // 2
+    spread = fitted_spread(cases[:half])
     print(f"The spread for each unit of alpha is {spread:.3f}; the library has {SPREAD}.\n")
     rows = [
         [
-            ("sets", "tests")[i % 2],
+            "sets" if i < half else "tests",
             case["omega"],
             case["g"],
             case["temperature"],
-            *(f"{x:.3g}" for x in blind(case, SPREAD).values()),
+            *(f"{x:.3g}" for x in blind(case, spread).values()),
         ]
         for i, case in enumerate(cases)
     ]

@@ -10,7 +10,9 @@ from jax import Array
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.traced import digest_of
+from polaron_jax.xla.options import at_once, without_tangents
 
+PROBES = 4096  # points at a time, always, so that `values_at` is compiled once
 ARGUMENTS = {"electron": ("k",), "phonon": ("q",), "vertex": ("k", "q")}
 
 
@@ -27,7 +29,7 @@ def probe_momenta(model: Model, points: int) -> np.ndarray:
     return 2 * np.pi * turns
 
 
-@jax.jit
+@at_once
 def values_at(model: Model, k: Array, q: Array) -> dict[str, Array]:
     return {
         "electron": jax.vmap(model.electron)(k),
@@ -38,9 +40,8 @@ def values_at(model: Model, k: Array, q: Array) -> dict[str, Array]:
 
 def fingerprint(model: Model) -> list[float]:
     """A few values of the three functions, which any machine reproduces to rounding."""
-    with jax.ensure_compile_time_eval():
-        found = values_at(jax.lax.stop_gradient(model), *probe_momenta(model, 8))
-    values = np.concatenate([np.ravel(value) for value in found.values()])
+    found = values_at(without_tangents(model), *probe_momenta(model, PROBES))
+    values = np.concatenate([np.asarray(value)[:8].ravel() for value in found.values()])
     return np.concatenate([values.real, values.imag]).tolist()
 
 

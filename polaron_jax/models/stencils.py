@@ -13,6 +13,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
+class Links(NamedTuple):
+    """Operators c†(R, row) c(R + offset, column)."""
+
+    offset: np.ndarray  # (links, dim)
+    row: np.ndarray
+    column: np.ndarray
+
+
+class Halves(NamedTuple):
+    """Of the terms: `factor` × link × the field of `term` in the cell R + `place`."""
+
+    links: Links
+    factor: np.ndarray
+    term: np.ndarray
+    place: np.ndarray  # (links, dim)
+
+
 class Terms(NamedTuple):
     offset: np.ndarray  # (terms, dim)
     row: np.ndarray  # a
@@ -21,6 +38,22 @@ class Terms(NamedTuple):
 
     def chosen(self, which: np.ndarray) -> "Terms":
         return Terms(*(values[which] for values in self))
+
+    def halves(self) -> Halves:
+        """A density is its own conjugate, and so has one half of twice the size."""
+        index, is_density = np.arange(len(self.factor)), self.factor == 0.5
+        other = self.chosen(~is_density)
+        links = Links(
+            np.concatenate([self.offset, -other.offset]),
+            np.concatenate([self.row, other.column]),
+            np.concatenate([self.column, other.row]),
+        )
+        return Halves(
+            links,
+            np.concatenate([np.where(is_density, 1, self.factor), other.factor.conj()]),
+            np.concatenate([index, index[~is_density]]),
+            np.concatenate([0 * self.offset, -other.offset]),
+        )
 
 
 def all_terms(offsets: np.ndarray, orbitals: int) -> tuple[Terms, np.ndarray, np.ndarray]:

@@ -2,19 +2,21 @@
 
 import time
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from polaron_jax.checks import ConvergenceWarning, InputError
+from polaron_jax import limits
+from polaron_jax.checks import ConvergenceWarning, InputError, check_integer
 from polaron_jax.methods.gradient import Change, Physics, Slope, carrying
 from polaron_jax.methods.staging import in_numpy
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import momenta_of
-from polaron_jax.models.geometry import geometry_of
 from polaron_jax.models.stencils import all_terms
 from polaron_jax.probing.units import Units
 from polaron_jax.results.types import Adiabatic
@@ -24,36 +26,57 @@ _NOT_LOCALISED = "nothing localises: with classical ions, the lowest state is a 
 _ONLY_ENERGY = Slope("the adiabatic polaron has a gradient only for its energy")
 
 
-def adiabatic(model: Model) -> Adiabatic:
+def adiabatic(model: Model, *, sizes: Sequence[int] | None = None) -> Adiabatic:
     """Landau and Pekar's polaron: the lowest of the minima that several starts lead to.
 
-    A model with `sites` is solved on that lattice, also under `jit`, `vmap` and `grad`. Any other
-    is solved on growing lattices, and extrapolated. Nothing is sampled.
+    A model with `sites` is solved on that lattice. Any other is solved on growing lattices, and
+    extrapolated; or on those with the given `sizes` on an axis, of which the last gives the result.
+    Under `jit`, `vmap` and `grad`, a lattice model needs the one or the other. Nothing is sampled.
     """
     request = Request(0, model, 0, 2)
+    given = _checked_sizes(sizes, request)
     if request.traced:
-        return _traced(request)
-    lattices, limit, units = request.lattices, request.adiabatic, request.units
+        return _traced(request, given)
+    from polaron_jax.probing.adiabatic import solve_adiabatic  # SciPy is slow to import
+
+    lattice, units = request.lattice, request.units
+    limit = solve_adiabatic(lattice, given=given) if given else request.adiabatic
     messages = [] if limit.localised else [_NOT_LOCALISED]
     if limit.doubt:
         messages.append(f"the adiabatic polaron has not converged: {limit.doubt}")
         warnings.warn(messages[-1], ConvergenceWarning, stacklevel=2)
     origin = replace(request.origin(), seeds=())
     return Adiabatic(
-        **_in_users_units(_numbers(lattices, limit), units),
-        lattice=geometry_of(model).steps if model.space.is_periodic else lattices.steps,
+        **_in_users_units(_numbers(lattice, limit), units),
+        lattice=lattice.geometry.steps,
         sizes=tuple(limit.rungs),
         energies=tuple(float(units.outward(energy)) for energy in limit.rungs.values()),
         seconds=time.perf_counter() - request.started,
-        warnings=(*messages, *lattices.notes, *request.notes),
+        warnings=(*messages, *lattice.notes, *request.notes),
         parameters=origin.parameters,
         origin=origin,
     )
 
 
-def _numbers(lattices: Any, limit: Any) -> dict[str, Any]:
+def _checked_sizes(sizes: Sequence[int] | None, request: Request) -> tuple[int, ...]:
+    is_finite = bool(request.model.space.sites)
+    if sizes is None and (is_finite or not request.traced):
+        return ()
+    if is_finite:
+        raise InputError("sizes do not apply to a model with sites, which is solved on those")
+    listed = sizes if sizes is not None and np.ndim(sizes) == 1 else ()
+    given = tuple(check_integer("sizes", size, 2, limits.CELLS) for size in listed)
+    if len(given) < 2 or np.any(np.diff(given) <= 0):
+        raise InputError(
+            "sizes must be two or more growing numbers of cells on an axis, as in sizes=(16, 32). "
+            "Under jit, vmap or grad, a model without sites needs them"
+        )
+    return given
+
+
+def _numbers(lattice: Any, limit: Any) -> dict[str, Any]:
     shape, density = limit.cell.shape, np.abs(limit.state.wave) ** 2
-    displacement = lattices.displacement(limit.cell, limit.state.field)
+    displacement = lattice.displacement(limit.cell, limit.state.field)
     peak = np.unravel_index(density.sum(-1).argmax(), shape)
 
     def in_the_middle(values: np.ndarray) -> np.ndarray:
@@ -77,19 +100,26 @@ def _in_users_units(numbers: dict[str, Any], units: Units) -> dict[str, Any]:
 class _Conjugates(NamedTuple):
     """What multiplies the band, the phonons and the coupling in the energy of a fixed state."""
 
+    twist: Any  # (dim,) of the momenta k
     band: Any  # (k, a, b)
     phonon: Any  # (q, branches)
     coupling: Any  # (q, terms, branches)
 
 
-def _traced(request: Request) -> Adiabatic:
+def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
     """The host finds the state. The energy is stationary in it, so its gradient needs no more."""
     from polaron_jax.probing.adiabatic import solve_adiabatic  # SciPy is slow to import
-    from polaron_jax.probing.tabulated import TabulatedLattices, TracedLattices
+    from polaron_jax.probing.discretise import traced_lattice
+    from polaron_jax.probing.localisation import search_shape
 
     model, physics = request.hamiltonian, (request.hamiltonian, request.momentum)
-    traced = TracedLattices(request.frozen[0].cold)
-    shape: Any = traced.own
+    traced = traced_lattice(request.frozen[0].cold, request.geometry)
+    shapes = [traced.sites] if traced.sites else [(size,) * model.dim for size in given]
+    shape = shapes[-1]
+    if np.prod(shape) > traced.largest:
+        raise InputError(
+            f"under jit, vmap or grad, this model has a limit of {traced.largest:,} cells"
+        )
     terms = all_terms(traced.offsets, model.orbitals)[0]
 
     def unknown(*axes: int) -> np.ndarray:
@@ -105,18 +135,31 @@ def _traced(request: Request) -> Adiabatic:
         unknown(model.orbitals, model.orbitals),
         unknown(len(terms.row), model.branches),
     )
-    like = failed, _Conjugates(matrix + 0j, unknown(model.branches), coupling + 0j)
+    like = (
+        failed,
+        _Conjugates(np.zeros(model.dim), matrix + 0j, unknown(model.branches), coupling + 0j),
+    )
 
-    def solved(tables: Any) -> Any:
+    def solved(lattice: Any) -> Any:
         try:
-            lattices = TabulatedLattices(traced, tables)
-            limit = solve_adiabatic(lattices)
+            limit = solve_adiabatic(lattice, given=given)
         except InputError:
             return like
-        return _numbers(lattices, limit), _conjugates(replace(limit.cell, terms=terms), limit.state)
+        return _numbers(lattice, limit), _conjugates(replace(limit.cell, terms=terms), limit.state)
 
-    numbers, conjugates = in_numpy(solved, like, traced.tables())
-    numbers["energy"] += carrying(Slope(_of_energy, conjugates), physics)
+    def energy(conjugates: _Conjugates, physics: Physics) -> Array:
+        lattice = traced_lattice(physics[0].cold, request.geometry)
+        phonon, _, coupling = lattice.modes(shape)
+        band = lattice.band(conjugates.twist[None] + momenta_of(shape))
+        pairs = zip((band, phonon, coupling), conjugates[1:], strict=True)
+        return jnp.stack([(x * y).real.sum() for x, y in pairs]).sum()
+
+    def of_energy(change: Change, conjugates: _Conjugates) -> Array:
+        return change.of(partial(energy, conjugates))
+
+    tabulated = traced.tabulated({*shapes, search_shape(shapes[0])})
+    numbers, conjugates = in_numpy(solved, like, tabulated)
+    numbers["energy"] += carrying(Slope(of_energy, conjugates), physics)
     for name in ("eigenvalue", "phonons", "density", "displacement"):
         numbers[name] += carrying(_ONLY_ENERGY, physics)
     numbers = _in_users_units(numbers, request.units)
@@ -126,7 +169,7 @@ def _traced(request: Request) -> Adiabatic:
         "seconds": None,
         "parameters": None,
     }
-    return Adiabatic(**numbers, **rest, lattice=geometry_of(request.model).steps, warnings=())
+    return Adiabatic(**numbers, **rest, lattice=request.geometry.steps, warnings=())
 
 
 def _conjugates(cell: Any, state: Any) -> _Conjugates:
@@ -137,18 +180,4 @@ def _conjugates(cell: Any, state: Any) -> _Conjugates:
         np.abs(state.field) ** 2 / 4,
         densities.conj() * state.field[:, None],
     )
-    return _Conjugates(*(x / cell.cells for x in parts))
-
-
-def _of_energy(change: Change, conjugates: _Conjugates) -> Array:
-    from polaron_jax.probing.tabulated import TracedLattices
-
-    def energy(physics: Physics) -> Array:
-        lattices: Any = TracedLattices(physics[0].cold)
-        phonon, _, coupling = lattices.modes(lattices.own)
-        pairs = zip(
-            (lattices.band(momenta_of(lattices.own)), phonon, coupling), conjugates, strict=True
-        )
-        return jnp.stack([(x * y).real.sum() for x, y in pairs]).sum()
-
-    return change.of(energy)
+    return _Conjugates(cell.p, *(x / cell.cells for x in parts))

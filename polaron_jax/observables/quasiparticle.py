@@ -26,7 +26,6 @@ from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import precision_notes
 from polaron_jax.observables.choice import anticipate, find
 from polaron_jax.observables.table import named, objection
-from polaron_jax.probing.extent import second_order
 from polaron_jax.results.types import Quasiparticle, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
@@ -123,8 +122,11 @@ def _with_simpler_theories(result: Quasiparticle, problem: Problem) -> Quasipart
     request = problem.request
     if not problem.is_at_crystals_edge:
         return result
-    shape, limit = request.lattices.own, request.adiabatic
-    shift = request.lattices.second_order(shape) if shape else second_order(request.one_phonon)
+    shape, limit = request.lattice.sites, request.adiabatic
+    if shape:
+        shift = request.lattice.second_order(shape)
+    else:
+        shift = float(request.one_phonon.second_order().energy.sum())
     return dataclasses.replace(result, second_order=shift, adiabatic=float(limit.energy))
 
 

@@ -12,7 +12,7 @@ from polaron_jax.checks import InputError, check_one_positive, check_order
 from polaron_jax.methods.call import Call
 from polaron_jax.models.base import Model
 from polaron_jax.observables.table import answer
-from polaron_jax.probing.extent import extent, second_order_phonons
+from polaron_jax.probing.extent import extent
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request, as_grid
@@ -69,7 +69,7 @@ def default_grid(model: Model, momenta: np.ndarray, eta: float, temperature: flo
     for p in momenta:
         request = Request(0, model, p, 2, temperature=temperature)
         ends += map(request.units.outward, extent(request.one_phonon)[:2])
-    if model.space.is_periodic and second_order_phonons(request.one_phonon) > 1:
+    if model.space.is_periodic and request.one_phonon.rough_phonons() > 1:
         # A self-trapped polaron lies far below the weight, and a little below the adiabatic one.
         with suppress(InputError):
             limit = request.adiabatic

@@ -1,12 +1,16 @@
 """The adiabatic polaron of a whole model: on its own lattice, or on larger and larger ones."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from polaron_jax.models.cells import momenta_of
+from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.hamiltonian import Hamiltonian
-from polaron_jax.probing.discretise import CrystalLattices, Lattices
+from polaron_jax.probing.crystal_lattice import CrystalLattice
+from polaron_jax.probing.discretise import FormulaLattice
+from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.localisation import State, local_minima, packet, relax
 from polaron_jax.probing.supercell import Supercell
 
@@ -35,10 +39,12 @@ class Limit(NamedTuple):
     doubt: str | None = None
 
 
-def lattices_of(model: Hamiltonian, one_phonon: Any = None) -> Lattices:
+def lattice_of(model: Hamiltonian, geometry: Geometry, one_phonon: Any = None) -> Lattice:
     """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
+    if model.is_crystal:
+        return CrystalLattice(model.source, geometry)  # type: ignore[arg-type]
     if model.space.is_periodic:
-        return CrystalLattices(model.source) if model.is_crystal else Lattices(model)
+        return FormulaLattice(model, geometry)
     states = one_phonon()
     (electron, strength), phonon = states.levels(), states.phonon[:, None]
     # Pekar's radius goes as 1 / Σ α √ω, and the space's unit belongs to the mean of ω by αω.
@@ -46,23 +52,27 @@ def lattices_of(model: Hamiltonian, one_phonon: Any = None) -> Lattices:
     mean_phonon = (binding * phonon).sum() / binding.sum()
     alpha = (binding / np.sqrt(phonon * mean_phonon)).sum() if strength.any() else 1.0
     units = np.ones(3) if model.space.units is None else np.asarray(model.space.units, float)
-    return Lattices(model, _PEKAR_RADIUS / _POINTS_IN_RADIUS / alpha / units)
+    spacing = _PEKAR_RADIUS / _POINTS_IN_RADIUS / alpha / units
+    return FormulaLattice(model, geometry._replace(steps=np.diag(spacing)), spacing)
 
 
-def solve_adiabatic(lattices: Lattices, gives_up: bool = False) -> Limit:
-    """If it `gives_up`, that is after the second lattice on which nothing localises."""
-    origin = np.zeros(lattices.model.dim)
-    if lattices.own:
-        cell = lattices.supercell(lattices.own, lattices.twist(lattices.own))
-        lowest = local_minima(lattices, cell)[0]
+def solve_adiabatic(lattice: Lattice, gives_up: bool = False, given: tuple[int, ...] = ()) -> Limit:
+    """If it `gives_up`, that is after the second lattice on which nothing localises.
+
+    `given` sizes are all tried, and the result is that on the last.
+    """
+    origin = np.zeros(lattice.dim)
+    if lattice.sites:
+        cell = lattice.supercell(lattice.sites, lattice.twist(lattice.sites))
+        lowest = local_minima(lattice, cell)[0]
         return _judged(_of(lowest, cell, {cell.shape[0]: lowest.energy}))
-    ladder = _LADDERS[len(origin)] if lattices.spacing is None else _CONTINUUM_LADDER
-    ladder = tuple(n for n in ladder if n ** len(origin) <= lattices.largest()) or ladder[:1]
+    ladder = _LADDERS[len(origin)] if lattice.spacing is None else _CONTINUUM_LADDER
+    ladder = tuple(n for n in ladder if n ** len(origin) <= lattice.largest) or ladder[:1]
     found, sizes = None, []
     branch: dict[int, State] = {}
-    for size in ladder:
-        cell = lattices.supercell((size,) * len(origin), origin)
-        found = local_minima(lattices, cell, found)
+    for size in given or ladder:
+        cell = lattice.supercell((size,) * len(origin), origin)
+        found = local_minima(lattice, cell, found)
         sizes.append(cell.shape)
         # A dipole's images raise a polaron, so it is followed even while a wave lies lower.
         state = next((state for state in found if state.localised), None)
@@ -72,18 +82,22 @@ def solve_adiabatic(lattices: Lattices, gives_up: bool = False) -> Limit:
                 break
             continue
         branch[size] = state
-        limit, enough = _extrapolated(branch, cell, lattices.image_powers)
+        limit, enough = _extrapolated(branch, cell, () if given else lattice.image_powers)
         if (
-            limit.truncation < enough * state.elastic
+            not given
+            and limit.truncation < enough * state.elastic
             and limit.energy < found[0].energy + limit.truncation
         ):
             break
-    bottom = lattices.bottom[1]
+    bottom = lattice.bottom.energy
     if branch and limit.energy < bottom:
-        return _judged(limit._replace(truncation=limit.truncation + _grid_error(lattices, limit)))
+        return _judged(limit._replace(truncation=limit.truncation + _grid_error(lattice, limit)))
     # A polaron too wide for the last lattice binds by less than that lattice's size still matters.
+    cell = replace(
+        cell, p=lattice.bottom.k, band=lattice.band(lattice.bottom.k + momenta_of(cell.shape))
+    )
     wave = relax(cell, packet(cell, np.inf))
-    unseen = wave.elastic + np.ptp([lattices.second_order(shape) for shape in sizes[-2:]])
+    unseen = wave.elastic + np.ptp([lattice.second_order(shape) for shape in sizes[-2:]])
     rungs = {size: state.energy for size, state in branch.items()}
     return Limit(
         bottom, bottom, 0.0, unseen, wave._replace(field=0 * wave.field), cell, rungs, False
@@ -97,7 +111,7 @@ def _of(state: State, cell: Supercell, rungs: dict[int, float]) -> Limit:
 
 
 def _extrapolated(
-    branch: dict[int, State], cell: Supercell, image_powers: tuple[int, int]
+    branch: dict[int, State], cell: Supercell, image_powers: tuple[int, ...]
 ) -> tuple[Limit, float]:
     """The last value, or Makov and Payne's a + b/L + c/L³ if that has settled better."""
     sizes, states = np.array(list(branch), float), list(branch.values())
@@ -113,16 +127,17 @@ def _extrapolated(
 
     # What the last step would still leave, were the energy to converge as slowly as 1 / L.
     plain = abs(values[-1, 0] - values[-2, 0]) / (sizes[-1] / sizes[-2] - 1)
-    change = abs(fit(len(sizes))[0] - fit(len(sizes) - 1)[0])
-    if len(sizes) == 2 or plain <= change:
+    can_fit = image_powers and len(sizes) > 2
+    change = abs(fit(len(sizes))[0] - fit(len(sizes) - 1)[0]) if can_fit else np.inf
+    if plain <= change:
         return last._replace(truncation=plain), _ENOUGH
     limits = dict(zip(Limit._fields, fit(len(sizes)), strict=False))
     return last._replace(**limits, truncation=change), _ENOUGH_EXTRAPOLATED
 
 
-def _grid_error(lattices: Lattices, limit: Limit) -> float:
+def _grid_error(lattice: Lattice, limit: Limit) -> float:
     """In a continuum, the kinetic energy at the grid's edge bounds what lies beyond."""
-    if lattices.spacing is None:
+    if lattice.spacing is None:
         return 0.0
     cell = limit.cell
     weights = np.abs(cell.to_momenta(limit.state.wave.reshape(cell.cells, -1))) ** 2 / cell.cells

@@ -40,26 +40,3 @@ def extent(states: OnePhonon) -> Extent:
         max(top, bare[-1] + 2 * quantum) + shift + 2 * quantum * cloud.sum() ** 0.5,
         cloud.sum(),
     )
-
-
-def second_order_phonons(states: OnePhonon) -> float:
-    """At the bottom of the band and at T = 0. Of thermal lines, those that absorb are taken off."""
-    (electron, strength), phonon = states.levels(), states.phonon[:, None]
-    bottom = min(electron.min(), np.linalg.eigvalsh(states.bare)[0])
-    gaps = electron - bottom + np.maximum(np.abs(phonon), 0.1 * np.abs(phonon).mean())
-    return float((np.sign(phonon) * strength / gaps**2).sum())
-
-
-def second_order(states: OnePhonon) -> float:
-    """The shift of the band's minimum, averaged over the states that share it."""
-    return float(second_order_terms(states)[0].sum())
-
-
-def second_order_terms(states: OnePhonon) -> tuple[np.ndarray, np.ndarray]:
-    """What each point adds to that shift, and to the phonon number."""
-    (bare, edge), (levels, vectors) = np.linalg.eigh(states.bare), np.linalg.eigh(states.electron)
-    edge = edge[:, bare - bare[0] < 1e-2 * states.phonon.max()]
-    squares = (np.abs(vectors.conj().mT @ states.vertex @ edge) ** 2).mean(-1)
-    gaps = levels + states.phonon[:, None] - bare[0]
-    gaps = np.where(squares > 0, gaps, 1)
-    return -(squares / gaps).sum(1) / len(gaps), (squares / gaps**2).sum(1) / len(gaps)

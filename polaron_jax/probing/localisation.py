@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
-from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.supercell import Supercell
 
 _STEPS = 400
@@ -162,12 +162,12 @@ def search_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def local_minima(
-    lattices: Lattices, cell: Supercell, earlier: list[State] | None = None
+    lattice: Lattice, cell: Supercell, earlier: list[State] | None = None
 ) -> list[State]:
     """The different minima, lowest first. `earlier` are those of a smaller lattice."""
     search = search_shape(cell.shape)
     if earlier is None and search != cell.shape:
-        earlier = local_minima(lattices, lattices.supercell(search, cell.p))
+        earlier = local_minima(lattice, lattice.supercell(search, cell.p))
     if earlier is None:
         starts = narrow_starts(cell)
     else:
@@ -181,19 +181,19 @@ def local_minima(
     if not is_known:  # a valley just above the lowest may bind more
         starts += [packet(cell, max(cell.shape) / 8, valley=x) for x in valleys(cell)[1:]]
     if len(cell.terms.row) <= _MANY_TERMS:
-        return _distinct(lattices, cell, starts)
+        return _distinct(lattice, cell, starts)
     rough = cell.pruned(_ROUGH)
-    lowest, *others = _distinct(lattices, rough, starts, _STEPS // 8)
+    lowest, *others = _distinct(lattice, rough, starts, _STEPS // 8)
     found = [lowest, *[state for state in others if state.localised][:_CARRIED]]
     for each, steps in (rough, _STEPS), (cell, _POLISHING_STEPS):
         waves = [state.wave for state in found]
         # The band's own wave is left if all of them turn out not to be allowed.
-        found = _distinct(lattices, each, waves, steps) or [relax(each, packet(each, np.inf))]
+        found = _distinct(lattice, each, waves, steps) or [relax(each, packet(each, np.inf))]
     return sorted((x if x.settled else relax(cell, x.wave) for x in found), key=lambda x: x.energy)
 
 
 def _distinct(
-    lattices: Lattices, cell: Supercell, starts: list[np.ndarray], steps: int = _STEPS
+    lattice: Lattice, cell: Supercell, starts: list[np.ndarray], steps: int = _STEPS
 ) -> list[State]:
     found: list[State] = []
     for state in sorted(
@@ -201,13 +201,13 @@ def _distinct(
     ):
         resolution = _UNSETTLED * max(state.elastic, 1e-2 * cell.phonon.max())
         is_new = not found or state.energy - found[-1].energy > resolution
-        if is_new and (not state.localised or lattices.allows(cell, state.field)):
+        if is_new and (not state.localised or lattice.allows(cell, state.field)):
             found.append(state)
     return found
 
 
-def trapped_phonons(lattices: Lattices) -> float:
+def trapped_phonons(lattice: Lattice) -> float:
     """Of a small polaron, if that is the lowest state on the lattice of the search."""
-    shape = search_shape(lattices.own or (max(_SEARCH_SITES.values()),) * lattices.model.dim)
-    lowest = local_minima(lattices, lattices.supercell(shape, lattices.twist(shape)))[0]
+    shape = search_shape(lattice.sites or (max(_SEARCH_SITES.values()),) * lattice.dim)
+    lowest = local_minima(lattice, lattice.supercell(shape, lattice.twist(shape)))[0]
     return lowest.phonons * lowest.localised

@@ -1,4 +1,4 @@
-"""The states that one vertex reaches from the bare electron, for rough estimates on the host."""
+"""The states that one vertex reaches from the bare electron, and the second order from them."""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +9,14 @@ from jax import Array
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 
 _POINTS = 1 << 13
+_DEGENERATE = 0.01  # of the highest phonon: closer levels count as one
+
+
+class SecondOrder(NamedTuple):
+    """What each point adds."""
+
+    energy: np.ndarray
+    phonons: np.ndarray
 
 
 class OnePhonon(NamedTuple):
@@ -24,6 +32,24 @@ class OnePhonon(NamedTuple):
         energies, vectors = np.linalg.eigh(self.electron)
         squares = np.abs(vectors.conj().mT @ self.vertex) ** 2
         return energies.astype(float), squares.mean(-1, dtype=float) / len(energies)
+
+    def second_order(self) -> SecondOrder:
+        """At the lowest bare level, averaged over the states that share it."""
+        (bare, edge), (levels, vectors) = np.linalg.eigh(self.bare), np.linalg.eigh(self.electron)
+        edge = edge[:, bare - bare[0] < _DEGENERATE * self.phonon.max()]
+        squares = (np.abs(vectors.conj().mT @ self.vertex @ edge) ** 2).mean(-1) / self.phonon.size
+        gaps = np.where(squares > 0, levels + self.phonon[..., None] - bare[0], 1)
+        return SecondOrder(-(squares / gaps).sum(-1), (squares / gaps**2).sum(-1))
+
+    def rough_phonons(self) -> float:
+        """Their number at the band's bottom and T = 0, kept finite for phonons without energy.
+
+        Of thermal lines, those that absorb are taken off.
+        """
+        (electron, strength), phonon = self.levels(), self.phonon[:, None]
+        bottom = min(electron.min(), np.linalg.eigvalsh(self.bare)[0])
+        gaps = electron - bottom + np.maximum(np.abs(phonon), 0.1 * np.abs(phonon).mean())
+        return float((np.sign(phonon) * strength / gaps**2).sum())
 
 
 def one_phonon(model: Model, p: Array) -> OnePhonon:

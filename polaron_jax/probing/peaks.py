@@ -14,6 +14,7 @@ from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.spaces import FocusedZone, excess_of_period
+from polaron_jax.xla.options import at_once, without_tangents
 
 _BATCH = 1 << 15
 _GRID = {1: 1 << 17, 2: 360, 3: 48}  # points on an axis of the first search
@@ -48,12 +49,11 @@ class Resolution(NamedTuple):
 
 def focused(model: Hamiltonian, dtype: Any) -> tuple[Hamiltonian, Resolution]:
     """`model` with a zone that favours its peaks, if it has any."""
-    with jax.ensure_compile_time_eval():
-        frozen = jax.lax.stop_gradient(model)
-        # What `jit` hides is mostly a coupling, which moves no peak. The guess is checked below.
-        guess = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, frozen)
-        with np.errstate(all="ignore"):
-            peaks, resolution = _search(guess, dtype)
+    frozen = without_tangents(model)
+    # What `jit` hides is mostly a coupling, which moves no peak. The guess is checked below.
+    guess = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, frozen)
+    with np.errstate(all="ignore"):
+        peaks, resolution = _search(guess, dtype)
     if peaks:
         model = replace(model, peaks=_stacked(peaks, dtype))
     if is_traced(frozen):
@@ -68,7 +68,7 @@ def _stacked(peaks: list[Peak], dtype: Any) -> Any:
     return Peak(*(np.array(x, dtype) for x in zip(*peaks, strict=True))) if peaks else None
 
 
-@jax.jit
+@at_once
 def _weights(model: Model, peaks: Peak | None, q: Array) -> Array:
     """|V|² at q (points, dim) over the density of points, and zero in the peaks' cores."""
 

@@ -9,22 +9,21 @@ import numpy as np
 
 from polaron_jax.checks import InputError, is_traced
 from polaron_jax.models.base import Model
-from polaron_jax.models.identity import ARGUMENTS, probe_momenta, signature, values_at
+from polaron_jax.models.identity import ARGUMENTS, PROBES, probe_momenta, signature, values_at
+from polaron_jax.xla.options import without_tangents
 
-_POINTS = 4096
 _VISIBLE = 1e-4  # of a function's range: less may be rounding
 
 
 def probe(model: Model, shift: Any = 0.0, q_shift: Any = 0.0) -> dict[str, Any]:
     """The three functions at `probe_momenta`, moved by the shifts; in NumPy if possible."""
-    with jax.ensure_compile_time_eval():
-        k, q = probe_momenta(model, _POINTS)
-        values = values_at(jax.lax.stop_gradient(model), k + shift, q + q_shift)
+    k, q = probe_momenta(model, PROBES)
+    values = values_at(without_tangents(model), k + shift, q + q_shift)
     return values if is_traced(values) else jax.device_get(values)
 
 
 def refuse_bad_values(model: Model) -> None:
-    values, momenta = probe(model), probe_momenta(model, _POINTS)
+    values, momenta = probe(model), probe_momenta(model, PROBES)
     for name, value in values.items():
         if is_traced(value) or not len(bad := np.nonzero(~np.isfinite(value))[0]):
             continue
@@ -64,7 +63,7 @@ def likely_mistakes(model: Model) -> list[str]:
         return []
     band, phonon = band_energies(model, values), values["phonon"]
     if phonon.min() < -_VISIBLE * np.abs(phonon).max():
-        q = probe_momenta(model, _POINTS)[1, np.unravel_index(phonon.argmin(), phonon.shape)[0]]
+        q = probe_momenta(model, PROBES)[1, np.unravel_index(phonon.argmin(), phonon.shape)[0]]
         found.append(
             f"phonon(q) is negative, {phonon.min():.3g} at q = {q.round(3)}. An unstable phonon "
             "leaves the model without a ground state; is an abs() missing?"

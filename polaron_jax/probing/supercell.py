@@ -14,6 +14,7 @@ from scipy import fft, sparse
 
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.models.stencils import Terms, strongest
+from polaron_jax.probing.one_phonon import OnePhonon
 
 _ROUNDING = 1e-5  # of a matrix's largest entry: less may be float32's noise
 
@@ -123,12 +124,10 @@ class Supercell:
         density = self.to_momenta(self.densities(bra, ket).astype(self.coupling.real.dtype))
         return (self.coupling.mT @ density.conj()).conj().astype(complex)
 
+    @cached_property
     def second_order(self) -> float:
-        """The shift of the lowest level, averaged over the states that share it."""
-        levels, states = np.linalg.eigh(self.band)
-        at, cells = levels[:, 0].argmin(), cells_of(self.shape)
-        spread = np.ptp(levels) + self.phonon.max()
-        edge = states[at][:, levels[at] < levels[at, 0] + 10 * _ROUNDING * spread]
+        """The shift of the lowest level."""
+        at, cells = self.levels[:, 0].argmin(), cells_of(self.shape)
         q, after = momenta_of(self.shape), index_of(cells + cells[at], self.shape)
         amplitudes = self.factors * np.exp(1j * self.terms.offset @ q[at])
         vertex = np.zeros((self.cells, self.phonon.shape[1], *self.band.shape[1:]), complex)
@@ -136,9 +135,8 @@ class Supercell:
             back = amplitudes[t].conj() * np.exp(-1j * q @ offset)
             vertex[:, :, a, b] += self.coupling[:, t] * amplitudes[t]
             vertex[:, :, b, a] += self.coupling[:, t] * back[:, None]
-        squares = np.abs(states[after].conj().mT[:, None] @ vertex @ edge) ** 2
-        gaps = levels[after][:, None] + self.phonon[..., None] - levels[at, 0]
-        return -float((squares.mean(-1) / gaps).sum() / self.cells)
+        states = OnePhonon(self.band[at], self.band[after][:, None], vertex, self.phonon)
+        return float(states.second_order().energy.sum())
 
     def pruned(self, lost: float) -> "Supercell":
         """Without the weakest terms, which together hold at most the share `lost` of Σ|V|²/ω."""

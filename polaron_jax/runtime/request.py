@@ -31,10 +31,10 @@ from polaron_jax.constants import KELVIN
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
+from polaron_jax.models.geometry import Geometry, geometry_of
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.identity import is_built_in, program_of
 from polaron_jax.models.user import LatticeModel, as_written
-from polaron_jax.probing.extent import second_order_phonons
 from polaron_jax.probing.lowering import lowered, mistakes, prepare
 from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
 from polaron_jax.probing.peaks import Resolution
@@ -181,11 +181,15 @@ class Request:
         return widen(from_first_host(states))
 
     @cached_property
-    def lattices(self) -> Any:
-        """The model in real space."""
-        from polaron_jax.probing.adiabatic import lattices_of  # SciPy is slow to import
+    def geometry(self) -> Geometry:
+        return geometry_of(self.model)
 
-        return lattices_of(self.frozen[0].cold, lambda: self.one_phonon)
+    @cached_property
+    def lattice(self) -> Any:
+        """The model in real space."""
+        from polaron_jax.probing.adiabatic import lattice_of  # SciPy is slow to import
+
+        return lattice_of(self.frozen[0].cold, self.geometry, lambda: self.one_phonon)
 
     @cached_property
     def is_weak_crystal(self) -> bool:
@@ -194,7 +198,7 @@ class Request:
             self.model.is_crystal
             and self.features.weak_crystals
             and not self.staged
-            and second_order_phonons(self.one_phonon) < 1
+            and self.one_phonon.rough_phonons() < 1
         )
 
     @cached_property
@@ -202,18 +206,18 @@ class Request:
         from polaron_jax.probing.adiabatic import solve_adiabatic
 
         # A weakly coupled crystal's polaron would be wider than any lattice that its vertex allows.
-        is_weak = self.is_weak_crystal and not self.lattices.own
+        is_weak = self.is_weak_crystal and not self.lattice.sites
         with interruptible():
-            return solve_adiabatic(self.lattices, is_weak)
+            return solve_adiabatic(self.lattice, is_weak)
 
     @cached_property
     def phonons(self) -> float:
         """Roughly those of the cold polaron: at second order, or if it is self-trapped."""
         from polaron_jax.probing.localisation import trapped_phonons
 
-        count = second_order_phonons(self.cold_states)
+        count = self.cold_states.rough_phonons()
         with interruptible(), suppress(InputError):  # of a model without a form in real space
-            return max(count, trapped_phonons(self.lattices) if self.model.space.is_periodic else 0)
+            return max(count, trapped_phonons(self.lattice) if self.model.space.is_periodic else 0)
         return count
 
     def _key(self, purpose: int, part: Any) -> Any:

@@ -4,6 +4,7 @@ JAX would run the rule of a `custom_jvp` for every output of a function under `g
 primitive hides a rule until `grad` comes back to it with a cotangent, or `jit` finds it alive.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,7 @@ def deferred(
     """`rule(fixed, tangents)`, which is linear in the tangents and has the type of `like`.
 
     A text in its place is raised as a `TypeError`. Forward mode outside `jit` cannot know which
-    tangents are used, and so gets NaN.
+    tangents are used, and so gets NaN and a warning.
     """
     leaves, structure = jax.tree.flatten((fixed, tangents))
 
@@ -43,7 +44,10 @@ def _evaluated(*leaves: Array, rule: Any, like: Any) -> Array:
 
 
 def _at_once(*leaves: Array, rule: Any, like: Any) -> Array:
-    return rule(*leaves) if callable(rule) else jnp.full(like.shape, jnp.nan, like.dtype)
+    if callable(rule):
+        return rule(*leaves)
+    warnings.warn(f"some tangents of this result are NaN: {rule}", RuntimeWarning, stacklevel=1)
+    return jnp.full(like.shape, jnp.nan, like.dtype)
 
 
 def _transposed(cotangent: Any, *leaves: Any, **parameters: Any) -> list[Any]:

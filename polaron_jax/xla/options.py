@@ -1,12 +1,13 @@
 """The options that XLA compiles with."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import jax
 import numpy as np
 
+from polaron_jax.checks import is_traced
 from polaron_jax.xla.cores import uses_threads
 from polaron_jax.xla.programs import CachedProgram
 
@@ -56,3 +57,22 @@ def quick_jit(function: Callable[..., Any], static: int = 1) -> Any:
         static,
         lambda: {"compiler_options": compiler_options(hot=False)},
     )
+
+
+def at_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`quick_jit` for known arguments, even inside a caller's `jit`; and `jit` for traced ones."""
+    staged = jax.jit(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        executable = not is_traced(arguments) and quick_jit(function, 0).executable(*arguments)
+        with jax.ensure_compile_time_eval():
+            return (executable or staged)(*arguments)
+
+    return call
+
+
+def without_tangents(tree: Any) -> Any:
+    """Inside a caller's `jit`, `stop_gradient` alone would hide the numbers that are known."""
+    with jax.ensure_compile_time_eval():
+        return jax.lax.stop_gradient(tree)

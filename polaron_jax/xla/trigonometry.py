@@ -1,4 +1,7 @@
-"""Trigonometry by polynomials, which XLA vectorises on the CPU; `jnp.sin` it does not."""
+"""Trigonometry by polynomials, which XLA vectorises on the CPU; `jnp.sin` it does not.
+
+Each is under `jit` only so that it is traced, and differentiated, once for a shape.
+"""
 
 import math
 
@@ -9,6 +12,7 @@ from jax import Array
 _TAN_SIXTEENTH = math.tan(math.pi / 8)
 
 
+@jax.jit
 def sin_pi(x: Array) -> Array:
     """sin(πx) to rounding, for |x| <= 1/2."""
     terms = 7 if x.dtype == jnp.float32 else 11
@@ -26,7 +30,7 @@ def sincos_turns(turns: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def sine(x: Array) -> Array:
+def _sine(x: Array) -> Array:
     halves = jnp.asarray(x) / math.pi
     centred = halves - 2 * jnp.floor(halves / 2 + 0.5)
     # Mirrored about ±π/2, so that one polynomial is enough.
@@ -34,7 +38,7 @@ def sine(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def cosine(x: Array) -> Array:
+def _cosine(x: Array) -> Array:
     """Exact to rounding near ±1, where a user's 1 - cos(q) would magnify any bias."""
     turns = jnp.asarray(x) / (2 * math.pi)
     distance = jnp.abs(turns - jnp.floor(turns + 0.5))
@@ -42,11 +46,13 @@ def cosine(x: Array) -> Array:
     return jnp.where(distance < 0.25, 1, -1) * (1 - 2 * half * half)
 
 
+sine, cosine = jax.jit(_sine), jax.jit(_cosine)
 # The polynomials' own derivatives are less precise, and not smooth where they are joined.
-sine.defjvps(lambda tangent, _, x: tangent * cosine(x))
-cosine.defjvps(lambda tangent, _, x: -tangent * sine(x))
+_sine.defjvps(lambda tangent, _, x: tangent * cosine(x))
+_cosine.defjvps(lambda tangent, _, x: -tangent * sine(x))
 
 
+@jax.jit
 def angle(real: Array, imaginary: Array) -> Array:
     """Of a complex number with a positive real part. `jnp.arctan` is not vectorised either."""
     size = jnp.abs(imaginary)

@@ -1,14 +1,15 @@
-"""A function of one momentum, evaluated on a batch with its small arrays spelt out.
+"""A function of one momentum, evaluated on a batch in a form that XLA vectorises.
 
-`vmap` would keep their short axes, their matrix products and their complex numbers, and XLA
-vectorises none of these on the CPU, nor its own sine. Here each entry of each small array becomes a
-real array of the batch's shape, so that the whole function fuses into one element-wise loop.
+`vmap` would keep its matrix products, its sums over short axes and its complex numbers, and XLA
+vectorises none of these on the CPU, nor its own sine. Here each small array becomes a real and an
+imaginary array with the batch's axes last, and each sum is spelt out.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from operator import add, mul
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,8 @@ from polaron_jax.xla.entries import Entry
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.trigonometry import cosine, sine
 
-_MOST_ENTRIES = 3000  # in all arrays together; more would take too long to compile
-_COSTLY = "sin", "cos", "exp", "sqrt", "div", "dot_general"
+_LONGEST_SUM = 256  # terms; more would take too long to compile
+_COSTLY = "sin", "cos", "exp", "sqrt", "dot_general"
 _ELEMENTWISE = {
     *("abs", "sign", "sqrt", "rsqrt", "cbrt", "pow", "exp", "expm1", "log", "log1p", "logistic"),
     *("tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "erf", "sin", "cos"),
@@ -70,124 +71,155 @@ def _elementwise(equation: Any, *entries: Entry) -> Entry:
     return Entry.of(equation.primitive.bind(*jnp.broadcast_arrays(*given), **equation.params))
 
 
-def _dot(a: np.ndarray, b: np.ndarray, dimensions: Any) -> np.ndarray:
-    (sum_a, sum_b), (batch_a, batch_b) = dimensions
+def _each(function: Callable[[Array], Array], x: Entry) -> Entry:
+    return Entry(function(x.re), None if x.im is None else function(x.im))
 
-    def arranged(x: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:
-        x = x.transpose(*batch, *(i for i in range(x.ndim) if i not in (*batch, *summed)), *summed)
-        return x.reshape(
-            math.prod(x.shape[: len(batch)]), -1, math.prod(x.shape[x.ndim - len(summed) :])
+
+def _parts(x: Entry) -> tuple[Array, Array | None]:
+    return x.re, x.im
+
+
+def _rows(x: Entry) -> list[Entry]:
+    if not 0 < len(x.re) <= _LONGEST_SUM:
+        raise _Unsupported
+    return [_each(partial(lax.index_in_dim, index=i, keepdims=False), x) for i in range(len(x.re))]
+
+
+class _Batch(NamedTuple):
+    shape: tuple[int, ...]
+    is_large: bool  # whether the result's entries share costly parts, which are then stored
+    done: dict[Any, Any]  # XLA would not merge two operations that are stored
+
+    def own_shape(self, part: Array) -> tuple[int, ...]:
+        return part.shape[: part.ndim - len(self.shape)]
+
+    def entry(self, value: Any) -> Entry:
+        """What is the same for the whole batch has axes of length one in the batch's place."""
+        if isinstance(value, Entry):
+            return value
+        value = jnp.asarray(value)
+        return Entry.of(value.reshape(value.shape + (1,) * len(self.shape)))
+
+    def reshaped(self, x: Entry, shape: Sequence[int], order: Sequence[int] | None = None) -> Entry:
+        """After its own axes are put in the given `order`."""
+
+        def changed(part: Array) -> Array:
+            own = len(self.own_shape(part))
+            part = part if order is None else part.transpose(*order, *range(own, part.ndim))
+            return part.reshape(*shape, *part.shape[own:])
+
+        return _each(changed, x)
+
+    def filled(self, x: Entry, shape: Sequence[int]) -> Entry:
+        return _each(lambda part: jnp.broadcast_to(part, (*shape, *self.shape)), x)
+
+    def grouped(self, x: Entry, *groups: Sequence[int]) -> Entry:
+        """With one axis for each group of its axes, and one more for all the rest."""
+        own = self.own_shape(x.re)
+        groups += ([i for i in range(len(own)) if not any(i in group for group in groups)],)
+        sizes = [math.prod(own[i] for i in group) for group in groups]
+        return self.reshaped(x, sizes, [i for group in groups for i in group])
+
+    def joined(self, pieces: list[Entry], axis: int) -> Entry:
+        pieces = [self.filled(x, self.own_shape(x.re)) for x in pieces]
+        real = jnp.concatenate([x.re for x in pieces], axis)
+        if all(x.im is None for x in pieces):
+            return Entry(real)
+        parts = [jnp.zeros_like(x.re) if x.im is None else x.im for x in pieces]
+        return Entry(real, jnp.concatenate(parts, axis))
+
+    def dot(self, a: Entry, b: Entry, dimensions: Any) -> Entry:
+        (sum_a, sum_b), (shared_a, shared_b) = dimensions
+        left = _each(lambda part: jnp.expand_dims(part, 3), self.grouped(a, sum_a, shared_a))
+        right = _each(lambda part: jnp.expand_dims(part, 2), self.grouped(b, sum_b, shared_b))
+        return reduce(add, map(mul, _rows(left), _rows(right)))
+
+    def applied(self, equation: Any, *given: Entry) -> Entry:
+        x, params, shape = given[0], equation.params, equation.outvars[0].aval.shape
+        match equation.primitive.name:
+            case "squeeze":
+                return self.reshaped(x, shape)
+            case "reshape":
+                return self.reshaped(x, shape, params["dimensions"])
+            case "transpose":
+                return self.reshaped(x, shape, params["permutation"])
+            case "slice":
+                strides = params["strides"] or [1] * len(shape)
+                place = tuple(map(slice, params["start_indices"], params["limit_indices"], strides))
+                return _each(lambda part: part[place], x)
+            case "broadcast_in_dim":
+                sizes = dict(zip(params["broadcast_dimensions"], self.own_shape(x.re), strict=True))
+                x = self.reshaped(x, [sizes.get(axis, 1) for axis in range(len(shape))])
+                return _each(
+                    lambda part: jnp.broadcast_to(part, shape + part.shape[len(shape) :]), x
+                )
+            case "concatenate":
+                return self.joined(list(given), params["dimension"])
+            case "stack":
+                widened = partial(jnp.expand_dims, axis=params["axis"])
+                return self.joined([_each(widened, piece) for piece in given], params["axis"])
+            case "reduce_sum" | "reduce_prod" as name:
+                rows = _rows(self.grouped(x, params["axes"]))
+                return self.reshaped(reduce(add if name == "reduce_sum" else mul, rows), shape)
+            case "dot_general":
+                return self.reshaped(self.dot(x, given[1], params["dimension_numbers"]), shape)
+        # An operand without axes of its own stands for all entries.
+        return _elementwise(
+            equation, *(self.reshaped(x, self.own_shape(x.re) or [1] * len(shape)) for x in given)
         )
 
-    return (arranged(a, batch_a, sum_a)[:, :, None] * arranged(b, batch_b, sum_b)[:, None]).sum(-1)
-
-
-def _apply(equation: Any, *arrays: np.ndarray) -> Any:
-    """An operation on NumPy arrays of entries, up to the shape of its result."""
-    x, params, shape = arrays[0], equation.params, equation.outvars[0].aval.shape
-    match equation.primitive.name:
-        case "squeeze":
-            return x
-        case "reshape" if params["dimensions"] is None:
-            return x
-        case "slice":
-            strides = params["strides"] or [1] * x.ndim
-            return x[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-        case "transpose":
-            return x.transpose(params["permutation"])
-        case "broadcast_in_dim":
-            new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-            return np.broadcast_to(np.expand_dims(x, new), shape)
-        case "concatenate":
-            return np.concatenate(arrays, params["dimension"])
-        case "stack":
-            return np.stack(arrays, params["axis"])
-        case "unstack":
-            return np.moveaxis(x, params["axis"], 0)
-        case "reduce_sum" | "reduce_prod" as name if x.size:
-            rows = np.moveaxis(x, params["axes"], range(len(params["axes"]))).reshape(
-                -1, math.prod(shape)
-            )
-            return reduce(np.add if name == "reduce_sum" else np.multiply, rows)
-        case "dot_general":
-            return _dot(x, arrays[1], params["dimension_numbers"])
-    return np.frompyfunc(lambda *entries: _elementwise(equation, *entries), len(arrays), 1)(*arrays)
-
-
-def _spelt_out(value: Any) -> np.ndarray:
-    if _is_spelt_out(value):
-        return value
-    entries = np.empty(np.shape(value), object)
-    array = value if isinstance(value, Array) else np.asarray(value)
-    for index in np.ndindex(entries.shape):
-        entries[index] = Entry.of(jnp.asarray(array[index], jnp.result_type(value)))
-    return entries
-
-
-def _stored(compute: Callable[[], np.ndarray]) -> np.ndarray:
-    """Or XLA would compute these entries again for each one that uses them."""
-    parts = stored(lambda: [(entry.re, entry.im) for entry in np.ravel(compute())])
-    return np.array([Entry(*pair) for pair in parts])
-
-
-def _is_spelt_out(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
-
-
-def _evaluate(
-    jaxpr: Any,
-    constants: Sequence[Any],
-    arguments: Sequence[Any],
-    budget: list[int],
-    is_large: bool,
-) -> list[Any]:
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        given, inner = list(map(read, equation.invars)), equation.params.get("jaxpr")
-        if not any(map(_is_spelt_out, given)):  # the same for the whole batch
+    def results(self, equation: Any, given: list[Any]) -> list[Any]:
+        if not any(isinstance(x, Entry) for x in given):  # the same for the whole batch
             if "call_jaxpr" in equation.params:  # a custom derivative, which `bind` would lose
                 raise _Unsupported
-            results = jax.tree.leaves(equation.primitive.bind(*given, **equation.params))
-        elif equation.primitive.name == "jit":
-            results = _evaluate(inner.jaxpr, inner.consts, given, budget, is_large)
-        else:
-            shapes = [variable.aval.shape for variable in equation.outvars]
-            budget[0] -= max(map(math.prod, (*shapes, *map(np.shape, given))))
-            if budget[0] < 0:
-                raise _Unsupported
-            compute = partial(_apply, equation, *map(_spelt_out, given))
-            costly = is_large and equation.primitive.name in _COSTLY
-            result = _stored(compute) if costly else np.asarray(compute(), object)
-            results = [part.reshape(shapes[0]) for part in np.split(result.ravel(), len(shapes))]
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return jax.tree.leaves(equation.primitive.bind(*given, **equation.params))
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            return self.evaluate(inner.jaxpr, inner.consts, given)
+        given = list(map(self.entry, given))
+        if equation.primitive.name == "unstack":
+            first = partial(jnp.moveaxis, source=equation.params["axis"], destination=0)
+            return _rows(_each(first, given[0]))
+        if not (self.is_large and equation.primitive.name in _COSTLY):
+            return [self.applied(equation, *given)]
+        # Or XLA would compute these entries again for each one that uses them.
+        return [Entry(*stored(lambda: _parts(self.applied(equation, *given))))]
+
+    def evaluate(self, jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
+
+        def read(variable: Any) -> Any:
+            return variable.val if isinstance(variable, Literal) else values[variable]
+
+        def name_of(variable: Any) -> Any:
+            if isinstance(variable, Literal):
+                return variable.aval, np.asarray(variable.val).tobytes()
+            return id(values[variable])
+
+        for equation in jaxpr.eqns:
+            given = list(map(read, equation.invars))
+            key = equation.primitive, *equation.params.items(), *map(name_of, equation.invars)
+            if key not in self.done:  # the operands are kept, so that no other takes their `id`
+                self.done[key] = self.results(equation, given), given
+            values.update(zip(equation.outvars, self.done[key][0], strict=True))
+        return list(map(read, jaxpr.outvars))
 
 
 def over_batch(function: Callable[..., Array], *momenta: Sequence[Array]) -> Array:
     """Each momentum is a tuple of components. The function's own axes precede the batch's."""
-    batch, dtype = momenta[0][0].shape, momenta[0][0].dtype
+    shape, dtype = momenta[0][0].shape, momenta[0][0].dtype
     closed = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct((len(x),), dtype) for x in momenta))
-    arguments = [np.array([Entry(component) for component in momentum]) for momentum in momenta]
     (result,) = closed.out_avals
-    is_large = result.ndim > 1 or result.dtype.kind == "c"  # its entries share their costly parts
+    batch = _Batch(shape, result.ndim > 1 or result.dtype.kind == "c", {})
+    stacked = [jnp.stack(jnp.broadcast_arrays(*momentum)) for momentum in momenta]
     try:
-        (value,) = _evaluate(closed.jaxpr, closed.consts, arguments, [_MOST_ENTRIES], is_large)
+        (value,) = batch.evaluate(closed.jaxpr, closed.consts, list(map(Entry, stacked)))
     except Exception:  # whatever the rules above do not know; a fault of the function's recurs here
-        for _ in batch:
+        for _ in shape:
             function = jax.vmap(function, in_axes=-1, out_axes=-1)
-        return function(*(jnp.stack(list(momentum)) for momentum in momenta))
-
-    entries = _spelt_out(value)
-
-    def joined(parts: list[Any]) -> Array:
-        arrays = [jnp.broadcast_to(jnp.asarray(0 if x is None else x, dtype), batch) for x in parts]
-        return jnp.stack(arrays).reshape(entries.shape + batch) if entries.shape else arrays[0]
-
-    real, imaginary = ([getattr(entry, part) for entry in entries.flat] for part in ("re", "im"))
+        return function(*stacked)
+    whole = _each(lambda part: part.astype(dtype), batch.filled(batch.entry(value), result.shape))
     if result.dtype.kind != "c":
-        return joined(real)
-    return lax.complex(*stored(lambda: (joined(real), joined(imaginary))))
+        return whole.re
+    imaginary = jnp.zeros_like(whole.re) if whole.im is None else whole.im
+    return lax.complex(whole.re, imaginary)

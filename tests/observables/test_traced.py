@@ -91,17 +91,18 @@ def test_the_default_chooses_under_vmap_as_it_does_outside():
 
 
 @SLOW
-def test_the_field_with_given_sizes():
+@pytest.mark.parametrize("sites", [4, None])
+def test_the_field_with_given_sizes(sites):
     def pole(g, **options):
-        return pj.quasiparticle(0, ring(g), 0, method="field", samples=2**22, **options)
+        model = pj.Holstein(1, 1, g, sites=sites)
+        return pj.quasiparticle(0, model, 0, method="field", samples=2**22, **options)
 
-    sizes = pole(1.5).sizes
-    result = jax.jit(jax.vmap(lambda g: pole(g, sizes=sizes)))(jnp.array([1.2, 1.8]))
+    sizes, couplings = pole(1.7).sizes, [2**0.5, 2.0]
+    result = jax.jit(jax.vmap(lambda g: pole(g, sizes=sizes)))(jnp.array(couplings))
     assert result.converged.all()
-    for i, g in enumerate([1.2, 1.8]):
-        assert_covers(
-            jax.tree.map(lambda x, i=i: x[i], result.energy), holstein_ring(1, 1, g, 4, 0)[0], 2e-3
-        )
+    on_ring = [holstein_ring(1, 1, g, 4, 0)[0] for g in couplings]
+    for i, exact in enumerate(on_ring if sites else [-2.998828, -4.379726]):
+        assert_covers(jax.tree.map(lambda x, i=i: x[i], result.energy), exact, 2e-3)
     with pytest.raises(pj.InputError, match="needs sizes"):
         jax.jit(pole)(1.5)
 
@@ -123,8 +124,25 @@ def test_classical_ions_under_every_transformation():
         np.testing.assert_allclose(np.array(slopes)[:, i], differences, rtol=3e-3)
     with pytest.raises(TypeError, match="only for its energy"):
         jax.grad(lambda g: energy(1.0, 0.8, g)[1].phonons)(1.0)
-    with pytest.raises(pj.InputError, match="give the model its sites"):
-        jax.jit(lambda g: pj.adiabatic(pj.Holstein(1, 1, g)))(1.0)
+    with pytest.warns(RuntimeWarning, match="NaN: .* only for its energy"):
+        assert np.isnan(jax.jacfwd(lambda g: energy(1.0, 0.8, g)[1].phonons)(1.0))
+
+
+def test_classical_ions_on_an_infinite_lattice_with_given_sizes():
+    def energy(t, g, sizes=(8, 12)):
+        result = pj.adiabatic(pj.Holstein(t, 1, g, dim=2), sizes=sizes)
+        return result.energy, result
+
+    scan = jax.jit(jax.vmap(jax.grad(energy, (0, 1), has_aux=True), (None, 0)))
+    slopes, result = scan(1.0, jnp.array([1.0, 4.0]))
+    assert result.converged.all() and result.localised.tolist() == [False, True]
+    # The band's bottom, and the small polaron's -g²/ω - 2ωt²/g² to second order in t.
+    np.testing.assert_allclose(result.energy, [-4, -16 - 2 / 16], atol=5e-3)
+    np.testing.assert_allclose(slopes, [[-4, -4 / 16], [0, -8 + 4 / 64]], atol=0.01)
+    assert result.energy[1] == pytest.approx(energy(1.0, 4.0, None)[0], abs=1e-4)
+    for sizes in None, (8,), (12, 8):
+        with pytest.raises(pj.InputError, match="two or more growing"):
+            jax.jit(lambda g, sizes=sizes: energy(1.0, g, sizes))(1.0)
 
 
 @pytest.mark.parametrize("method", [x for x in METHODS if not x.traced], ids=lambda x: x.name)

@@ -12,7 +12,8 @@ from reference import DATA, ROOT, assert_covers
 
 import polaron_jax as pj
 from polaron_jax.constants import BOHR, RYDBERG
-from polaron_jax.probing.discretise import CrystalLattices
+from polaron_jax.models.geometry import geometry_of
+from polaron_jax.probing.crystal_lattice import CrystalLattice
 
 SLOW = pytest.mark.slow
 VALUES = json.loads((DATA / "epw.json").read_text())
@@ -57,9 +58,9 @@ def test_the_adiabatic_polaron_on_each_lattice(name, way, rung):
     polaron = pj.adiabatic(crystal)
     assert polaron.energy == pytest.approx(row["adiabatic"], abs=0.2)
     assert polaron.localised == (row["phonons"] > 0)
-    assert CrystalLattices(crystal.tables).second_order(crystal.sites) == pytest.approx(
-        row["second_order"], abs=0.5
-    )
+    assert CrystalLattice(crystal.tables, geometry_of(crystal)).second_order(
+        crystal.sites
+    ) == pytest.approx(row["second_order"], abs=0.5)
 
 
 def test_the_commands_on_the_hole(cli):

@@ -55,9 +55,9 @@ def test_the_range_holds_the_true_mobility(count):
 @pytest.mark.slow
 def test_the_prior_holds_half_the_lattices_and_suits_the_others():
     cases = json.loads(path_prior.DATA.read_text())
-    assert 0.8 * SPREAD < path_prior.fitted_spread(cases[::2]) <= SPREAD
-    distances = np.array([path_prior.blind(case, SPREAD)["distance"] for case in cases[1::2]])
-    assert 0.6 < np.sqrt(np.mean(distances**2)) < 1.5 and np.abs(distances).max() < 2.5
+    assert path_prior.fitted_spread(cases[:16]) == pytest.approx(SPREAD, abs=0.005)
+    distances = np.array([path_prior.blind(case, SPREAD)["distance"] for case in cases[16:]])
+    assert np.sum(np.abs(distances) < 1.96) >= 14 and np.median(np.abs(distances)) > 0.3
 
 
 def test_a_memory_function_with_a_closed_form():

@@ -10,7 +10,7 @@ from polaron_jax.methods.cumulant.sampler import LineSampler, Start
 from polaron_jax.methods.cumulant.transform import Transform, spectral
 from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.models.base import coordinates_per_line
-from polaron_jax.probing.extent import extent, second_order_phonons
+from polaron_jax.probing.extent import extent
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
@@ -115,7 +115,7 @@ def _caveat(request: Request, result: Spectrum, omitted: np.ndarray | None) -> s
         return f"{rough}: its fourth order would change it by {share:.0%}" * bool(
             share > _TOLERANCE
         )
-    phonons = max(request.phonons, second_order_phonons(request.one_phonon))
+    phonons = max(request.phonons, request.one_phonon.rough_phonons())
     return (
         f"{rough}: with about {phonons:.2g} phonons in the polaron, its satellites are misplaced"
     ) * bool(phonons > _MOST_PHONONS and np.ptp(request.one_phonon.levels()[0]) > 0)

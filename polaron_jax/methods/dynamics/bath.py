@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polaron_jax.methods.dynamics.lattice import Modes
 from polaron_jax.models.cells import cells_of
 from polaron_jax.models.stencils import strongest
+from polaron_jax.probing.lattice import Waves
 
 _EQUAL = 1e-5  # relative: float32 cannot tell closer frequencies or shapes apart
 _LOST = 0.1  # over the rows of the basis: the share of a mode's Σ g², or Σ w², that is dropped
@@ -35,7 +35,7 @@ class Amplitudes(NamedTuple):
 class Bath:
     """Settles its form on plain numbers. `amplitudes` then takes any modes of that form."""
 
-    def __init__(self, modes: Modes, quantum: np.ndarray, rows: int) -> None:
+    def __init__(self, modes: Waves, quantum: np.ndarray, rows: int) -> None:
         self.groups = _groups(modes, quantum, max(round(math.log(rows, 4)), 1))
         self.count = sum(group.nodes for group in self.groups)
         self.cells = cells_of(modes.phonon.shape[1:])
@@ -51,11 +51,11 @@ class Bath:
         pairs = (self.emissions, other.emissions), (self.hops, other.hops)
         return self.groups == other.groups and all(np.array_equal(*pair) for pair in pairs)
 
-    def amplitudes(self, modes: Modes, xp: Any) -> Amplitudes:
+    def amplitudes(self, modes: Waves, xp: Any) -> Amplitudes:
         g, w = self._in_real_space(modes, xp)
         return Amplitudes(g[tuple(self.emissions.T)], w[tuple(self.hops.T)])
 
-    def _in_real_space(self, modes: Modes, xp: Any) -> tuple[Any, Any]:
+    def _in_real_space(self, modes: Waves, xp: Any) -> tuple[Any, Any]:
         """g (modes, terms, cells) and w (modes, cells)."""
         cells, axes = len(self.cells), range(-self.cells.shape[1], 0)
         if not self.groups:
@@ -74,7 +74,7 @@ def _strongest_of_each(squares: np.ndarray, lost: float) -> np.ndarray:
     return np.argwhere(kept)
 
 
-def _groups(modes: Modes, quantum: np.ndarray, most_nodes: int) -> list[Group]:
+def _groups(modes: Waves, quantum: np.ndarray, most_nodes: int) -> list[Group]:
     phonon = modes.phonon.reshape(len(quantum), -1)
     shapes = np.moveaxis(modes.coupling, 1, 0).reshape(len(quantum), -1)
     sizes = np.linalg.norm(shapes, axis=1)
@@ -98,7 +98,7 @@ def _groups(modes: Modes, quantum: np.ndarray, most_nodes: int) -> list[Group]:
     return groups
 
 
-def _merged(group: Group, modes: Modes, xp: Any) -> tuple[Any, Any]:
+def _merged(group: Group, modes: Waves, xp: Any) -> tuple[Any, Any]:
     """ω (nodes, *cells) and G (nodes, terms, *cells)."""
     members = np.array(group.branches)
     phonon, coupling = modes.phonon[members], xp.moveaxis(modes.coupling, 1, 0)[members]

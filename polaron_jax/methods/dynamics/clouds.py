@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polaron_jax.methods.dynamics.bath import Bath
-from polaron_jax.methods.dynamics.lattice import Lattice, Links
+from polaron_jax.models.stencils import Links
+from polaron_jax.probing.lattice import Lattice
 
 _ENDLESS = 1 << 12  # cells on an axis of an infinite lattice, far more than a cloud spans
 

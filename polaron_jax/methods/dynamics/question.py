@@ -8,32 +8,32 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.methods.dynamics.evolution import Heat
-from polaron_jax.methods.dynamics.lattice import Lattice
 from polaron_jax.models.cells import momenta_of
+from polaron_jax.probing.lattice import Lattice
 
 _BINS = 256  # of the density of states, and four times those of the phonons
 
 
 @dataclass(frozen=True)
 class Question:
-    """G(p, t), or with `lengths` C(t). Energies are in the kernels' units."""
+    """G(p, t), or with a `direction` C(t). Energies are in the kernels' units."""
 
     lattice: Lattice
     temperature: Any
     eta: Any
     p: Any
-    lengths: np.ndarray | None  # along the current: the cell's axes, then the orbitals' centres
+    direction: np.ndarray | None  # of the current
     is_quantum: np.ndarray  # (branches,): the others have no quanta, and a wider field
     is_sampled: bool  # whether there is any field
     dtype: Any
 
     @property
     def is_current(self) -> bool:
-        return self.lengths is not None
+        return self.direction is not None
 
     def heat(self, cells: tuple[int, ...]) -> Heat:
         """A classical branch has Wigner's width, n + 1/2."""
-        xp, (phonon, coupling) = self.lattice.xp, self.lattice.modes(cells)
+        xp, (phonon, coupling) = self.lattice.xp, self.lattice.waves(cells)
         ratio = xp.maximum(phonon, 1e-6 * phonon.max()) / xp.maximum(self.temperature, 1e-30)
         log_n = -ratio - xp.log(-xp.expm1(-ratio))
         is_quantum = self.is_quantum.reshape(-1, *[1] * len(cells))
@@ -48,16 +48,16 @@ class Question:
     @cached_property
     def levels(self) -> np.ndarray:
         """The bands (momenta, orbitals) on the lattice's grid."""
-        return np.linalg.eigvalsh(self.lattice.source.band(momenta_of(self.lattice.grid)))
+        return np.linalg.eigvalsh(self.lattice.band(momenta_of(self.lattice.grid)))
 
     @cached_property
     def bare(self) -> np.ndarray:
-        return self.lattice.source.band(self.p[None])[0]
+        return self.lattice.band(self.p[None])[0]
 
     @cached_property
     def speed(self) -> float:
         """The root mean square over the band, in cells along the fastest axis."""
-        hops, squares = self.lattice.hops, np.abs(self.lattice.hopping()) ** 2
+        hops, squares = self.lattice.hops, np.abs(self.lattice.hopping) ** 2
         return math.sqrt((squares @ hops.offset**2).max() / self.lattice.orbitals)
 
     @cached_property

@@ -10,11 +10,12 @@ import numpy as np
 from polaron_jax.checks import InputError
 from polaron_jax.methods.call import Call, TooCostly, delivered
 from polaron_jax.methods.dynamics.ladder import PURPOSE, Ladder, doubts
-from polaron_jax.methods.dynamics.lattice import Lattice
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.reading import Reading
 from polaron_jax.methods.dynamics.sizes import Plan, Sizes
 from polaron_jax.models.hamiltonian import Hamiltonian, Scale
+from polaron_jax.probing.discretise import FormulaLattice
+from polaron_jax.probing.lattice import sites_of
 from polaron_jax.probing.units import Units
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.traced import run_traced
@@ -39,25 +40,26 @@ class Found(NamedTuple):
 class Observable(NamedTuple):
     name: str  # with where it is taken, for messages
     asked: Callable[[], dict[str, Any]]  # what a checkpoint must agree on
-    lengths: np.ndarray | None  # as in `Question`
+    direction: np.ndarray | None  # of the current, if that is what it follows
     headline: Callable[[Found], Reading]  # what the sizes and the budget are chosen for
     result: Callable[..., Any]  # from a `Found`, its headline, and the fields that all share
 
 
-def question_of(call: Call, lengths: np.ndarray | None) -> Question:
+def question_of(call: Call, direction: np.ndarray | None) -> Question:
     request, unit = call.request, call.request.units.unit
     try:
-        lattice = Lattice(request.lattices.hermitian)
+        lattice = request.lattice.hermitian
+        _ = lattice.hops, lattice.couplings
     except InputError as error:
         raise TooCostly(f"cannot take this model: {error}") from error
     return Question(
         lattice,
         float(request.temperature) / unit,
         float(call.eta or 0) / unit,
-        np.asarray(request.momentum, float) * (lengths is None),  # a trace has no twist
-        lengths,
-        np.full(request.model.branches, not lattice.is_crystal),  # whose clouds would not fit
-        request.is_warm or lattice.is_crystal,
+        np.asarray(request.momentum, float) * (direction is None),  # a trace has no twist
+        direction,
+        np.full(request.model.branches, not request.model.is_crystal),  # whose clouds would not fit
+        request.is_warm or request.model.is_crystal,
         request.dtype,
     )
 
@@ -70,7 +72,7 @@ def run(call: Call, observable: Observable) -> Any:
     request, units, question = (
         call.request,
         call.request.units,
-        question_of(call, observable.lengths),
+        question_of(call, observable.direction),
     )
     ladder = Ladder(
         call, question, lambda e, plan: observable.headline(Found(question, units, plan, e))
@@ -106,13 +108,15 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
     plan, units, first = sizes.plan, sizes.units, sizes.plan.question
     _check_alike(call, first, observable)
     model = Hamiltonian(request.checked, Scale(*(jnp.asarray(x, request.dtype) for x in units[:2])))
+    assert isinstance(first.lattice, FormulaLattice)
+    lattice = first.lattice.with_model(model, request.geometry)
     question = replace(
         first,
-        lattice=first.lattice.traced(model),
+        lattice=lattice,
         temperature=jnp.asarray(request.temperature, request.dtype) / units.unit,
         eta=(0 if call.eta is None else call.eta) / units.unit,
-        p=jnp.asarray(request.momentum) * (observable.lengths is None),
-        lengths=observable.lengths,
+        p=jnp.asarray(request.momentum) * (observable.direction is None),
+        direction=observable.direction,
     )
     sampler = plan.sampler
     rounds = -(-(call.budget.samples or 0) // sampler.samples_per_round) or _TRACED_ROUNDS
@@ -122,7 +126,7 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
     reading = observable.headline(found)
     failures = [
         *doubts(found.estimate, reading, jnp).values(),
-        question.lattice.missing() > _NEW_TERMS,
+        lattice.left_out() > _NEW_TERMS,
     ]
     return observable.result(
         found,
@@ -135,18 +139,17 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
 
 
 def _check_alike(call: Call, first: Question, observable: Observable) -> None:
-    def form(model: Any) -> dict[str, Any]:
-        sizes = {name: getattr(model, name) for name in ("dim", "orbitals", "branches")}
-        return {**sizes, "sites": model.space.sites}
-
-    then = form(first.lattice.source.model) | {
-        "current": first.is_current,
-        "temperature": first.is_sampled,
+    model = call.request.model
+    sites = sites_of(model.space.sites, model.dim)
+    differences = {
+        **{
+            x: getattr(model, x) != getattr(first.lattice, x)
+            for x in ("dim", "orbitals", "branches")
+        },
+        "sites": sites != first.lattice.sites,
+        "current": first.is_current != (observable.direction is not None),
+        "temperature": first.is_sampled != call.request.is_warm,
     }
-    now = form(call.request.model) | {
-        "current": observable.lengths is not None,
-        "temperature": call.request.is_warm,
-    }
-    for name in then:
-        if then[name] != now[name]:
+    for name, differs in differences.items():
+        if differs:
             raise InputError(f"sizes are those of another kind of run: they differ in {name}")

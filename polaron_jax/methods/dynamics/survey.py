@@ -44,15 +44,15 @@ def zero_of(basis: Basis, question: Question) -> float:
     """The middle of the energies that matter, where a step is most accurate."""
     if not question.is_current:
         return float(np.trace(question.bare).real) / len(question.bare)
-    source = question.lattice.source
-    lowest = lowest_line(basis, question, 0 * question.p if source.own else source.bottom[0])
+    p = 0 * question.p if question.lattice.sites else question.lattice.bottom.k
+    lowest = lowest_line(basis, question, p)
     return lowest + min(1.5 * question.temperature, np.ptp(question.levels) / 2)
 
 
 def system_of(basis: Basis, question: Question, heat: Any, zero: float, step: float) -> System:
     lattice, dtype = question.lattice, question.dtype
     h = hamiltonian(basis, lattice, question.p, zero, dtype)
-    j = None if question.lengths is None else current(basis, lattice, question.lengths, dtype)
+    j = None if question.direction is None else current(basis, lattice, question.direction, dtype)
     height = 0.5 / question.temperature if question.is_current else 0
     return System(h, j, heat, np.asarray(step, dtype), lattice.xp.asarray(height, dtype))
 
@@ -86,7 +86,7 @@ def choose_bases(
 ) -> tuple[Basis, ...]:
     """Three, from `rows` up. The deepest has a survey of its own only if its bath is finer."""
     modes, counts = (
-        question.lattice.modes(question.lattice.grid),
+        question.lattice.waves(question.lattice.grid),
         [rows * DEEPER**i for i in range(3)],
     )
     coarse, fine = (Bath(modes, question.is_quantum, count) for count in counts[1:])

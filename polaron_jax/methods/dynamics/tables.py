@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from polaron_jax.methods.dynamics.clouds import Clouds, Moves, States, rows_of
-from polaron_jax.methods.dynamics.lattice import Lattice
+from polaron_jax.probing.lattice import Lattice
 
 _ROUNDING = 1e-6  # of the largest weight: a smaller imaginary part is float32's
 
@@ -56,8 +56,8 @@ def basis_of(clouds: Clouds, states: States, moves: Moves, edge: np.ndarray) -> 
 def values_of(moves: Moves, clouds: Clouds, lattice: Lattice, p: Any) -> Any:
     """Without the field. The total momentum p twists each link."""
     xp = lattice.xp
-    g, w = clouds.bath.amplitudes(lattice.modes(lattice.grid), xp)
-    amplitudes = xp.concatenate([lattice.hopping(), g, g.conj(), w, xp.ones(1)])
+    g, w = clouds.bath.amplitudes(lattice.waves(lattice.grid), xp)
+    amplitudes = xp.concatenate([lattice.hopping, g, g.conj(), w, xp.ones(1)])
     twists = xp.exp(1j * (clouds.links.offset @ p))
     return moves.factor * amplitudes[moves.amplitude] * twists[moves.link]
 
@@ -70,13 +70,8 @@ def hamiltonian(basis: Basis, lattice: Lattice, p: Any, zero: float, dtype: Any)
     return Operator(_split(diagonal, dtype), *_tables(basis, values, ~stays, dtype))
 
 
-def current(basis: Basis, lattice: Lattice, lengths: np.ndarray, dtype: Any) -> Operator:
-    """i j = [X, H]: each move times the distance that it covers, given for the links' ends.
-
-    `lengths` holds the steps of the cell's axes and then the orbitals' centres, along the current.
-    """
-    links, (steps, centres) = basis.clouds.links, np.split(lengths, [lattice.dim])
-    distance = (centres[links.row] - centres[links.column] - links.offset @ steps)[basis.moves.link]
+def current(basis: Basis, lattice: Lattice, direction: np.ndarray, dtype: Any) -> Operator:
+    distance = lattice.distances(basis.clouds.links, direction)[basis.moves.link]
     values = distance * values_of(basis.moves, basis.clouds, lattice, np.zeros(lattice.dim))
     return Operator(None, *_tables(basis, values, np.abs(distance) > 1e-9, dtype))
 

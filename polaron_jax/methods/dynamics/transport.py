@@ -9,7 +9,6 @@ from polaron_jax.checks import InputError
 from polaron_jax.methods.call import Call
 from polaron_jax.methods.dynamics.reading import Reading, read
 from polaron_jax.methods.dynamics.running import Found, Observable, run
-from polaron_jax.models.geometry import geometry_of
 from polaron_jax.results.types import Mobility, mobility_fields
 
 
@@ -19,9 +18,6 @@ def answer(call: Call) -> Mobility:
         raise InputError(
             "a finite lattice needs eta: its levels are sharp, so its current never dies"
         )
-    geometry = geometry_of(request.model)
-    steps = geometry.steps @ call.direction
-    lengths = np.r_[steps, geometry.centres @ steps]
 
     def asked() -> dict[str, Any]:
         eta = call.eta and float(call.eta)
@@ -29,8 +25,8 @@ def answer(call: Call) -> Mobility:
 
     where = "" if request.traced else f" at T = {request.temperature:g}"
     headline = partial(_conductivity, np.zeros(1))
-    result = partial(_as_mobility, call, geometry.mobility_unit)
-    return run(call, Observable(f"mobility{where}", asked, lengths, headline, result))
+    result = partial(_as_mobility, call, request.geometry.mobility_unit)
+    return run(call, Observable(f"mobility{where}", asked, call.direction, headline, result))
 
 
 def _conductivity(frequency: Any, found: Found) -> Reading:

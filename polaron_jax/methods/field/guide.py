@@ -31,10 +31,11 @@ class Guide(NamedTuple):
     energy: float = np.inf  # an upper bound, on this lattice
 
 
-def first_guide(cell: Supercell, radius: float) -> Guide:
-    """Packets in each orientation, with the displacements that they cause."""
+def first_guide(cell: Supercell, radius: float, states: int | None) -> Guide:
+    """Packets in each orientation, with the displacements that they cause. `states` counts them."""
     axes = orientations(cell.orbitals)[: max(13, cell.orbitals)]
     scales = next(x for most, x in _DISPLACEMENTS.items() if cell.cells * len(axes) <= most)
+    scales = next((x for x in _DISPLACEMENTS.values() if len(x) * len(axes) == states), scales)
     scales = scales if len(axes) < 5 else (1.0,)
     lowest = np.linalg.eigh(cell.band[0])[1][:, 0]
     lowest = lowest / lowest[np.abs(lowest).argmax()] * np.abs(lowest).max()
@@ -127,8 +128,8 @@ def typical_phonon(cell: Supercell) -> float:
     return float(cell.strength.sum() / weights.sum() if weights.any() else cell.phonon.mean())
 
 
-def best_guide(cell: Supercell, earlier: Guide | None = None) -> Guide:
+def best_guide(cell: Supercell, earlier: Guide | None, states: int | None) -> Guide:
     """A small polaron and a large one may both be minima, so both are tried."""
-    starts = [first_guide(cell, radius) for radius in (0.5, max(cell.shape) / 4)]
+    starts = [first_guide(cell, radius, states) for radius in (0.5, max(cell.shape) / 4)]
     tried = [optimised(cell, start, 0.2) for start in starts + [earlier] * bool(earlier) if start]
     return optimised(cell, min(tried, key=lambda guide: guide.energy))

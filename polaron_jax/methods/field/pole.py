@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -50,15 +50,30 @@ class Rung(NamedTuple):
     outcome: Outcome
 
 
-class Sizes(Opaque):
-    """Of a run, so that a like model can be run under `jit`."""
+class Size(NamedTuple):
+    """Of a run on one lattice."""
 
-    def __init__(self, rung: Rung) -> None:
-        self.shape, self.halvings = rung.setting.cell.shape, rung.halvings
-        self.tables, self.stretches = rung.setting.tables, rung.stretches
+    shape: tuple[int, ...]
+    halvings: int
+    start: Projection  # whose tables count only by their shapes
+
+
+class Sizes(Opaque):
+    """Of the last runs, so that a like model can be run under `jit`."""
+
+    def __init__(self, smaller: Rung | None, last: Rung) -> None:
+        self.runs = [
+            Size(
+                x.setting.cell.shape,
+                x.halvings,
+                Projection(x.setting.tables, np.int32(x.stretches)),
+            )
+            for x in ([smaller, last] if smaller else [last])
+        ]
 
     def __repr__(self) -> str:
-        return f"Sizes({_named(self.shape)} cells, {BINS * STRETCH * self.stretches} steps)"
+        shape, _, start = self.runs[-1]
+        return f"Sizes({_named(shape)} cells, {BINS * STRETCH * start.stretches} steps)"
 
 
 def suits(problem: Problem) -> bool:
@@ -67,18 +82,18 @@ def suits(problem: Problem) -> bool:
     if not model.space.is_periodic:
         return False
     try:
-        lattices = problem.request.lattices
-        shape = lattices.own or (4,) * model.dim
-        with_real_field(lattices.hermitian.supercell(shape, np.zeros(model.dim)))
+        lattice = problem.request.lattice
+        shape = lattice.sites or (4,) * model.dim
+        with_real_field(lattice.hermitian.supercell(shape, np.zeros(model.dim)))
     except InputError:
         return False
-    return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem, lattices).fits
+    return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem, lattice).fits
 
 
 def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
     request = problem.request
     with session.stage(f"lattices, {problem.where}"):
-        ladder = Ladder(problem, request.lattices)
+        ladder = Ladder(problem, request.lattice)
     if math.prod(ladder.shapes[0]) > limits.FIELD_CELLS:
         raise InputError(f"sites: method 'field' has a limit of {limits.FIELD_CELLS:,} cells")
     session.note("field", True)
@@ -88,24 +103,24 @@ def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
             p, earlier = np.asarray(request.momentum, float), smaller and smaller.setting
             where = p, problem.step, request.dtype
             reference = session.recall(_named(shape))
-            setting = prepare_lattice(ladder.lattices, shape, *where, earlier, reference)
+            setting = prepare_lattice(ladder.lattice, shape, *where, earlier, reference)
             # Another machine may round its way to another guide, but not to another reference.
             session.note(_named(shape), (float(setting.grid.energy), float(setting.grid.step)))
             correction = ladder.correction(setting)
         is_trial, may_grow = len(ladder.shapes) > 1 and not smaller, number + 1 < len(ladder.shapes)
-        ratio = ladder.ratio(number) if smaller else 0
-        halved = partial(with_half_step, ladder.lattices, *where)
-        lattice = _Lattice(problem, session, halved, setting, correction, smaller, ratio * may_grow)
-        rung = lattice.sample(budget, is_trial)
+        ratio = ladder.ratio(smaller.setting.cell.shape, shape) if smaller else 0
+        halved = partial(with_half_step, ladder.lattice, *where)
+        runs = _Runs(problem, session, halved, setting, correction, smaller, ratio * may_grow)
+        rung = runs.sample(budget, is_trial)
         if rung.outcome.interrupted and is_trial:
             raise Interrupted
-        if rung.outcome.interrupted or not (is_trial or lattice.is_too_small(rung.parts)):
+        if rung.outcome.interrupted or not (is_trial or runs.is_too_small(rung.parts)):
             break
         smaller = rung
     parts = with_size_error(rung.parts, smaller.parts, ratio) if smaller else rung.parts
-    finding = judge(problem, rung, parts)._replace(sizes=Sizes(rung))
+    finding = judge(problem, rung, parts)._replace(sizes=Sizes(smaller, rung))
     # The guide is a bound only on its own lattice, or with the adiabatic energy's correction.
-    is_bound = ladder.lattices.own or ladder.limit
+    is_bound = ladder.lattice.sites or ladder.limit
     return finding._replace(bound=setting.guide.energy + correction.energy) if is_bound else finding
 
 
@@ -114,7 +129,9 @@ def _named(shape: tuple[int, ...]) -> str:
 
 
 @dataclass
-class _Lattice:
+class _Runs:
+    """Those on one lattice, with a longer projection or a shorter step where that is needed."""
+
     problem: Problem
     session: Session
     halved: Callable[[Setting], Setting]  # with half the time step
@@ -221,7 +238,10 @@ class _Lattice:
         changes = np.array([abs(a.mean - b.mean) for a, b in pairs])
         noise = np.array([np.hypot(a.error, b.error) for a, b in pairs])
         # Where the corrections leave more doubt than the size does, a larger lattice is no use.
-        allowed = self._sizes(parts, _SETTLED, _SETTLED_PARTS) + [2 * x.truncation for x in parts]
+        # The rest of a truncation is mostly noise at first, and would only put this off.
+        doubts = corrected([replace(x, truncation=0) for x in parts], self.correction)
+        allowed = self._sizes(parts, _SETTLED, _SETTLED_PARTS) + [2 * x.truncation for x in doubts]
+        allowed[0] += 2 * self.setting.step_bias
         return bool(np.any((changes > SEEN * noise) & (self.ratio * changes > allowed)))
 
 

@@ -16,7 +16,7 @@ from polaron_jax.methods.field.tables import (
     tabulate_field,
 )
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
-from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.localisation import packet, relax
 from polaron_jax.probing.supercell import Supercell
 from polaron_jax.runtime.devices import from_first_host
@@ -62,45 +62,49 @@ def _pruned(cell: Supercell) -> Supercell:
     """Weak terms may add up for a wide electron, which the second order shows."""
     if len(cell.terms.row) <= _FEW_TERMS:
         return cell
-    whole = cell.second_order()
+    whole = cell.second_order
     binding = max(-whole, relax(cell, packet(cell, 0.5)).elastic)
     fewer = (cell.pruned(_DROPPED / 3**power) for power in range(6))
-    return next((x for x in fewer if abs(x.second_order() - whole) <= _DROPPED * binding), cell)
+    return next((x for x in fewer if abs(x.second_order - whole) <= _DROPPED * binding), cell)
 
 
 def prepare_lattice(
-    lattices: Lattices,
+    lattice: Lattice,
     shape: tuple[int, ...],
     p: np.ndarray,
     direction: np.ndarray,
     dtype: Any,
     smaller: Setting | None,
     reference: tuple[float, float] | None = None,
+    states: int | None = None,
 ) -> Setting:
-    """`reference` is the energy and the step of sums that this run will add to."""
-    whole = lattices.supercell(shape, p)
-    cell = whole if lattices.hermitian is lattices else lattices.hermitian.supercell(shape, p)
+    """`reference` is the energy and the step of sums that this run will add to.
+
+    `states` are the guide's, where its tables must have given shapes.
+    """
+    whole = lattice.supercell(shape, p)
+    cell = whole if lattice.hermitian is lattice else lattice.hermitian.supercell(shape, p)
     cell = with_real_field(_pruned(cell))
-    guide = best_guide(cell, smaller and moved_to(smaller.guide, smaller.cell.shape, shape))
+    guide = best_guide(cell, smaller and moved_to(smaller.guide, smaller.cell.shape, shape), states)
     guide = Guide(*from_first_host(guide))
     grid = discretise(
         cell, guide, _LONGEST_STEP / cell.phonon[cell.strength > 0].max(initial=cell.phonon.min())
     )
-    binding = max(cell.levels[0, 0] - guide.energy, -cell.second_order())
+    binding = max(cell.levels[0, 0] - guide.energy, -cell.second_order)
     while staircase_bias(cell, _depth(cell, grid), grid.step) > _STEP_BIAS * binding > 0:
         grid = grid._replace(step=grid.step / 2**0.5)
 
     if reference:
         grid = grid._replace(energy=reference[0], step=reference[1])
-    return _tabulated(lattices, p, direction, dtype, cell, guide, grid, whole)
+    return _tabulated(lattice, p, direction, dtype, cell, guide, grid, whole)
 
 
 def with_half_step(
-    lattices: Lattices, p: np.ndarray, direction: np.ndarray, dtype: Any, setting: Setting
+    lattice: Lattice, p: np.ndarray, direction: np.ndarray, dtype: Any, setting: Setting
 ) -> Setting:
     grid = setting.grid._replace(step=setting.grid.step / 2)
     return _tabulated(
-        lattices, p, direction, dtype, setting.cell, setting.guide, grid, setting.whole
+        lattice, p, direction, dtype, setting.cell, setting.guide, grid, setting.whole
     )
 
 
@@ -109,7 +113,7 @@ def _depth(cell: Supercell, grid: Discretisation) -> float:
 
 
 def _tabulated(
-    lattices: Lattices,
+    lattice: Lattice,
     p: np.ndarray,
     direction: np.ndarray,
     dtype: Any,
@@ -122,7 +126,7 @@ def _tabulated(
     shift = min(PHONON_SHIFT * typical_phonon(cell), cell.phonon.min() / 4)
     twist, short = TWIST / np.abs(direction).max(), has_short_hopping(cell, grid)
     ahead, behind = (
-        lattices.band(p + side * twist * direction + momenta_of(shape)) for side in (1, -1)
+        lattice.band(p + side * twist * direction + momenta_of(shape)) for side in (1, -1)
     )
     variants = [replace(cell, phonon=cell.phonon + side * shift) for side in (0, 1, -1)]
     tables = [tabulate_field(variant, guide, grid, short) for variant in variants]

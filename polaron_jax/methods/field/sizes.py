@@ -8,7 +8,7 @@ import numpy as np
 
 from polaron_jax.methods.field.setting import Setting
 from polaron_jax.methods.problem import Problem
-from polaron_jax.probing.discretise import Lattices
+from polaron_jax.probing.lattice import Lattice, Shape
 from polaron_jax.probing.localisation import local_minima, relax
 from polaron_jax.results.types import Resummed
 
@@ -29,35 +29,40 @@ class Correction(NamedTuple):
     truncation: float = 0.0  # in the energy
 
 
+def shapes_for(lattice: Lattice) -> list[Shape]:
+    if lattice.sites:
+        return [lattice.sites]
+    return [(n,) * lattice.dim for n in _LADDERS[lattice.dim] if n**lattice.dim <= lattice.largest]
+
+
 class Ladder:
     """The lattices for an infinite model, and how fast its second order converges on them."""
 
-    def __init__(self, problem: Problem, lattices: Lattices) -> None:
-        self.lattices = lattices
-        self.dim, self.limit, self.fits = lattices.model.dim, None, True
-        if lattices.own:
-            self.shapes = [lattices.own]
+    def __init__(self, problem: Problem, lattice: Lattice) -> None:
+        self.lattice, self.shapes = lattice, shapes_for(lattice)
+        self.limit, self.fits = None, True
+        if lattice.sites:
             return
-        sizes = [size for size in _LADDERS[self.dim] if size**self.dim <= lattices.largest()]
-        self.shapes = [(size,) * self.dim for size in sizes]
-        shifts = np.array([lattices.second_order(shape) for shape in self.shapes])
+        sizes = [shape[0] for shape in self.shapes]
+        shifts = np.array([lattice.second_order(shape) for shape in self.shapes])
         # Beyond the ladder, the last change goes on no slower than 1 / L.
         beyond = abs(shifts[-1] - shifts[-2]) / (sizes[-1] / sizes[-2] - 1)
-        self.errors = np.maximum.accumulate(np.abs(shifts - shifts[-1])[::-1])[::-1] + beyond
-        self.errors /= abs(shifts[-1]) or 1
-        if self.errors[-1] > _LONG_RANGE and (limit := problem.request.adiabatic).localised:
+        errors = np.maximum.accumulate(np.abs(shifts - shifts[-1])[::-1])[::-1] + beyond
+        errors /= abs(shifts[-1]) or 1
+        is_long_ranged = errors[-1] > _LONG_RANGE and not problem.request.staged
+        if is_long_ranged and (limit := problem.request.adiabatic).localised:
             # A dipole's 1 / L is all in the adiabatic energy, and the rest falls with the volume.
-            self.limit, self.errors = limit, np.array(sizes, float) ** -self.dim
+            self.limit, errors = limit, np.array(sizes, float) ** -lattice.dim
             first = sum(size < min(limit.rungs) for size in sizes) - 1
         else:
-            first = int((self.errors > _FIRST_ERROR).sum())
-        self.fits = first < len(sizes) // 2 if self.limit else self.errors[-1] < _FIRST_ERROR
-        first = min(max(first, 0), len(sizes) // 2)
-        self.shapes, self.errors = self.shapes[first:], self.errors[first:]
+            first = int((errors > _FIRST_ERROR).sum())
+        self.fits = first < len(sizes) // 2 if self.limit else errors[-1] < _FIRST_ERROR
+        self.errors = dict(zip(self.shapes, errors, strict=True))
+        self.shapes = self.shapes[min(max(first, 0), len(sizes) // 2) :]
 
-    def ratio(self, rung: int) -> float:
+    def ratio(self, smaller: Shape, shape: Shape) -> float:
         """What lies beyond a lattice, over the change from the one before."""
-        before, left = self.errors[rung - 1 : rung + 1]
+        before, left = self.errors[smaller], self.errors[shape]
         return max(_SAFETY * left / max(before - left, left / 10, 1e-30), _LEAST_RATIO)
 
     def correction(self, setting: Setting) -> Correction:
@@ -65,11 +70,11 @@ class Ladder:
         dropped = cell.accuracy - whole.accuracy
         if self.limit is None and dropped < 1e-9:
             return Correction()
-        found = local_minima(self.lattices, whole)
+        found = local_minima(self.lattice, whole)
         state = next((state for state in found if state.localised and self.limit), found[0])
-        truncation = dropped * abs(whole.second_order())
+        truncation = dropped * abs(whole.second_order)
         if not state.localised:
-            change = whole.second_order() - cell.second_order()
+            change = whole.second_order - cell.second_order
             return Correction(change, 0, truncation + abs(change) + (np.inf if self.limit else 0))
         pruned = relax(cell, state.wave)
         truncation += _UNCORRECTED * abs(state.energy - pruned.energy)

@@ -146,14 +146,9 @@ def has_short_hopping(cell: Supercell, grid: Discretisation) -> bool:
 
 
 def _coupling(cell: Supercell, twist: np.ndarray, is_complex: bool) -> Stencil:
-    entries = []
-    for term, (offset, a, b, z) in enumerate(zip(*cell.terms, strict=True)):
-        factor, growth = cell.factors[term], np.exp(-twist @ offset)
-        if z == 0.5:
-            entries.append((a, a, offset, 1.0, term, 0))
-            continue
-        entries.append((a, b, offset, factor * growth, term, 0))
-        entries.append((b, a, -offset, np.conj(factor) / growth, term, -offset))
+    (offset, a, b), factor, term, home = cell.terms._replace(factor=cell.factors).halves()
+    halves = zip(a, b, offset, factor * np.exp(-offset @ twist), term, home, strict=True)
+    entries = sorted(halves, key=lambda half: half[-2])
     return _stencil(cell, entries, is_complex)
 
 

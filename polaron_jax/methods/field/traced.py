@@ -12,12 +12,12 @@ from jax import Array
 from polaron_jax import limits
 from polaron_jax.checks import InputError, is_traced, widen
 from polaron_jax.methods.field.gauge import with_real_field
-from polaron_jax.methods.field.pole import PURPOSE, Rung, Sizes, judge
+from polaron_jax.methods.field.pole import PURPOSE, Rung, Size, Sizes, judge
 from polaron_jax.methods.field.readout import energies_of_variants, on_lattice, read
 from polaron_jax.methods.field.sampler import Projection, choose_field
 from polaron_jax.methods.field.setting import Setting, prepare_lattice, with_half_step
-from polaron_jax.methods.field.sizes import Ladder, corrected
-from polaron_jax.methods.field.tables import has_short_hopping, stacked, tabulate_field
+from polaron_jax.methods.field.sizes import Ladder, corrected, shapes_for, with_size_error
+from polaron_jax.methods.field.tables import Tables, has_short_hopping, stacked, tabulate_field
 from polaron_jax.methods.gradient import Change, Slope, only_energy
 from polaron_jax.methods.problem import Finding, Problem
 from polaron_jax.methods.staging import (
@@ -29,8 +29,10 @@ from polaron_jax.methods.staging import (
     run_staged,
     verdict_of,
 )
-from polaron_jax.probing.adiabatic import lattices_of
-from polaron_jax.probing.tabulated import Tables, TabulatedLattices, TracedLattices
+from polaron_jax.probing.adiabatic import lattice_of
+from polaron_jax.probing.discretise import traced_lattice
+from polaron_jax.probing.lattice import Lattice
+from polaron_jax.probing.localisation import search_shape
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Run
@@ -45,56 +47,75 @@ _NOT_STAGED = Slope("the field has a gradient only outside jit and vmap; use the
 
 
 def when_staged(problem: Problem, options: Options) -> Staged:
-    """The host makes the guide and the tables, which must have the shapes of `sizes`."""
+    """The host makes the guides and the tables, which must have the shapes of `sizes`."""
     request, sizes = problem.request, options.sizes
-    traced = TracedLattices(request.frozen[0].cold)
-    if not isinstance(sizes, Sizes) or sizes.shape != traced.own:
+    traced = traced_lattice(request.frozen[0].cold, request.geometry)
+    shapes = set(shapes_for(traced))
+    runs = sizes.runs if isinstance(sizes, Sizes) else []
+    if len(runs) != (1 if traced.sites else 2) or any(x.shape not in shapes for x in runs):
         raise InputError(
             "under jit or vmap the field needs sizes: call it once directly, for a like model "
             "with the same sites, and pass sizes=result.sizes"
         )
-    like = Projection(sizes.tables, np.int32(sizes.stretches))
-    sampler, model = (
-        choose_field(sizes.shape, like, request.batch),
-        (traced.tables(), request.frozen[1]),
-    )
-    task = request.bare_task(PURPOSE, 0, like)
+    model = traced.tabulated(shapes | set(map(search_shape, shapes))), request.frozen[1]
+    samplers = [choose_field(x.shape, x.start, request.batch) for x in runs]
+    tasks = [request.bare_task(PURPOSE, len(runs) - 1 - i, x.start) for i, x in enumerate(runs)]
     samples = options.samples or _STAGED_SAMPLES
-    rounds = int(-(-samples // sampler.round_samples(task)))
+    rounds = [
+        int(-(-samples // x.round_samples(task))) for x, task in zip(samplers, tasks, strict=True)
+    ]
 
-    def set_up(problem: Problem, tables: Tables, p: np.ndarray) -> tuple[Any, Setting] | None:
-        """Once for the run, and once again to read it."""
-        where = p, problem.step, request.dtype
-        try:
-            lattices = TabulatedLattices(traced, tables)
-            setting = prepare_lattice(lattices, sizes.shape, *where, None)
-        except InputError:
-            return None
-        for _ in range(sizes.halvings):
-            setting = with_half_step(lattices, *where, setting)
-        is_alike = jax.tree.map(np.shape, setting.tables) == jax.tree.map(np.shape, sizes.tables)
-        return (lattices, setting) if is_alike else None
+    def tabulate(problem: Problem, lattice: Lattice, p: np.ndarray) -> list[Tables]:
+        settings = _settings(problem, lattice, p, runs)
+        return [x.tables for x in settings] or [x.start.tables for x in runs]
 
-    def tabulate(problem: Problem, *model: Any) -> Any:
-        found = set_up(problem, *model)
-        return found[1].tables if found else sizes.tables
-
-    def conclude(problem: Problem, estimate: Estimate, *model: Any) -> Verdict:
-        if not (found := set_up(problem, *model)):
+    def conclude(
+        problem: Problem, estimates: list[Estimate], lattice: Lattice, p: np.ndarray
+    ) -> Verdict:
+        if not (settings := _settings(problem, lattice, p, runs)):
             return no_verdict(problem)
-        (lattices, setting), walkers = found, rounds * sampler.samples_per_round
-        reading, correction = (
-            read(estimate, setting, sizes.stretches),
-            Ladder(problem, lattices).correction(setting),
-        )
-        parts = corrected(on_lattice(reading, setting, walkers, problem), correction)
-        rung = Rung(setting, sizes.stretches, sizes.halvings, reading, parts, Outcome(estimate))
-        return verdict_of(judge(problem, rung, parts))
+        ladder, rungs = Ladder(problem, lattice), []
+        for i, (setting, estimate) in enumerate(zip(settings, estimates, strict=True)):
+            stretches, walkers = (
+                int(runs[i].start.stretches),
+                rounds[i] * samplers[i].samples_per_round,
+            )
+            reading = read(estimate, setting, stretches)
+            parts = corrected(
+                on_lattice(reading, setting, walkers, problem), ladder.correction(setting)
+            )
+            rungs.append(
+                Rung(setting, stretches, runs[i].halvings, reading, parts, Outcome(estimate))
+            )
+        if len(runs) > 1:
+            parts = with_size_error(parts, rungs[0].parts, ladder.ratio(*(x.shape for x in runs)))
+        return verdict_of(judge(problem, rungs[-1], parts))
 
-    start = like._replace(tables=on_host(tabulate, sizes.tables, problem, *model))
-    estimate, _ = run_staged(sampler, task._replace(start=start), 0, rounds)
-    verdict = on_host(conclude, no_verdict(problem), problem, estimate, *model)
+    tables = on_host(tabulate, [x.start.tables for x in runs], problem, *model)
+    estimates = [
+        run_staged(sampler, task._replace(start=task.start._replace(tables=own)), 0, count)[0]
+        for sampler, task, own, count in zip(samplers, tasks, tables, rounds, strict=True)
+    ]
+    verdict = on_host(conclude, no_verdict(problem), problem, estimates, *model)
     return Staged("field", verdict, samples, _NOT_STAGED, _NOT_STAGED)
+
+
+def _settings(problem: Problem, lattice: Lattice, p: np.ndarray, runs: list[Size]) -> list[Setting]:
+    """Empty for a model that is not like that of the `runs`."""
+    where, settings = (p, problem.step, problem.request.dtype), []
+    for shape, halvings, start in runs:
+        try:
+            setting = prepare_lattice(
+                lattice, shape, *where, None, states=start.tables.shares.shape[-1]
+            )
+        except InputError:
+            return []
+        for _ in range(halvings):
+            setting = with_half_step(lattice, *where, setting)
+        if jax.tree.map(np.shape, setting.tables) != jax.tree.map(np.shape, start.tables):
+            return []
+        settings.append(setting)
+    return settings
 
 
 def slopes(request: Request, result: Quasiparticle, finding: Finding) -> tuple[Slope, Slope]:
@@ -132,7 +153,11 @@ def _slopes(problem: Problem, rung: Any, moving: list[int], samples: int) -> dic
         leaf = np.array(leaves[i])
         leaf[place] += side * change
         model, p = jax.tree.unflatten(structure, [*leaves[:i], leaf, *leaves[i + 1 :]])
-        cells.append(with_real_field(lattices_of(model).supercell(setting.cell.shape, widen(p))))
+        cells.append(
+            with_real_field(
+                lattice_of(model, request.geometry).supercell(setting.cell.shape, widen(p))
+            )
+        )
     grid = setting.grid._replace(is_complex=not all(cell.is_real for cell in cells))
     short = all(has_short_hopping(cell, grid) for cell in cells)
     tables = stacked([tabulate_field(x, setting.guide, grid, short) for x in cells], request.dtype)

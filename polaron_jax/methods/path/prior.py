@@ -19,10 +19,9 @@ _LOWEST, _HIGHEST = 1e-4, 1e6  # times the lowest and the highest energy of the 
 _RESOLVED = 20  # radians, beyond which the grids cannot follow a phase, and it is faded out
 _ITERATIONS = 40
 _OWN_CORRECTION, _LARGEST_CORRECTION = 0.7, 0.2
-# The spread of ln γ is _LEAST + SPREAD α + _BEYOND α². The middle one holds the true
-# conductivities of `kernels/path_prior.py`, and is widened towards the published mobilities at
-# α = 2.5. The others are judgements.
-_LEAST, SPREAD, _BEYOND, _WIDEST_SPREAD = 0.01, 0.14, 0.03, 2.2
+# The spread of ln γ is _LEAST + SPREAD α + _BEYOND α². `kernels/path_prior.py` sets SPREAD from
+# true conductivities up to α = 2, and tests it on others. The other terms are judgements.
+_LEAST, SPREAD, _BEYOND, _WIDEST_SPREAD = 0.01, 0.245, 0.03, 2.2
 
 
 def _free_recoil(energy: np.ndarray, beta: float) -> np.ndarray:

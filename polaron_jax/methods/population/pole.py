@@ -37,9 +37,7 @@ from polaron_jax.sampling.estimates import Estimate
 
 PURPOSE = 6  # of its random numbers, after those of its pilots
 _MOST_SAVING = 10  # of steps, for a costly model; with fewer, its mass is not resolved
-# A weakly coupled crystal may take more steps, but ends at an error of this share of its binding.
-_WEAK_SAVING, _WEAK_GOAL, _SHORTEST_WEAK = 4, 0.004, 2**18
-_SHORTEST_DEFAULT = 2**21  # steps; they take no longer than the pilot
+_SHORTEST_DEFAULT = 2**21  # steps; a shorter run may have a small error only by missing rare states
 _LONGER = 3  # times the window, if it proves too short
 _MOST_LENGTHENINGS = 2
 _MOST_WIDENINGS = 3  # a crowd that outgrows these is no polaron
@@ -81,8 +79,7 @@ def _grown(problem: Problem, session: Session, budget: Budget) -> Finding:
     while True:
         session.note("plan", plan)
         steps = default_steps(float(found.phonons), ready.dim, ready.orbitals, plan.sign)
-        saving = _WEAK_SAVING if problem.request.is_weak_crystal else min(ready.cost, _MOST_SAVING)
-        limit = budget.or_samples(steps, saving)
+        limit = budget.or_samples(steps, min(ready.cost, _MOST_SAVING))
         outcome = _sample(problem, session, limit, start, plan, until_useful=limit != budget)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
@@ -135,8 +132,11 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
-    batch = problem.request.batch  # a costly model's population must not be much smaller
-    return choose_population(slots, batch._replace(cost=min(batch.cost, 4)), sign)
+    """A costly model has fewer walkers, but not on a finite lattice: there two phonons may take the
+    electron right back to the edge, which multiplies one walker's weight by up to forty."""
+    request = problem.request
+    saving = 1 if request.model.space.sites else min(request.model.cost, 4)
+    return choose_population(slots, request.batch._replace(cost=saving), sign)
 
 
 def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
@@ -183,15 +183,9 @@ def _sample(
     def is_over(estimate: Estimate) -> bool:
         if _improved(problem, plan, estimate) != plan:
             return True
-        is_weak = problem.request.is_weak_crystal and not problem.request.model.space.sites
-        if not until_useful or run.tally.rounds * run.per_round < (
-            _SHORTEST_WEAK if is_weak else _SHORTEST_DEFAULT
-        ):
+        if not until_useful or run.tally.rounds * run.per_round < _SHORTEST_DEFAULT:
             return False
         found = judge(problem, estimate, float(run.tally.tuning.settings.energy), sampler, [])
-        energy = found.parts[0]
-        if is_weak and energy.error < _WEAK_GOAL * (problem.band.energy - energy.mean):
-            return not found.doubts
         return not found.doubts and is_useful(found.parts, problem, float(start.scales.phonon))
 
     run = Run(sampler, task, session, f"population, {problem.where}")

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax.methods.problem import ENERGY_TOLERANCE, Finding, Problem
-from polaron_jax.probing.extent import second_order_terms
 
 _SHARE = 0.01  # of the second order, which they may hold
 _SOFTEST = 0.2  # of the binding energy: no stiffer mode is among them
@@ -29,7 +28,7 @@ def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
     request = problem.request
     if not (request.is_weak_crystal and problem.is_at_crystals_edge) or request.model.space.sites:
         return problem, SoftModes()
-    phonon, (energy, count) = request.one_phonon.phonon, second_order_terms(request.one_phonon)
+    phonon, (energy, count) = request.one_phonon.phonon, request.one_phonon.second_order()
     cut = np.quantile(phonon, _SHARE, weights=-energy, method="inverted_cdf")
     cut = request.dtype.type(min(cut, -_SOFTEST * energy.sum()))
     tables: Any = request.hamiltonian.source

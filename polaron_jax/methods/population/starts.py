@@ -76,7 +76,7 @@ def run_pilots(
     )
     slots = slots_for(float(state.phonons) + 1)
     is_simple = slots == _SLOTS[0] and not has_signs(request.hamiltonian)
-    is_costly = request.model.is_crystal
+    is_costly = orbitals is not None
     is_rough = is_simple and (budget.rel_error or 0) >= _ROUGH
     iterations = ITERATIONS // (4 if request.is_weak_crystal else 2 if is_rough or is_costly else 1)
 

@@ -10,7 +10,6 @@ from polaron_jax import limits
 from polaron_jax.failures import Failure
 from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.methods.ritz.solve import Solution, solve, spectral
-from polaron_jax.probing.extent import second_order_phonons
 from polaron_jax.probing.one_phonon import OnePhonon
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
@@ -116,7 +115,7 @@ def as_spectrum(
         outcome,
         {name: x.sum() / mean.sum() for name, x in parts.items()},
         order,
-        second_order_phonons(states),
+        states.rough_phonons(),
     )
     messages = [f"the spectrum at {request.where} has not converged: {doubt}"] if doubt else []
     shape = request.grid.shape
