@@ -102,7 +102,7 @@ def _warm_call() -> Call:
 
 
 def _dynamics(call: Call) -> tuple[Sampler, Task]:
-    question = question_of(call, np.array([1.0, 0]))
+    question = question_of(call, np.ones(1))
     wish = first_wish(question)
     plan = plan_of(
         question,

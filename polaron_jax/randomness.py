@@ -5,11 +5,20 @@ before. So a run can be split over devices, or resumed, without changing it. The
 that of Salmon, Moraes, Dror and Shaw (2011).
 """
 
+from enum import IntEnum
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+
+class Purpose(IntEnum):
+    """Each has random numbers of its own; the self-energies have those below. Never reorder them."""
+
+    SERIES, PILOT, POPULATION, SLOPES, RITZ, FIELD, PATH, DYNAMICS, BOLTZMANN, CUMULANT = range(
+        4, 14
+    )
 
 
 def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """One sweep over the graph, which sums every diagram, in time or in frequency.
 
-XLA does not vectorise complex arrays on the CPU, so a complex table is held as real rows: the
-amplitudes as [re; im], and the factors that multiply them as [re; im; -im].
+XLA does not vectorise complex arrays on the CPU, so complex amplitudes are held as rows [re; im].
 """
 
 from collections.abc import Callable
@@ -61,19 +60,17 @@ def sweep_resolvent(
 
 
 def _sweep(graph: Graph, vertex: Array, parts: int, weigh: Weigh) -> list[Array]:
-    is_complex = jnp.iscomplexobj(vertex)
-    table = vertex
-    if is_complex:
-        table = stored(lambda: jnp.concatenate([vertex.real, vertex.imag, -vertex.imag]))
+    # Taken apart before anything is stored, so that XLA never builds the complex array.
+    real, imaginary = vertex.real, vertex.imag if jnp.iscomplexobj(vertex) else None
 
     def arrive(layer: Layer, amplitude: Array) -> Array:
-        if is_complex:
-            return _complex_products(table, layer.link, ~layer.emits, amplitude, layer.source)
+        if imaginary is not None:
+            return _complex_products(real, imaginary, layer, amplitude)
         nodes = len(amplitude) // parts
         source = np.concatenate([layer.source + part * nodes for part in range(parts)])
-        return products(table, np.tile(layer.link, (parts, 1)), amplitude, source)
+        return products(vertex, np.tile(layer.link, (parts, 1)), amplitude, source)
 
-    one = jnp.ones_like(table[:1])
+    one = jnp.ones_like(real[:1])
     amplitudes = [one if parts == 1 else jnp.concatenate([one, 0 * one])]
     for index, layer in enumerate(graph.layers):
         arriving = partial(arrive, layer, amplitudes[-1])
@@ -93,19 +90,13 @@ def products(table: Array, rows: np.ndarray, amplitude: Array, source: np.ndarra
     return reduce(jnp.add, terms)
 
 
-def _complex_products(
-    table: Array,
-    rows: np.ndarray,
-    conjugate: np.ndarray | bool,
-    amplitude: Array,
-    source: np.ndarray,
-) -> Array:
-    size, nodes = len(table) // 3, len(amplitude) // 2
-    plus = rows + size * np.where(conjugate, 2, 1)
-    minus = rows + size * np.where(conjugate, 1, 2)
-    return products(
-        table,
-        np.block([[rows, minus], [rows, plus]]),
-        amplitude,
-        np.block([[source, source + nodes], [source + nodes, source]]),
-    )
+def _complex_products(x: Array, y: Array, layer: Layer, amplitude: Array) -> Array:
+    """(x + iy)(a + ib) = (xa - yb) + i(xb + ya), with -y where a line is absorbed."""
+    nodes, rows = len(amplitude) // 2, np.tile(layer.link, (2, 1))
+    same, other = (np.vstack([layer.source + n, layer.source + nodes - n]) for n in (0, nodes))
+    signs = np.where(np.vstack([~layer.emits, layer.emits]), 1, -1).astype(amplitude.dtype)
+    total = products(x, rows, amplitude, same)
+    for row, source, sign in zip(rows.T, other.T, signs.T, strict=True):
+        sign = sign.reshape(-1, *[1] * (amplitude.ndim - 1))
+        total += sign * take(y, row) * take(amplitude, source)
+    return total

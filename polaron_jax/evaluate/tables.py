@@ -52,14 +52,17 @@ def tabulate(
     k, energy = stored(subsets)
     subset, line = graph.links.T
 
-    def vertices() -> Array:
+    def vertices() -> list[Array]:
+        """The real part, and any imaginary one: XLA vectorises nothing that is complex."""
         before, after = _rows(k, subset), _rows(k, subset | 1 << line)
         ends = _rows(lines, line)
-        vertex = batched.vertex(before, ends.momentum, after, ends.branch) * ends.factor
+        vertex = batched.vertex(before, ends.momentum, after, ends.branch)
         padding = (np.arange(len(line)) == 0).reshape((-1,) + (1,) * (ends.factor.ndim - 1))
-        return jnp.where(padding, 0, vertex)
+        parts = [vertex.real, vertex.imag] if jnp.iscomplexobj(vertex) else [vertex]
+        return [jnp.where(padding, 0, part * ends.factor) for part in parts]
 
-    return energy, stored(vertices)
+    parts = stored(vertices)
+    return energy, jax.lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
 def _rows(tree: Any, rows: np.ndarray) -> Any:

@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_EQUAL = 1e-5  # of a matrix's size: eigenvalues this close are one, in float32
-
 
 class Band(NamedTuple):
     """An energy at p, with its derivatives along one direction. Each may be a matrix."""
@@ -25,7 +23,7 @@ def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) 
     """The `index`-th from below, just past p. Energies and slopes within `noise` are equal."""
     energies, vectors = np.linalg.eigh(matrices.energy)
     bend = np.abs(matrices.curvature).max()  # sets the rounding where energy and slope are zero
-    inside = np.abs(energies - energies[index]) <= noise[0] + _EQUAL * (
+    inside = np.abs(energies - energies[index]) <= noise[0] + ROUNDING * (
         np.abs(energies).max() + bend / 30
     )
     level, others = vectors[:, inside], vectors[:, ~inside]
@@ -35,7 +33,7 @@ def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) 
 
     place = index - inside.argmax()
     slopes, rotation = np.linalg.eigh(level.conj().T @ matrices.slope @ level)
-    tied = np.abs(slopes - slopes[place]) <= noise[1] + _EQUAL * (
+    tied = np.abs(slopes - slopes[place]) <= noise[1] + ROUNDING * (
         np.abs(matrices.slope).max() + 10 * bend
     )
     level = level @ rotation
@@ -43,7 +41,9 @@ def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) 
     level = level.astype(np.result_type(level, curvature))
     level[:, tied] = same @ np.linalg.eigh(same.conj().T @ curvature @ same)[1]
     vector = level[:, place]
-    values = (expectation(vector, matrix) for matrix in (*matrices[:2], curvature))
+    values = (
+        expectation(vector, matrix) for matrix in (matrices.energy, matrices.slope, curvature)
+    )
     return State(vector, np.delete(level, place, 1), Band(*values))
 
 

@@ -4,15 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.methods.problem import Problem
+from polaron_jax.methods.problem import Parts, Problem
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
+from polaron_jax.tolerances import NOISIEST, SLOWEST_RATIO, WEIGHT_TOLERANCE
 
 SEEN = 4.0  # standard errors, beyond which two lags differ; it is asked many times in a run
-_SLOWEST_DECAY = 0.9  # of the differences between lags
 _RESOLVED = 3.0  # standard errors of the band's curvature, below which the mass is only a bound
-_TOLERANCE = 0.05  # of the phonon number, and of Z beyond what does not matter
-_NOISIEST = 0.3  # relative error of those two, up to which a ratio's error bar holds
 _NEGLIGIBLE_WEIGHT = 1e-3
 # Errors at which a default run stops. Four of them make 10⁻³ of a phonon's energy or of the
 # binding, 0.01 in Z, 2% of the mass and of the phonon number, or for a heavy polaron 0.002 in m/m*.
@@ -23,7 +21,7 @@ def memory(replicas: Any) -> tuple[Any, Any]:
     """What the lags beyond the last would add, and how many errors the last step amounts to."""
     steps = replicas[:, 1:] - replicas[:, :-1]
     size, noise = np.abs(steps.mean(0)), standard_error(steps, 0)
-    decay = np.minimum(size[-1] / np.where(size[-2] > 0, size[-2], 1), _SLOWEST_DECAY)
+    decay = np.minimum(size[-1] / np.where(size[-2] > 0, size[-2], 1), SLOWEST_RATIO)
     significance = size[-1] / np.where(noise[-1] > 0, noise[-1], 1)
     # A step that is lost in noise is at most this, and decays at least as fast as then follows.
     decay = np.where(significance > SEEN, decay, np.minimum(decay, 0.25))
@@ -60,18 +58,18 @@ def mass_from(curvature: Resummed, bare: Any, only_bound: bool = False) -> Resum
     )
 
 
-def is_unsettled(parts: list[Resummed], allowed: float) -> bool:
+def is_unsettled(parts: Parts, allowed: float) -> bool:
     """`allowed` is the energy's largest uncertainty."""
     energy, weight, _, phonons = parts
     unsettled = not energy.error + energy.truncation <= allowed
     for part, floor in ((weight, _NEGLIGIBLE_WEIGHT), (phonons, 0)):
-        unsettled |= not part.truncation <= _TOLERANCE * part.mean + floor + part.error
-        unsettled |= not part.error <= _NOISIEST * part.mean + floor
+        unsettled |= not part.truncation <= WEIGHT_TOLERANCE * part.mean + floor + part.error
+        unsettled |= not part.error <= NOISIEST * part.mean + floor
     return unsettled
 
 
-def is_useful(parts: list[Resummed], problem: Problem, quantum: float) -> bool:
-    """Whether a default run may stop. `quantum` is a typical phonon's energy."""
+def error_over_useful(parts: Parts, problem: Problem, quantum: float) -> float:
+    """At one, a default run may stop. `quantum` is a typical phonon's energy."""
     energy, weight, mass, phonons = parts
     binding = abs(problem.band.energy - energy.mean)
     errors = energy.error, weight.error, mass.error, phonons.error
@@ -81,4 +79,5 @@ def is_useful(parts: list[Resummed], problem: Problem, quantum: float) -> bool:
         max(_USEFUL_SHARE * abs(mass.mean), _USEFUL_CURVATURE * mass.mean**2),
         _USEFUL_SHARE * phonons.mean,
     )
-    return bool(np.less_equal(errors, wanted).all())
+    with np.errstate(all="ignore"):  # a mass that is only a bound has an infinite error
+        return float(np.nan_to_num(np.divide(errors, wanted), nan=np.inf).max())

@@ -18,15 +18,27 @@ from polaron_jax.probing.coherent import coherent_state
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.survey import survey as survey_of
 from polaron_jax.probing.units import Units
-from polaron_jax.results.types import SIMPLER_THEORIES, Quasiparticle, Resummed
+from polaron_jax.results.types import SIMPLER_THEORIES, Quasiparticle, Resummed, constant
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
 from polaron_jax.xla.options import quick_jit
 
-ENERGY_TOLERANCE = 0.01  # of the binding energy: the largest uncertainty of a converged result
 _AT_EDGE = 0.1  # meV
 _KINK = 0.01  # of the band's slope and curvature; finite differences are good to 10⁻⁴
+
+
+class Parts(NamedTuple):
+    """What is known of a polaron."""
+
+    energy: Resummed
+    weight: Resummed
+    mass: Resummed
+    phonons: Resummed
+
+
+def undefined_parts(order: int) -> Parts:
+    return Parts(*[constant(np.nan, np.nan, order // 2)] * len(Parts._fields))
 
 
 class Problem(NamedTuple):
@@ -100,7 +112,7 @@ class Finding(NamedTuple):
     """A method's answer."""
 
     method: str
-    parts: list[Resummed]  # the energy, the weight, the mass and the phonon number
+    parts: Parts
     doubts: list[str]  # why it has not converged
     outcome: Outcome | None  # of its main run
     sign: Any = math.nan

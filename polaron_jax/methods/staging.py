@@ -14,15 +14,14 @@ import numpy as np
 from polaron_jax.checks import widen
 from polaron_jax.methods.bands import Band
 from polaron_jax.methods.gradient import Slope
-from polaron_jax.methods.problem import Finding, Problem, order_used
-from polaron_jax.results.types import Resummed, constant
+from polaron_jax.methods.problem import Finding, Parts, Problem, order_used, undefined_parts
 from polaron_jax.sampling.traced import run_whole
 
 
 class Verdict(NamedTuple):
     """A `Finding` in arrays alone."""
 
-    parts: list[Resummed]
+    parts: Parts
     converged: Any
     order_used: Any
     band: Any  # the bare one
@@ -75,10 +74,11 @@ def in_numpy(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
 
 
 def verdict_of(finding: Finding) -> Verdict:
-    used = order_used(finding.parts[0])
+    used = order_used(finding.parts.energy)
     return Verdict(finding.parts, not finding.doubts, used, finding.band, finding.sign)
 
 
 def no_verdict(problem: Problem) -> Verdict:
-    undefined = constant(np.nan, np.nan, problem.request.order // 2)
-    return Verdict([undefined] * 4, False, 0, Band(np.nan, np.nan, np.nan), np.nan)
+    return Verdict(
+        undefined_parts(problem.request.order), False, 0, Band(np.nan, np.nan, np.nan), np.nan
+    )

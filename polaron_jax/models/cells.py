@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+FINE_GRID = {1: 64, 2: 16, 3: 8}  # momenta on an axis that stand for an infinite lattice's phonons
 _SEARCH_GRID = {1: 256, 2: 48, 3: 18}
 _MOST_VALLEYS = 48  # the order of the cubic group
 

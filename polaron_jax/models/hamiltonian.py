@@ -9,7 +9,7 @@ from jax import Array
 from polaron_jax.models import curvature, thermal
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.dephased import BatchedDephased
-from polaron_jax.models.spaces import Components, FocusedZone, Space
+from polaron_jax.models.spaces import Components, Space
 from polaron_jax.xla.matrices import shifted
 
 
@@ -59,7 +59,7 @@ class Hamiltonian(Model):
     def space(self) -> Space:
         if self.peaks is None:
             return self.source.space
-        return FocusedZone(None, *jax.lax.stop_gradient(self.peaks[:4]))
+        return jax.lax.stop_gradient(self.peaks).zone
 
     @property
     def cold(self) -> "Hamiltonian":

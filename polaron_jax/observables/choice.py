@@ -8,13 +8,13 @@ import numpy as np
 
 from polaron_jax.failures import Failure
 from polaron_jax.methods.population.starts import TRAPPED_PHONONS
-from polaron_jax.methods.problem import Finding, Problem, order_used
+from polaron_jax.methods.problem import Finding, Parts, Problem, order_used
 from polaron_jax.methods.series.pole import FINE, compile_ahead, fine_enough
 from polaron_jax.methods.series.pole import answer as by_series
 from polaron_jax.observables.table import named
 from polaron_jax.probing.extent import extent
 from polaron_jax.probing.one_phonon import OnePhonon
-from polaron_jax.results.types import Resummed, constant
+from polaron_jax.results.types import constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Session
 
@@ -60,9 +60,7 @@ def find(problem: Problem, session: Session, budget: Budget, method: str | None)
     tried = []
     for method in _all_orders(problem, session):
         tried.append(by(method))
-        has_no_pole = (
-            Failure.NO_POLE in tried[-1].doubts
-        )  # which the field's finite lattices would hide
+        has_no_pole = Failure.NO_POLE in tried[-1].doubts  # which finite lattices would hide
         if _was_stopped(tried[-1]) or has_no_pole or not _is_lost(tried[-1]):
             break
     best = min(tried[::-1], key=lambda finding: (finding.outcome is None, bool(finding.doubts)))
@@ -129,10 +127,10 @@ def _is_lost(finding: Finding) -> bool:
 def _better(problem: Problem, series: Finding, whole: Finding) -> Finding:
     """Of a series that was not enough, and a sum of all orders."""
     if series.doubts:
-        has_nothing = np.isnan(whole.parts[0].mean) and whole.outcome is None
+        has_nothing = np.isnan(whole.parts.energy.mean) and whole.outcome is None
         return series._replace(doubts=series.doubts + whole.doubts) if has_nothing else whole
     if not whole.doubts or is_contested(problem, series.parts):
-        return whole._replace(parts=list(map(with_orders, whole.parts, series.parts)))
+        return whole._replace(parts=with_orders(whole.parts, series.parts))
     if is_precise(problem, series.parts)[0]:
         return series
     doubt = f"the series leaves a large truncation, and in the {whole.method} {whole.doubts[0]}"
@@ -141,15 +139,14 @@ def _better(problem: Problem, series: Finding, whole: Finding) -> Finding:
 
 def _free_electron(problem: Problem, method: str) -> Finding:
     values = (problem.band.energy, problem.rounding), (1, 0), (1, 0), (0, 0)
-    return Finding(
-        method, [constant(x, error, problem.request.order // 2) for x, error in values], [], None
-    )
+    parts = Parts(*(constant(x, error, problem.request.order // 2) for x, error in values))
+    return Finding(method, parts, [], None)
 
 
 def is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
     if _is_lost(series) or is_contested(problem, series.parts):
         return False
-    energy, problem = series.parts[0], problem._replace(band=series.band or problem.band)
+    energy, problem = series.parts.energy, problem._replace(band=series.band or problem.band)
     if budget.rel_error:  # which refers to the energy alone
         return fine_enough(problem, energy, budget)
     # Few samples ask for a rough answer, so the orders that their noise hides count as seen.
@@ -157,7 +154,7 @@ def is_enough(problem: Problem, series: Finding, budget: Budget) -> bool:
     return bool(is_precise(problem, series.parts, _GAIN_BY_ORDER**hidden).all())
 
 
-def is_precise(problem: Problem, parts: list[Resummed], slack: float = 1) -> np.ndarray:
+def is_precise(problem: Problem, parts: Parts, slack: float = 1) -> np.ndarray:
     energy, _, mass, phonons = parts
     heavy = max(abs(mass.mean), _FLAT_BAND * mass.mean**2)
     sizes = problem.band.energy - energy.mean + 1e3 * energy.rounding, 1, heavy, phonons.mean
@@ -165,7 +162,7 @@ def is_precise(problem: Problem, parts: list[Resummed], slack: float = 1) -> np.
     return ~(truncations > slack * np.abs(sizes) * _ENOUGH)
 
 
-def is_contested(problem: Problem, parts: list[Resummed]) -> bool:
+def is_contested(problem: Problem, parts: Parts) -> bool:
     """Whether a self-trapped state, which the series cannot reach, may lie lower after all."""
     state, (energy, _, _, phonons) = problem.coherent, parts
     if not state.phonons > phonons.mean + TRAPPED_PHONONS:
@@ -174,6 +171,9 @@ def is_contested(problem: Problem, parts: list[Resummed]) -> bool:
     return bool(state.energy - binding * (_QUANTUM_GAIN + 2 / state.phonons) < energy.mean)
 
 
-def with_orders(part: Resummed, series: Resummed) -> Resummed:
+def with_orders(parts: Parts, series: Parts) -> Parts:
     names = "by_order", "by_order_error", "by_order_rounding"
-    return dataclasses.replace(part, **{name: getattr(series, name) for name in names})
+    return Parts._make(
+        dataclasses.replace(part, **{name: getattr(other, name) for name in names})
+        for part, other in zip(parts, series, strict=True)
+    )

@@ -57,17 +57,19 @@ def quasiparticle(
     `method` is "series", resummed from the orders up to `order`, or for all orders "population"
     or, on a lattice, "field".
     With neither `method` nor `order` the library chooses. Under `jit` or `vmap` a population has
-    room for `max_phonons`, and the field needs the `sizes` of a result for a like model.
+    room for `max_phonons`, and the `sizes` of a result for a like model choose the field.
 
     With several orbitals, `band` counts the poles from below.
     The mass is taken along `direction`: by default that of p, or the first axis at p = 0.
     `rel_error` refers to the energy, which is also differentiable. The other arguments are those
     of `sigma_tau`.
     """
-    chosen = None if method is None else named("polaron", method)
+    if method is not None:
+        named("polaron", method)
     if method not in (None, "series") and order is not None:
         raise InputError(f"order does not apply to method {method!r}, which sums all orders")
-    method = "series" if order is not None else method
+    if method is None and (order is not None or sizes is not None):
+        method = "field" if order is None else "series"
     check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
     if order is None:  # a matrix's high orders take longer than a population
@@ -78,7 +80,7 @@ def quasiparticle(
         raise InputError(f"band counts from 0, and the model has {model.orbitals}; not {band}")
     if band and method not in (None, "series"):
         raise InputError(f"method {method!r} finds only the lowest pole; for band, use the series")
-    if chosen and (cause := objection(chosen, request)):
+    if method and (cause := objection(named("polaron", method), request)):
         raise InputError(f"method {method!r} {cause}")
     if request.staged:
         budget.check_traceable(checkpoint)

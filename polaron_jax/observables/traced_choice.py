@@ -80,5 +80,5 @@ def _unless(is_needless: Array, run: Any) -> Staged:
 
 def _with_orders(whole: Verdict, series: Verdict) -> Verdict:
     return whole._replace(
-        parts=list(map(with_orders, whole.parts, series.parts)), order_used=series.order_used
+        parts=with_orders(whole.parts, series.parts), order_used=series.order_used
     )

@@ -13,6 +13,7 @@ from polaron_jax.probing.discretise import FormulaLattice
 from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.localisation import State, local_minima, packet, relax
 from polaron_jax.probing.supercell import Supercell
+from polaron_jax.tolerances import ENERGY_TOLERANCE
 
 _LADDERS = {
     1: (16, 32, 64, 128, 256, 512, 1024, 2048),
@@ -24,7 +25,6 @@ _PEKAR_RADIUS = 1.88  # times 1 / α: the width of the best Gaussian density, in
 _POINTS_IN_RADIUS = 1.25  # balances the errors of the grid and of its size
 # Of the energy in the phonons: where the ladder may stop without and with a long-range vertex.
 _ENOUGH, _ENOUGH_EXTRAPOLATED = 1e-6, 5e-4
-_TOLERANCE = 0.01  # of the same, for a converged result
 
 
 class Limit(NamedTuple):
@@ -151,6 +151,6 @@ def _judged(limit: Limit) -> Limit:
     doubt = None
     if not limit.state.settled:
         doubt = "the descent has not settled"
-    elif truncation > _TOLERANCE * elastic:
+    elif truncation > ENERGY_TOLERANCE * elastic:
         doubt = f"{limit.cell.shape[0]} cells on an axis are too few for this polaron"
     return limit._replace(truncation=truncation, doubt=doubt)

@@ -4,6 +4,9 @@ The electron has the amplitude φ(k), and mode q is displaced by f(q) = -ρ(q) /
 ρ(q) = ∫ φ*(k + q) V(k, q) φ(k). That is Landau and Pekar's state. On a lattice it is then
 projected onto the momentum p, as Toyozawa did. The descent starts from an electron on one site,
 so it finds a self-trapped polaron even where a barrier hides it from the free electron.
+
+`localisation` finds that minimum better, but needs a smooth vertex and the host. Every polaron is
+checked against this bound, so it must take any model, under `jit` too.
 """
 
 import itertools
@@ -18,12 +21,11 @@ import optax
 from jax import Array, lax
 
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
+from polaron_jax.models.cells import FINE_GRID
 from polaron_jax.models.scalar import Confined
 from polaron_jax.models.spaces import folded
 
-# For each dimension: the points on an axis of the zone, and the sites that the electron may
-# reach along it. The grid integrates such an electron's density exactly.
-_GRID = {1: 64, 2: 16, 3: 8}
+# The sites that the electron may reach on an axis. `FINE_GRID` integrates its density exactly.
 _REACH = {1: 12, 2: 3, 3: 2}
 _STEPS = 80
 _SHIFT = 0.382  # of a cell, for a second grid that tests the first
@@ -135,8 +137,8 @@ class _Zone:
 
 
 def _on_lattice(model: Model, p: Array, sites: int | None) -> Coherent:
-    whole = sites is not None and sites <= _GRID[model.dim]  # the grid is the lattice itself
-    zone = _Zone(model, p, sites if whole and sites else _GRID[model.dim])
+    whole = sites is not None and sites <= FINE_GRID[model.dim]  # the grid is the lattice itself
+    zone = _Zone(model, p, sites if whole and sites else FINE_GRID[model.dim])
     phonon, vertex = zone.modes(0.0)
     allowed = whole | (np.abs(zone.sites).max(1) <= _REACH[model.dim])
     electron = zone.electron - zone.electron.mean()

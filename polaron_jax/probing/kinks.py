@@ -12,8 +12,9 @@ from jax import Array, lax
 from polaron_jax.checks import InputError, is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
+from polaron_jax.models.identity import PROBES
 
-_POINTS, _LINES = 4096, 4  # of the search along each axis
+_LINES = 4  # of the search along each axis
 _VISIBLE = 2e-3  # of the steepest slope, or of the largest value
 _MOST_KINKS = 6  # on one line; a table has one at each of its points
 
@@ -43,10 +44,10 @@ def _along(name: str, model: Model, k: Array, q: Array, axis: Array) -> Array:
 
 
 def _has_kinks(model: Model, name: str) -> bool:
-    step, found = 2 * math.pi / _POINTS, False
+    step, found = 2 * math.pi / PROBES, False
     starts, q = np.random.default_rng(0).uniform(-math.pi, math.pi, (2, _LINES, model.dim))
     for axis in np.eye(model.dim):
-        k = starts[:, None] + step * np.arange(_POINTS + 1)[:, None] * axis
+        k = starts[:, None] + step * np.arange(PROBES + 1)[:, None] * axis
         value, slope, bend = np.nan_to_num(_along(name, model, k, q, axis))
         kinks, jumps = _breaks(slope, bend, step), _breaks(value, slope, step)
         if jumps.any() or kinks.max() > _MOST_KINKS:

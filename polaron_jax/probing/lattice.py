@@ -17,7 +17,7 @@ import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError
-from polaron_jax.models.cells import Minimum, band_minima, cells_of, momenta_of
+from polaron_jax.models.cells import FINE_GRID, Minimum, band_minima, cells_of, momenta_of
 from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.stencils import Halves, Links, Terms, strongest
 from polaron_jax.probing.supercell import Supercell
@@ -25,7 +25,6 @@ from polaron_jax.probing.supercell import Supercell
 Shape = tuple[int, ...]  # the cells on each axis
 
 BAND_GRID = {1: 65, 2: 17, 3: 13}  # momenta on an axis, from which the hoppings are read
-_FINE_GRID = {1: 64, 2: 16, 3: 8}  # the same for the phonons of an infinite lattice
 EXACT = 1e-11  # of Σ|V|²: what float32's rounding leaves
 ROUGHEST = 1e-4  # of Σ|V|², or of the band's variance, which a form in real space may miss
 _NEGLIGIBLE = 1e-9  # of a sum of squares, in the stencils of real time
@@ -76,7 +75,7 @@ class Lattice(ABC):
 
     @property
     def grid(self) -> Shape:
-        return self.sites or (_FINE_GRID[self.dim],) * self.dim
+        return self.sites or (FINE_GRID[self.dim],) * self.dim
 
     @property
     def largest(self) -> int:

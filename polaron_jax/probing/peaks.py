@@ -39,6 +39,10 @@ class Peak(NamedTuple):
     nearest: Any
     core: Any  # the radius within which it is taken care of
 
+    @property
+    def zone(self) -> FocusedZone:
+        return FocusedZone(None, self.centre, self.steepness, self.power, self.nearest)
+
 
 class Resolution(NamedTuple):
     """How well the momenta resolve the vertex."""
@@ -79,7 +83,7 @@ def _weights(model: Model, peaks: Peak | None, q: Array) -> Array:
     values = jnp.nan_to_num(jax.vmap(square)(q), nan=0, posinf=np.inf)  # 0 / 0 is no peak
     if peaks is None:
         return values
-    zone = FocusedZone(None, *peaks[:4])
+    zone = peaks.zone
     inside = (jnp.stack(zone.distances(tuple(q.T))) <= peaks.core[:, None]).any(0)
     return jnp.where(inside, 0, values / zone.density(tuple(q.T)))
 

@@ -15,8 +15,7 @@ from scipy import fft, sparse
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.models.stencils import Terms, strongest
 from polaron_jax.probing.one_phonon import OnePhonon
-
-_ROUNDING = 1e-5  # of a matrix's largest entry: less may be float32's noise
+from polaron_jax.tolerances import ROUNDING
 
 
 @dataclass(frozen=True)
@@ -135,6 +134,7 @@ class Supercell:
             back = amplitudes[t].conj() * np.exp(-1j * q @ offset)
             vertex[:, :, a, b] += self.coupling[:, t] * amplitudes[t]
             vertex[:, :, b, a] += self.coupling[:, t] * back[:, None]
+        vertex *= self.phonon.shape[1] ** 0.5  # so that the mean over the branches is their sum
         states = OnePhonon(self.band[at], self.band[after][:, None], vertex, self.phonon)
         return float(states.second_order().energy.sum())
 
@@ -157,5 +157,5 @@ class Supercell:
 
 
 def _real_if_close(values: np.ndarray) -> np.ndarray:
-    is_real = np.abs(values.imag).max() <= _ROUNDING * np.abs(values).max()
+    is_real = np.abs(values.imag).max() <= ROUNDING * np.abs(values).max()
     return values.real if is_real else values

@@ -224,10 +224,19 @@ class Request:
         """Tasks of different `purpose` or `part` have independent random numbers."""
         xp = jnp if self.traced else np
         words = xp.asarray(self.words)[:, None]
-        return xp.concatenate(threefry(words, xp.uint32(purpose), xp.uint32(part)))
+        return xp.concatenate(threefry(words, xp.uint32(int(purpose)), xp.uint32(part)))
 
     def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
-        physics = self.hamiltonian, self.momentum, grid, *self.survey[:3], direction
+        threshold, coupling, energy_scale, _ = self.survey
+        physics = (
+            self.hamiltonian,
+            self.momentum,
+            grid,
+            threshold,
+            coupling,
+            energy_scale,
+            direction,
+        )
         return Task(self._key(purpose, part), *physics, None, self.units, self.resolution)
 
     def bare_task(self, purpose: int, part: int, start: Any) -> Task:

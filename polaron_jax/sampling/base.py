@@ -189,11 +189,12 @@ def run_round(
 def run_block(
     sampler: Sampler, task: Task, tuning: Tuning, states: Any, streams: Array, span: Array
 ) -> tuple[Any, Sums, Any]:
-    """`span[2]` rounds from the clock `span[:2]` on. The sums are (streams, rounds, ...)."""
+    """`span` is the epoch, the first round and their count. The sums are (streams, rounds, ...)."""
+    epoch, first_round, count = span
     one_round = jax.jit(partial(run_round, sampler))  # so that it is traced only once
 
     def arguments(states: Any, index: Array) -> tuple[Any, ...]:
-        return task, tuning, states, streams, Clock(span[0], span[1] + index)
+        return task, tuning, states, streams, Clock(epoch, first_round + index)
 
     def advance(index: Array, carry: Any) -> Any:
         states, sums, draws = one_round(*arguments(carry[0], index))
@@ -203,12 +204,12 @@ def run_block(
             draws,
         )
 
-    first = jnp.zeros_like(span[2])
+    first = jnp.zeros_like(count)
     _, sums, draws = one_round.eval_shape(*arguments(states, first))
     rounds = sampler.rounds_per_block(task)
     sums = jax.tree.map(lambda x: jnp.zeros((x.shape[0], rounds, *x.shape[1:]), x.dtype), sums)
     draws = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), draws)
-    return lax.fori_loop(first, span[2], advance, (states, sums, draws))
+    return lax.fori_loop(first, count, advance, (states, sums, draws))
 
 
 def learn(

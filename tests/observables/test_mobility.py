@@ -46,7 +46,8 @@ def test_the_command_with_its_files_and_a_checkpoint(cli):
         json.loads(cli(f"{line} --samples 3e5 --json {x}")[1])["results"][0]
         for x in ("--checkpoint c --out a.nc", "--plot a.png")
     )
-    assert resumed["correlator"] == whole["correlator"] and resumed["converged"]
+    assert resumed["correlator"] == whole["correlator"]
+    assert resumed["correlator_error"][0] < 1e-3 and resumed["high"] < 4 * resumed["low"]
     assert cli(f"{line} --samples 3e5 --seed 1 --out b.nc --out b.csv")[0] == 0
     (merged,) = pj.merge("a.nc", "b.nc").results
     assert merged.correlator_error[0] < resumed["correlator_error"][0]

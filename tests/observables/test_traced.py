@@ -95,16 +95,16 @@ def test_the_default_chooses_under_vmap_as_it_does_outside():
 def test_the_field_with_given_sizes(sites):
     def pole(g, **options):
         model = pj.Holstein(1, 1, g, sites=sites)
-        return pj.quasiparticle(0, model, 0, method="field", samples=2**22, **options)
+        return pj.quasiparticle(0, model, 0, samples=2**22, **options)
 
-    sizes, couplings = pole(1.7).sizes, [2**0.5, 2.0]
+    sizes, couplings = pole(1.7, method="field").sizes, [2**0.5, 2.0]
     result = jax.jit(jax.vmap(lambda g: pole(g, sizes=sizes)))(jnp.array(couplings))
     assert result.converged.all()
     on_ring = [holstein_ring(1, 1, g, 4, 0)[0] for g in couplings]
     for i, exact in enumerate(on_ring if sites else [-2.998828, -4.379726]):
         assert_covers(jax.tree.map(lambda x, i=i: x[i], result.energy), exact, 2e-3)
     with pytest.raises(pj.InputError, match="needs sizes"):
-        jax.jit(pole)(1.5)
+        jax.jit(lambda g: pole(g, method="field"))(1.5)
 
 
 def test_classical_ions_under_every_transformation():

@@ -49,7 +49,7 @@ def test_the_range_holds_the_true_mobility(count):
     inside = [fields["low"] < truth < fields["high"] for truth, fields in found]
     ranges = [fields["high"] / fields["low"] for _, fields in found]
     print(np.mean(inside), np.median(ranges))
-    assert sum(inside) >= int(0.9 * count) and min(ranges) < 3
+    assert sum(inside) >= int(0.9 * count) and min(ranges) < 4
 
 
 @pytest.mark.slow

@@ -14,10 +14,10 @@ from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Precision, Run
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _GOALS = 0.003, 0.01  # the error at which a default run ends, for a formula and for a crystal
 _MOST_SAMPLES = 1 << 23  # of a default run; a crystal's has an eighth
-_TOLERANCE = 0.1  # of the uncertainty of a converged result
 _FASTEST = 1 / 2  # ħ/τ over T. At this, k ℓ is 2 on a chain and 6 in three dimensions.
 _MOST_PHONONS = 0.7  # in the polaron, which then has Z = 1/2
 
@@ -77,7 +77,8 @@ def answer(call: Call) -> Mobility:
         mean, error, truncation = solution.along(call.direction)
         doubts = {
             "some carriers never scatter, at least in these samples": solution.never_scatter,
-            "its error is too large; use more samples": not error + truncation <= _TOLERANCE * mean,
+            "its error is too large; use more samples": not error + truncation
+            <= CURVE_TOLERANCE * mean,
         }
         doubt = next((text for text, applies in doubts.items() if applies), outcome.shortfall)
         speed = total["speed"] / total["carriers"].sum()

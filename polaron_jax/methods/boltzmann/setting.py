@@ -19,11 +19,11 @@ from polaron_jax.methods.boltzmann.valleys import BOXES, Boxes, boxes_below
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima
 from polaron_jax.models.geometry import geometry_of
+from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task
 from polaron_jax.xla.options import quick_jit
 
-_PURPOSE = 12  # of its random numbers, after those of the real-time method
 _THERMAL_RANGE = 12  # times T, up to which carriers count
 _FUNCTIONS, _MOST_NODES = 204, 24  # in the basis; and hats in that range, and above a phonon
 _WIDTHS = 1 / 200, 1 / 25  # of the Gaussian over T, for a formula and for a crystal
@@ -132,4 +132,4 @@ def set_up(request: Request) -> tuple[CollisionSampler, Task]:
     sampler = CollisionSampler(
         lanes, request.batch.parallel, min(lanes, _SHARED) if is_costly else 1
     )
-    return sampler, request.bare_task(_PURPOSE, 0, start)._replace(model=model)
+    return sampler, request.bare_task(Purpose.BOLTZMANN, 0, start)._replace(model=model)

@@ -11,6 +11,7 @@ from polaron_jax.methods.cumulant.transform import Transform, spectral
 from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.models.base import coordinates_per_line
 from polaron_jax.probing.extent import extent
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
@@ -19,11 +20,11 @@ from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.batches import power_of_two
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.tolerances import CURVE_TOLERANCE
 
-_PURPOSE = 13  # of its random numbers, after Boltzmann's
 _FINENESS = 8  # bins in η
 _BINS = 1 << 10, 1 << 14  # the fewest and the most
-_GOAL, _TOLERANCE = 0.003, 0.1  # of the summed error, at which a default run ends and fails
+_GOAL = 0.003  # of the summed error, at which a default run ends
 _MOST_SAMPLES = 1 << 24, 1 << 20  # of a default run, for a formula and for a crystal
 _WIDEST_FOURTH = 1024  # times η: the range of energies up to which the fourth order is affordable
 _MOST_PHONONS = 1  # beyond which the satellites of a moving polaron are misplaced
@@ -51,7 +52,7 @@ def set_up(call: Call) -> tuple[LineSampler, Task, Transform]:
             for x in parts
         )
     )
-    task = request.bare_task(_PURPOSE, 0, start)._replace(model=model, p=request.momentum)
+    task = request.bare_task(Purpose.CUMULANT, 0, start)._replace(model=model, p=request.momentum)
     return LineSampler(lanes, request.batch.parallel, bins), task, transform
 
 
@@ -113,7 +114,7 @@ def _caveat(request: Request, result: Spectrum, omitted: np.ndarray | None) -> s
     if omitted is not None:
         share = omitted.sum() / np.abs(result.mean).sum()
         return f"{rough}: its fourth order would change it by {share:.0%}" * bool(
-            share > _TOLERANCE
+            share > CURVE_TOLERANCE
         )
     phonons = max(request.phonons, request.one_phonon.rough_phonons())
     return (
@@ -143,7 +144,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
     share = (error + truncation).sum() / np.abs(values[0]).sum()
     doubt = (
         outcome.shortfall
-        if share <= _TOLERANCE
+        if share <= CURVE_TOLERANCE
         else f"it is uncertain by {share:.0%}; use a larger eta"
     )
     line, matrix = _line(call, transform, estimate), vectors.shape * (len(vectors) > 1)

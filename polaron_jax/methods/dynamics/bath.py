@@ -14,8 +14,8 @@ import numpy as np
 from polaron_jax.models.cells import cells_of
 from polaron_jax.models.stencils import strongest
 from polaron_jax.probing.lattice import Waves
+from polaron_jax.tolerances import ROUNDING
 
-_EQUAL = 1e-5  # relative: float32 cannot tell closer frequencies or shapes apart
 _LOST = 0.1  # over the rows of the basis: the share of a mode's Σ g², or Σ w², that is dropped
 
 
@@ -43,7 +43,7 @@ class Bath:
         g, w = self._in_real_space(modes, np)
         self.phases = np.array([np.exp(-1j * np.angle(x.flat[np.abs(x).argmax()])) for x in g])
         self.emissions = _strongest_of_each(np.abs(g) ** 2, _LOST / rows)  # mode, term, cell
-        spread = np.where(np.abs(w) > _EQUAL * np.abs(w[:, :1]), np.abs(w) ** 2, 0)
+        spread = np.where(np.abs(w) > ROUNDING * np.abs(w[:, :1]), np.abs(w) ** 2, 0)
         spread[:, 0] = spread[:, 1:].max(1, initial=0) + 1e-30  # so that a mode keeps its energy
         self.hops = _strongest_of_each(spread, _LOST / rows)  # mode, cell
 
@@ -78,14 +78,14 @@ def _groups(modes: Waves, quantum: np.ndarray, most_nodes: int) -> list[Group]:
     phonon = modes.phonon.reshape(len(quantum), -1)
     shapes = np.moveaxis(modes.coupling, 1, 0).reshape(len(quantum), -1)
     sizes = np.linalg.norm(shapes, axis=1)
-    is_flat = np.ptp(phonon, axis=1) <= _EQUAL * phonon.max(1)
+    is_flat = np.ptp(phonon, axis=1) <= ROUNDING * phonon.max(1)
 
     def are_alike(a: int, b: int) -> bool:
         overlap = abs(np.vdot(shapes[a], shapes[b])) / (sizes[a] * sizes[b])
-        return is_flat[a] and is_flat[b] and overlap > 1 - _EQUAL
+        return is_flat[a] and is_flat[b] and overlap > 1 - ROUNDING
 
     found: list[list[int]] = []
-    for branch in np.flatnonzero(quantum & (sizes > _EQUAL * sizes.max())).tolist():
+    for branch in np.flatnonzero(quantum & (sizes > ROUNDING * sizes.max())).tolist():
         if like := [members for members in found if are_alike(members[0], branch)]:
             like[0].append(branch)
         else:
@@ -93,7 +93,7 @@ def _groups(modes: Waves, quantum: np.ndarray, most_nodes: int) -> list[Group]:
     groups = []
     for members in found:
         gaps = np.diff(np.log(np.sort(phonon[members].max(1))))
-        nodes = min(1 + int((gaps > 100 * _EQUAL).sum()), most_nodes)
+        nodes = min(1 + int((gaps > 100 * ROUNDING).sum()), most_nodes)
         groups.append(Group(members, nodes, int(np.abs(shapes[members[0]]).argmax())))
     return groups
 

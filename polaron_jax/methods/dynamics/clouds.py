@@ -107,7 +107,9 @@ class Clouds:
             """The arguments broadcast to (source, choices)."""
             arrays = source[:, None], link, removed, added, factor, amplitude, keys[:, None]
             each = Moves(*np.broadcast_arrays(*arrays))  # type: ignore[arg-type]
-            before, after = ((quanta[:, None] == x[..., None]).sum(-1) for x in each[2:4])
+            before, after = (
+                (quanta[:, None] == x[..., None]).sum(-1) for x in (each.removed, each.added)
+            )
             before = np.where(each.removed > 0, before, 1)
             after = np.where(each.added > 0, after + (each.added != each.removed), 1)
             key = each.key - _hashed(each.removed) + _hashed(each.added)

@@ -14,14 +14,14 @@ from polaron_jax.methods.dynamics.reading import Causes, Reading
 from polaron_jax.methods.dynamics.sizes import Plan, Wish, first_wish, plan_of
 from polaron_jax.methods.dynamics.survey import DEEPER, choose_bases
 from polaron_jax.methods.dynamics.work import guessed_work, work_of
+from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import highest_of_hosts
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.tolerances import CURVE_TOLERANCE
 
-PURPOSE = 11  # of its random numbers, after those of the path
-TOLERANCE = 0.1  # of the uncertainty of a converged result
 _LEVELLED = 0.03  # of the result, which the last third of the run may still change
 # Waits are counted in work, so that a seed gives the same numbers on any machine.
 _SECOND = 1.6e10  # the work that two cores do in about that time
@@ -103,7 +103,7 @@ class _Rung:
 
     def run(self, session: Session, label: str, budget: Budget) -> Outcome:
         sampler, is_default = self.plan.sampler, budget == Budget()
-        task = self.ladder.call.request.bare_task(PURPOSE, 0, self.start)
+        task = self.ladder.call.request.bare_task(Purpose.DYNAMICS, 0, self.start)
         self.driver = Run(sampler, task, session, label)
 
         def precision(estimate: Estimate) -> Precision:
@@ -155,7 +155,7 @@ def doubts(estimate: Estimate, reading: Reading, xp: Any) -> dict[str, Any]:
     """Each reason not to trust a result, and whether it applies. The first that does is told."""
     shares = Causes(*map(reading.share, reading.causes(xp)))
     noise = reading.share(reading.error)
-    is_uncertain = ~(noise + sum(shares) <= TOLERANCE)
+    is_uncertain = ~(noise + sum(shares) <= CURVE_TOLERANCE)
     largest = xp.max(xp.stack([noise, *shares]))
     is_rising = reading.share(reading.causes(xp, 2.5).duration) > _LEVELLED
     return {

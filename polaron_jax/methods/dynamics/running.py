@@ -9,19 +9,19 @@ import numpy as np
 
 from polaron_jax.checks import InputError
 from polaron_jax.methods.call import Call, TooCostly, delivered
-from polaron_jax.methods.dynamics.ladder import PURPOSE, Ladder, doubts
+from polaron_jax.methods.dynamics.ladder import Ladder, doubts
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.reading import Reading
 from polaron_jax.methods.dynamics.sizes import Plan, Sizes
 from polaron_jax.models.hamiltonian import Hamiltonian, Scale
 from polaron_jax.probing.discretise import FormulaLattice
-from polaron_jax.probing.lattice import sites_of
+from polaron_jax.probing.lattice import ROUGHEST, sites_of
 from polaron_jax.probing.units import Units
+from polaron_jax.randomness import Purpose
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.traced import run_traced
 
 _TRACED_ROUNDS = 4  # by default
-_NEW_TERMS = 1e-4  # of a traced model's squares, which its sizes may have no place for
 
 
 class Found(NamedTuple):
@@ -107,7 +107,9 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
     call.budget.check_traceable(request.checkpoint)
     plan, units, first = sizes.plan, sizes.units, sizes.plan.question
     _check_alike(call, first, observable)
-    model = Hamiltonian(request.checked, Scale(*(jnp.asarray(x, request.dtype) for x in units[:2])))
+    model = Hamiltonian(
+        request.checked, Scale(*(jnp.asarray(x, request.dtype) for x in (units.unit, units.zero)))
+    )
     assert isinstance(first.lattice, FormulaLattice)
     lattice = first.lattice.with_model(model, request.geometry)
     question = replace(
@@ -121,12 +123,12 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
     sampler = plan.sampler
     rounds = -(-(call.budget.samples or 0) // sampler.samples_per_round) or _TRACED_ROUNDS
     rounds = rounds if sampler.is_sampled else 1
-    task = request.bare_task(PURPOSE, 0, plan.start(question))
+    task = request.bare_task(Purpose.DYNAMICS, 0, plan.start(question))
     found = Found(question, units, plan, run_traced(sampler, task, 0, rounds))
     reading = observable.headline(found)
     failures = [
         *doubts(found.estimate, reading, jnp).values(),
-        lattice.left_out() > _NEW_TERMS,
+        lattice.left_out() > ROUGHEST,
     ]
     return observable.result(
         found,

@@ -15,24 +15,23 @@ from polaron_jax.methods.field.gauge import with_real_field
 from polaron_jax.methods.field.guide import typical_phonon
 from polaron_jax.methods.field.readout import Reading, on_lattice, orbital_of, read, sign_of
 from polaron_jax.methods.field.sampler import BINS, STRETCH, Projection, choose_field, nanoseconds
-from polaron_jax.methods.field.setting import Setting, prepare_lattice, with_half_step
+from polaron_jax.methods.field.setting import SETTLED, Setting, prepare_lattice, with_half_step
 from polaron_jax.methods.field.sizes import Correction, Ladder, corrected, with_size_error
 from polaron_jax.methods.lags import SEEN, is_unsettled, mass_from, memory
-from polaron_jax.methods.problem import ENERGY_TOLERANCE, Finding, Problem
+from polaron_jax.methods.problem import Finding, Parts, Problem
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.shared import Opaque
-from polaron_jax.results.types import Resummed
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.tolerances import ENERGY_TOLERANCE
 
-PURPOSE = 9  # of its random numbers, after those of the spectrum
 _FIRST_TIME = 6  # over a typical phonon's energy
 _MOST_STRETCHES = 32  # in a bin: a projection of 1,024 steps
 _CORE_SECONDS = 30  # of a default run
 _TRIAL_SHARE = 6  # of that, for the smaller lattice
-_SETTLED = 1e-4  # of the binding energy: a bias that is not worth a new run
-_SETTLED_PARTS = 0.01  # the same for Z, the curvature and the phonon number
+_SETTLED_PARTS = 0.01  # of Z, the curvature and the phonon number: a bias that is not worth a run
 _ENOUGH = 2e-5, 0.003  # the errors, in the same terms, at which a default run ends early
 _LOWEST_SIGN = 0.02
 _LOST_SIGN = 0.1  # below this, a longer projection would leave no sign
@@ -46,7 +45,7 @@ class Rung(NamedTuple):
     stretches: int
     halvings: int
     reading: Reading
-    parts: list[Resummed]  # with the curvature in the place of the mass
+    parts: Parts  # with the curvature in the place of the mass
     outcome: Outcome
 
 
@@ -170,11 +169,11 @@ class _Runs:
             self.session.note(name, budget.samples)
         self.session.enter(name)
         task = problem.request.bare_task(
-            PURPOSE, setting.cell.cells * 2 * _MOST_STRETCHES + stretches, start
+            Purpose.FIELD, setting.cell.cells * 2 * _MOST_STRETCHES + stretches, start
         )
         run = Run(sampler, task, self.session, f"field on {_named(shape)} cells, {problem.where}")
 
-        def found(estimate: Estimate) -> tuple[Reading, list[Resummed]]:
+        def found(estimate: Estimate) -> tuple[Reading, Parts]:
             with np.errstate(all="ignore"):  # the checks report what is not finite
                 reading = read(estimate, setting, stretches)
                 walkers = run.tally.rounds * run.sampler.samples_per_round
@@ -203,35 +202,35 @@ class _Runs:
         outcome = run.finish(budget.or_samples(default), precision, abandon=is_over)
         return Rung(setting, stretches, self.halvings, *found(outcome.estimate), outcome)
 
-    def _sizes(self, parts: list[Resummed], of_energy: float, of_others: float) -> np.ndarray:
+    def _sizes(self, parts: Parts, of_energy: float, of_others: float) -> np.ndarray:
         energy, weight, curvature, phonons = parts
         bend = max(abs(curvature.mean), abs(self.problem.band.curvature) / 10)
         others = of_others * np.array([max(weight.mean, 0.1), 3 * bend, phonons.mean])
         return np.r_[of_energy * abs(self.problem.band.energy - energy.mean), others]
 
-    def _is_precise(self, parts: list[Resummed]) -> bool:
+    def _is_precise(self, parts: Parts) -> bool:
         return bool(np.all([x.error - x.rounding for x in parts] <= self._sizes(parts, *_ENOUGH)))
 
     def _is_too_short(
-        self, reading: Reading, parts: list[Resummed], stretches: int, estimate: Estimate
+        self, reading: Reading, parts: Parts, stretches: int, estimate: Estimate
     ) -> bool:
         with np.errstate(all="ignore"):
             tails, significances = np.array([memory(each) for each in reading]).T
         if self.problem.is_split:  # whose curvature is only a bound
-            tails[2] = 0
-        remembers = (significances > SEEN) & (tails > self._sizes(parts, _SETTLED, _SETTLED_PARTS))
+            tails[Reading._fields.index("curvature")] = 0
+        remembers = (significances > SEEN) & (tails > self._sizes(parts, SETTLED, _SETTLED_PARTS))
         return (
             remembers.any() and 2 * stretches <= _MOST_STRETCHES and sign_of(estimate) > _LOST_SIGN
         )
 
-    def _is_too_coarse(self, parts: list[Resummed], stretches: int) -> bool:
+    def _is_too_coarse(self, parts: Parts, stretches: int) -> bool:
         """Whether the step's bias exceeds all other doubt. Half the step leaves a sixteenth."""
-        energy, bias = parts[0], self.setting.step_bias
-        size_noise = self.smaller.parts[0].error if self.smaller else 0
+        energy, bias = parts.energy, self.setting.step_bias
+        size_noise = self.smaller.parts.energy.error if self.smaller else 0
         others = energy.error + size_noise + energy.truncation - bias
         return bool(bias > others and 2 * stretches <= _MOST_STRETCHES)
 
-    def is_too_small(self, parts: list[Resummed]) -> bool:
+    def is_too_small(self, parts: Parts) -> bool:
         if self.smaller is None:
             return False
         pairs = list(zip(parts, self.smaller.parts, strict=True))
@@ -239,21 +238,21 @@ class _Runs:
         noise = np.array([np.hypot(a.error, b.error) for a, b in pairs])
         # Where the corrections leave more doubt than the size does, a larger lattice is no use.
         # The rest of a truncation is mostly noise at first, and would only put this off.
-        doubts = corrected([replace(x, truncation=0) for x in parts], self.correction)
-        allowed = self._sizes(parts, _SETTLED, _SETTLED_PARTS) + [2 * x.truncation for x in doubts]
+        doubts = corrected(Parts(*(replace(x, truncation=0) for x in parts)), self.correction)
+        allowed = self._sizes(parts, SETTLED, _SETTLED_PARTS) + [2 * x.truncation for x in doubts]
         allowed[0] += 2 * self.setting.step_bias
         return bool(np.any((changes > SEEN * noise) & (self.ratio * changes > allowed)))
 
 
-def judge(problem: Problem, rung: Rung, parts: list[Resummed]) -> Finding:
-    outcome, energy = rung.outcome, parts[0]
+def judge(problem: Problem, rung: Rung, parts: Parts) -> Finding:
+    outcome, energy = rung.outcome, parts.energy
     if problem.matrices is not None:
         problem = problem._replace(band=problem.band_of(orbital_of(rung.setting)))
     allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
     with np.errstate(all="ignore"):
         sign, tail = sign_of(outcome.estimate), memory(rung.reading.energy)
-        mass = mass_from(parts[2], problem.band.curvature, problem.is_split)
-    parts = [*parts[:2], mass, parts[3]]
+        mass = mass_from(parts.mass, problem.band.curvature, problem.is_split)
+    parts = parts._replace(mass=mass)
     checks = {
         **outcome.estimate.failures,
         "the walkers' signs cancel too strongly": not sign > _LOWEST_SIGN,

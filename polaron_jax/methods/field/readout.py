@@ -15,9 +15,8 @@ from polaron_jax.methods.field.sampler import BINS, STRETCH
 from polaron_jax.methods.field.setting import PHONON_SHIFT, TWIST, Setting
 from polaron_jax.methods.field.walk import AFTER, BARE, BEFORE, SIZE
 from polaron_jax.methods.lags import at_last_lag
-from polaron_jax.methods.problem import Problem
+from polaron_jax.methods.problem import Parts, Problem
 from polaron_jax.results.statistics import leave_one_out, pseudo_values
-from polaron_jax.results.types import Resummed
 from polaron_jax.sampling.estimates import Estimate
 
 _LAGS = np.array([[0, 1, 0, 0, 0, 0, 0, 0], [0, 0, 1, 1, 0, 0, 0, 0], [0, 0, 0, 0, 1, 1, 1, 1]])
@@ -81,10 +80,8 @@ def read(estimate: Estimate, setting: Setting, stretches: int) -> Reading:
     return Reading(*(pseudo_values(each[0], each[1:]) for each in values))
 
 
-def on_lattice(
-    reading: Reading, setting: Setting, walkers: float, problem: Problem
-) -> list[Resummed]:
-    """The energy, the weight, the curvature and the phonons, with every bias but the size's."""
+def on_lattice(reading: Reading, setting: Setting, walkers: float, problem: Problem) -> Parts:
+    """With the curvature in the place of the mass, and with every bias but the size's."""
     cell, orders = setting.cell, problem.request.order // 2
     rounding = problem.rounding + float(np.finfo(problem.request.dtype).eps) * setting.grid.rounding
     binding = abs(problem.band.energy - reading.energy[:, -1].mean())
@@ -94,7 +91,7 @@ def on_lattice(
     relative = (bias + binding * (cell.accuracy - setting.whole.accuracy)) / typical_phonon(cell)
     # Walkers without phonons are rare at strong coupling, and an error bar must know of them.
     unseen = (weight / walkers) ** 0.5 * (weight < 0.01) + 1 / walkers
-    return [
+    return Parts(
         at_last_lag(reading.energy, bias, rounding, orders),
         at_last_lag(
             reading.weight,
@@ -111,7 +108,7 @@ def on_lattice(
         at_last_lag(
             reading.phonons, relative + phonons * PHONON_SHIFT**2, rounding / setting.shift, orders
         ),
-    ]
+    )
 
 
 def orbital_of(setting: Setting) -> np.ndarray:

@@ -22,7 +22,7 @@ from polaron_jax.probing.supercell import Supercell
 from polaron_jax.runtime.devices import from_first_host
 
 _LONGEST_STEP = 0.2  # times the highest phonon's energy
-_STEP_BIAS = 1e-4  # of the binding energy: what the first time step may leave
+SETTLED = 1e-4  # of the binding energy: a bias that is not worth a shorter step, or a new run
 _STEP_SAFETY = 2  # times that bias at second order
 _FEW_TERMS = 16  # beyond these, the weakest are dropped and corrected for
 _DROPPED = 3e-3  # of Σ|V|²/ω, and of the binding energy
@@ -91,7 +91,7 @@ def prepare_lattice(
         cell, guide, _LONGEST_STEP / cell.phonon[cell.strength > 0].max(initial=cell.phonon.min())
     )
     binding = max(cell.levels[0, 0] - guide.energy, -cell.second_order)
-    while staircase_bias(cell, _depth(cell, grid), grid.step) > _STEP_BIAS * binding > 0:
+    while staircase_bias(cell, _depth(cell, grid), grid.step) > SETTLED * binding > 0:
         grid = grid._replace(step=grid.step / 2**0.5)
 
     if reference:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax.methods.field.setting import Setting
-from polaron_jax.methods.problem import Problem
+from polaron_jax.methods.problem import Parts, Problem
 from polaron_jax.probing.lattice import Lattice, Shape
 from polaron_jax.probing.localisation import local_minima, relax
 from polaron_jax.results.types import Resummed
@@ -83,18 +83,20 @@ class Ladder:
         return Correction(goal.energy - pruned.energy, goal.phonons - pruned.phonons, truncation)
 
 
-def corrected(parts: list[Resummed], correction: Correction) -> list[Resummed]:
+def corrected(parts: Parts, correction: Correction) -> Parts:
     """More phonons make a polaron heavier, and lower its Z, by the factor exp(-N)."""
     energy, weight, curvature, phonons = parts
     factor = math.exp(-correction.phonons)
-    return [
-        _changed(energy, 1, correction.energy, correction.truncation),
-        *(
-            _changed(x, factor, 0, abs(x.mean * (1 - factor)) * min(factor, 1) / 2)
-            for x in (weight, curvature)
-        ),
-        _changed(phonons, 1, correction.phonons, 0),
-    ]
+    return Parts._make(
+        [
+            _changed(energy, 1, correction.energy, correction.truncation),
+            *(
+                _changed(x, factor, 0, abs(x.mean * (1 - factor)) * min(factor, 1) / 2)
+                for x in (weight, curvature)
+            ),
+            _changed(phonons, 1, correction.phonons, 0),
+        ]
+    )
 
 
 def _changed(part: Resummed, factor: float, shift: float, truncation: float) -> Resummed:
@@ -102,6 +104,6 @@ def _changed(part: Resummed, factor: float, shift: float, truncation: float) -> 
     return replace(part, **moved, truncation=part.truncation + truncation)
 
 
-def with_size_error(parts: list[Resummed], smaller: list[Resummed], ratio: float) -> list[Resummed]:
+def with_size_error(parts: Parts, smaller: Parts, ratio: float) -> Parts:
     pairs = zip(parts, smaller, strict=True)
-    return [_changed(part, 1, 0, ratio * abs(part.mean - other.mean)) for part, other in pairs]
+    return Parts(*(_changed(x, 1, 0, ratio * abs(x.mean - other.mean)) for x, other in pairs))

@@ -173,7 +173,9 @@ def tabulate_field(
     potential = cell.coupling * np.sqrt(np.tanh(half) / half)[:, None] / radius
     shifts, waves = cell.to_momenta(guide.shifts), cell.to_momenta(guide.waves)
     rising, falling = (shifts * np.exp(sign * half)[..., None] for sign in (1, -1))
-    counts = [(np.abs(x) ** 2).sum((0, 1)) / cell.cells for x in (shifts, rising, falling)]
+    count, rising_count, falling_count = (
+        (np.abs(x) ** 2).sum((0, 1)) / cell.cells for x in (shifts, rising, falling)
+    )
     pull = (rising.real - rising.imag).swapaxes(0, 1) / cell.cells**0.5
     norms = np.sum(np.abs(guide.waves) ** 2, (0, 1))
     series, terms, log_gain = _series(grid)
@@ -191,9 +193,9 @@ def tabulate_field(
         pull=pull.reshape(-1, len(norms)),
         rising=kernel_of(rising.conj().mT),
         falling=kernel_of(falling.conj().mT),
-        rising_offset=(counts[0] + counts[1]) / 2,
-        falling_offset=(counts[0] + counts[2]) / 2,
-        falling_count=counts[2],
+        rising_offset=(count + rising_count) / 2,
+        falling_offset=(count + falling_count) / 2,
+        falling_count=falling_count,
         bra=kernel_of(_in_real_form(waves.conj().mT, cell, grid.is_complex)),
         ket=kernel_of(_in_real_form(waves, cell, grid.is_complex)[..., : len(norms)]),
         shares=norms / norms.sum(),

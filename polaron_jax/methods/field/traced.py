@@ -12,7 +12,7 @@ from jax import Array
 from polaron_jax import limits
 from polaron_jax.checks import InputError, is_traced, widen
 from polaron_jax.methods.field.gauge import with_real_field
-from polaron_jax.methods.field.pole import PURPOSE, Rung, Size, Sizes, judge
+from polaron_jax.methods.field.pole import Rung, Size, Sizes, judge
 from polaron_jax.methods.field.readout import energies_of_variants, on_lattice, read
 from polaron_jax.methods.field.sampler import Projection, choose_field
 from polaron_jax.methods.field.setting import Setting, prepare_lattice, with_half_step
@@ -33,6 +33,7 @@ from polaron_jax.probing.adiabatic import lattice_of
 from polaron_jax.probing.discretise import traced_lattice
 from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.localisation import search_shape
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Run
@@ -59,7 +60,9 @@ def when_staged(problem: Problem, options: Options) -> Staged:
         )
     model = traced.tabulated(shapes | set(map(search_shape, shapes))), request.frozen[1]
     samplers = [choose_field(x.shape, x.start, request.batch) for x in runs]
-    tasks = [request.bare_task(PURPOSE, len(runs) - 1 - i, x.start) for i, x in enumerate(runs)]
+    tasks = [
+        request.bare_task(Purpose.FIELD, len(runs) - 1 - i, x.start) for i, x in enumerate(runs)
+    ]
     samples = options.samples or _STAGED_SAMPLES
     rounds = [
         int(-(-samples // x.round_samples(task))) for x, task in zip(samplers, tasks, strict=True)
@@ -163,7 +166,7 @@ def _slopes(problem: Problem, rung: Any, moving: list[int], samples: int) -> dic
     tables = stacked([tabulate_field(x, setting.guide, grid, short) for x in cells], request.dtype)
     start = Projection(tables, np.int32(rung.stretches), np.int32(1))
     sampler = choose_field(setting.cell.shape, start, request.batch)
-    run = Run(sampler, request.bare_task(PURPOSE, 0, start), Session(None, False), "")
+    run = Run(sampler, request.bare_task(Purpose.FIELD, 0, start), Session(None, False), "")
     estimate = run.finish(Budget(samples // _SHARE), None).estimate
     rises = energies_of_variants(estimate, grid.step)[0, :, -1].reshape(-1, 2)
     for (i, place, change), (up, down) in zip(changes, rises, strict=True):

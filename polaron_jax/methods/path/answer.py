@@ -14,19 +14,19 @@ from polaron_jax.methods.path.readout import (
     path_start,
 )
 from polaron_jax.methods.path.sampler import TRAJECTORIES, choose_path
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.continuation import continued, mobility_warnings, narrowing
 from polaron_jax.results.types import Mobility
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.tolerances import ENERGY_TOLERANCE
 
-_PURPOSE = 10  # of its random numbers, after those of the field
 _COLDEST = 500  # ω / T, beyond which Boltzmann's mobility leaves the floating-point range
 _HOTTEST = 300  # T / ω
 # A default run ends once the rest of it would narrow the range by less than this share, and the
 # first correlator has this relative error.
 _WORTHWHILE, _ENOUGH = 0.05, 5e-4
-_TOLERANCE = 0.01  # of the first correlator: the largest uncertainty of a converged result
 
 
 def answer(call: Call) -> Mobility:
@@ -64,7 +64,7 @@ def answer(call: Call) -> Mobility:
         session.enter("mobility")
         run = Run(
             sampler,
-            request.bare_task(_PURPOSE, 0, start),
+            request.bare_task(Purpose.PATH, 0, start),
             session,
             f"mobility, T = {temperature:g}",
         )
@@ -117,7 +117,7 @@ def _inverse_temperature(temperature: float, medium: Medium) -> float:
 
 
 def _doubt(outcome: Outcome, correlator: Correlator) -> str | None:
-    allowed = _TOLERANCE * correlator.mean[0]
+    allowed = ENERGY_TOLERANCE * correlator.mean[0]
     checks = {
         **outcome.estimate.failures,
         "the path needs more modes than the limit; raise the temperature": correlator.truncation[0]

@@ -51,7 +51,7 @@ def default_trajectories(start: PathStart) -> int:
 def correlator_of(estimate: Estimate, start: PathStart, blocks: int) -> Correlator:
     """`blocks` is the number of means behind the products."""
     count, levels = min(len(start.coarse.free), MOST_REPORTED), []
-    for level, action in enumerate(start[:2]):
+    for level, action in enumerate(start.actions):
         mean, products = estimate.mean[level, 0], estimate.mean[level, 1:]
         covariance = products - np.outer(mean, mean)
         slopes = np.linalg.lstsq(

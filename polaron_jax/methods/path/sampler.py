@@ -35,6 +35,10 @@ class PathStart(NamedTuple):
     shares: Any  # (3,) of each axis in the current
     mixing: Any  # (groups, 3): the axes that are alike, and so are averaged
 
+    @property
+    def actions(self) -> tuple[Action, Action]:
+        return self.coarse, self.fine
+
 
 def _measured(action: Action, paths: Paths) -> Array:
     """The virial, less the Gaussian's so that products keep their digits; and the two zeros."""
@@ -59,13 +63,15 @@ class PathSampler(Sampler):
         return Tuning((), None, jnp.zeros(()), (jnp.full(2, 2, jnp.int32), jnp.array(True)))
 
     def init(self, task: Task) -> list[Array]:
-        return [jnp.zeros((3, 2, len(x.free), self.lanes), task.p.dtype) for x in task.start[:2]]
+        return [
+            jnp.zeros((3, 2, len(x.free), self.lanes), task.p.dtype) for x in task.start.actions
+        ]
 
     def step(
         self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
     ) -> tuple[Any, Sums, Any]:
         key, (leaps, afresh) = fold_in(task.key, round, stream), tuning.settings
-        levels = enumerate(zip(task.start[:2], state, strict=True))
+        levels = enumerate(zip(task.start.actions, state, strict=True))
         found = [
             self._chains(task.start, *level, fold_in(key, i), leaps[i], afresh)
             for i, level in levels

@@ -35,6 +35,7 @@ from polaron_jax.methods.population.walkers import (
     unpack,
 )
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
+from polaron_jax.models.identity import PROBES
 from polaron_jax.probing.coherent import Coherent
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.flow import matmul
@@ -44,7 +45,6 @@ from polaron_jax.xla.matrices import lowest
 ITERATIONS = 96  # at most
 _MOST_STEPS = 256  # of an iteration
 _ALIGNED_ITERATIONS = 6  # about as many steps as the lags of the main run
-_PROBES = 4096
 _LIFETIMES = 3  # of a line, in a window; two windows then leave e⁻⁶ of the usual end effects
 _SHORTEST_WINDOW = 32
 
@@ -74,9 +74,7 @@ class PilotReport(NamedTuple):
 
 def _probed(model: Model, p: Array, bare: Array, threshold: Array) -> tuple[Array, Array, Array]:
     """The band's bottom, a typical phonon, and the energy at second order."""
-    spread = np.random.default_rng(0).uniform(
-        1e-3, 1 - 1e-3, (coordinates_per_line(model), _PROBES)
-    )
+    spread = np.random.default_rng(0).uniform(1e-3, 1 - 1e-3, (coordinates_per_line(model), PROBES))
     momentum, branch, factor = from_cube(model, jnp.asarray(spread, p.dtype))
     dynamics: Any = Dynamics(model, p, *[None] * 4)  # type: ignore[arg-type]
     mode, _ = describe_mode(dynamics, momentum, model.batched().encode(momentum), branch)
@@ -214,6 +212,15 @@ def pilot(
     window = jnp.clip(_LIFETIMES * age, _SHORTEST_WINDOW, limits.WINDOW)
     window = LONGEST_STRETCH * jnp.ceil(window / LONGEST_STRETCH).astype(jnp.int32)
     return (
-        Start(*dynamics[2:-1], walkers, window, orbitals, realigns),
+        Start(
+            dynamics.energy,
+            dynamics.guide,
+            dynamics.scales,
+            dynamics.candidates,
+            walkers,
+            window,
+            orbitals,
+            realigns,
+        ),
         PilotReport(local, error, phonons, most, sign),
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.failures import Failure
-from polaron_jax.methods.lags import is_useful
+from polaron_jax.methods.lags import error_over_useful
 from polaron_jax.methods.population import readout
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.evolution import has_signs
@@ -27,17 +27,16 @@ from polaron_jax.methods.population.starts import (
     run_pilots,
     slots_for,
 )
-from polaron_jax.methods.problem import Finding, Problem
-from polaron_jax.results.types import constant
+from polaron_jax.methods.problem import Finding, Problem, undefined_parts
+from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
 from polaron_jax.runtime.session import Session
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.estimates import Estimate
 
-PURPOSE = 6  # of its random numbers, after those of its pilots
 _MOST_SAVING = 10  # of steps, for a costly model; with fewer, its mass is not resolved
-_SHORTEST_DEFAULT = 2**21  # steps; a shorter run may have a small error only by missing rare states
+SHORTEST_DEFAULT = 2**21  # steps; a shorter run may have a small error only by missing rare states
 _LONGER = 3  # times the window, if it proves too short
 _MOST_LENGTHENINGS = 2
 _MOST_WIDENINGS = 3  # a crowd that outgrows these is no polaron
@@ -104,10 +103,10 @@ def judge(
         parts = readout.parts(estimate, trial_energy, problem)
         checks = readout.checks(estimate, parts, problem, sampler.slots, sampler.lanes)
     doubts = [cause for cause, failed in checks.items() if failed][:1]
-    doubts += problem.against_bound(parts[0])
+    doubts += problem.against_bound(parts.energy)
     doubts += [doubt for other in pilots[1:] for doubt in rivalry(pilots[0], other, parts)]
     if doubts[:1] == [Failure.NO_POLE]:
-        parts = _refusal(problem, Failure.NO_POLE).parts
+        parts = undefined_parts(problem.request.order)
     return Finding(
         "population",
         parts,
@@ -128,7 +127,9 @@ def following(problem: Problem, orbitals: Orbitals | None) -> Problem:
 def main_task(problem: Problem, start: Start) -> Task:
     request = problem.request
     direction = problem.step.astype(request.dtype)
-    return request.task(np.zeros(1, request.dtype), PURPOSE, 0, direction)._replace(start=start)
+    return request.task(np.zeros(1, request.dtype), Purpose.POPULATION, 0, direction)._replace(
+        start=start
+    )
 
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
@@ -146,8 +147,7 @@ def _run_of(problem: Problem, start: Start, plan: Plan) -> tuple[Sampler, Task]:
 
 
 def _refusal(problem: Problem, doubt: str) -> Finding:
-    undefined = constant(np.nan, np.nan, problem.request.order // 2)
-    return Finding("population", [undefined] * 4, [doubt], None)
+    return Finding("population", undefined_parts(problem.request.order), [doubt], None)
 
 
 def _compile_ahead(problem: Problem, start: Start, slots: int) -> None:
@@ -183,10 +183,11 @@ def _sample(
     def is_over(estimate: Estimate) -> bool:
         if _improved(problem, plan, estimate) != plan:
             return True
-        if not until_useful or run.tally.rounds * run.per_round < _SHORTEST_DEFAULT:
+        if not until_useful or run.tally.rounds * run.per_round < SHORTEST_DEFAULT:
             return False
         found = judge(problem, estimate, float(run.tally.tuning.settings.energy), sampler, [])
-        return not found.doubts and is_useful(found.parts, problem, float(start.scales.phonon))
+        excess = error_over_useful(found.parts, problem, float(start.scales.phonon))
+        return not found.doubts and excess <= 1
 
     run = Run(sampler, task, session, f"population, {problem.where}")
     return run.finish(budget, precision, abandon=is_over)

@@ -7,9 +7,10 @@ import numpy as np
 from polaron_jax.failures import Failure
 from polaron_jax.methods.lags import SEEN, at_last_lag, is_unsettled, mass_from, memory
 from polaron_jax.methods.population.estimator import by_channel
-from polaron_jax.methods.problem import ENERGY_TOLERANCE, Problem
+from polaron_jax.methods.problem import Parts, Problem
 from polaron_jax.results.types import Resummed
 from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.tolerances import ENERGY_TOLERANCE
 
 _BLOCKED_SAFETY = 3.0  # the guide misjudges the rare crowded walkers by up to this
 
@@ -26,8 +27,7 @@ def lowest_sign(problem: Problem, lanes: int) -> float:
     return min(_SIGN_NOISE / (lanes * problem.request.hamiltonian.orbitals) ** 0.5, _LOWEST_SIGN)
 
 
-def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> list[Resummed]:
-    """The energy, the weight, the mass and the phonon number."""
+def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> Parts:
     found, orders = by_channel(estimate.replicas), problem.request.order // 2
     blocked = _BLOCKED_SAFETY * np.abs(found.blocked[:, -1].mean())
     binding = problem.band.energy - trial_energy
@@ -46,7 +46,7 @@ def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> list[Resum
         return at_last_lag(replicas, bias, size * problem.rounding + floor, orders)
 
     mass = mass_from(relative(found.curvature), problem.band.curvature)
-    return [energy, relative(found.weight, _RAREST_VISIT), mass, relative(found.phonons)]
+    return Parts(energy, relative(found.weight, _RAREST_VISIT), mass, relative(found.phonons))
 
 
 def shortcomings(
@@ -66,11 +66,11 @@ def shortcomings(
 
 
 def checks(
-    estimate: Estimate, found: list[Resummed], problem: Problem, slots: int, lanes: int
+    estimate: Estimate, found: Parts, problem: Problem, slots: int, lanes: int
 ) -> dict[str, Any]:
     """Whether each check failed. The first that did is the likely cause of the others."""
     mean = by_channel(estimate.mean)
-    energy = found[0]
+    energy = found.energy
     allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
     return {
         Failure.UNRESOLVED: estimate.failures[Failure.UNRESOLVED].any(),

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polaron_jax.methods.problem import ENERGY_TOLERANCE, Finding, Problem
+from polaron_jax.methods.problem import Finding, Parts, Problem
+from polaron_jax.tolerances import ENERGY_TOLERANCE
 
 _SHARE = 0.01  # of the second order, which they may hold
 _SOFTEST = 0.2  # of the binding energy: no stiffer mode is among them
@@ -55,12 +56,12 @@ def with_soft_modes(problem: Problem, finding: Finding, soft: SoftModes) -> Find
         return replace(part, **moved, truncation=part.truncation + abs(truncation))
 
     energy = changed(energy, 1, soft.energy, unknown * soft.slow - _QUADRATURE * soft.energy)
-    parts = [
+    parts = Parts(
         energy,
         changed(weight, kept, 0, unknown * (1 - kept)),
         changed(mass, 1, 0, soft.phonons * mass.mean),
         changed(phonons, 1, soft.phonons, unknown * soft.phonons),
-    ]
+    )
     is_rough = energy.error + energy.truncation > ENERGY_TOLERANCE * (
         problem.band.energy - energy.mean
     )

@@ -12,14 +12,14 @@ from polaron_jax.methods.population.evolution import has_signs
 from polaron_jax.methods.population.orbitals import has_outline, orbitals_for
 from polaron_jax.methods.population.pilot import ITERATIONS, PilotReport, Start, pilot
 from polaron_jax.methods.population.sampler import PopulationSampler, largest_crowd
-from polaron_jax.methods.problem import Problem
+from polaron_jax.methods.problem import Parts, Problem
+from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.request import Request
 from polaron_jax.xla.options import quick_jit
 from polaron_jax.xla.programs import zeros_like
 
-PILOT_PURPOSE = 5  # of its random numbers, after those of the series
 _PILOT_WALKERS = 512
 TRAPPED_PHONONS = 2  # a coherent state with fewer is no other start than the bare electron
 # Few sizes, so that a scan shares its compiled code. Spare slots cost next to nothing.
@@ -49,7 +49,7 @@ def pilot_input(
     iterations: int = ITERATIONS,
     realigns: bool = False,
 ) -> tuple[Any, ...]:
-    task = problem.request.task(None, PILOT_PURPOSE, trapped)
+    task = problem.request.task(None, Purpose.PILOT, trapped)
     return (
         task.model,
         task.p,
@@ -108,11 +108,11 @@ def has_sign(problem: Problem, found: PilotReport) -> bool:
     return bool(found.sign >= readout.lowest_sign(problem, _PILOT_WALKERS))
 
 
-def rivalry(found: PilotReport, other: PilotReport, parts: list[Any]) -> list[str]:
+def rivalry(found: PilotReport, other: PilotReport, parts: Parts) -> list[str]:
     """A doubt, if the other start stayed in a basin of its own that is about as deep."""
     counts = sorted([float(found.phonons), float(other.phonons)])
     apart = math.sqrt(counts[1]) - math.sqrt(counts[0]) > 1  # by two of Poisson's widths
-    if not apart or other.energy - 4 * other.error > parts[0].mean + 4 * parts[0].error:
+    if not apart or other.energy - 4 * other.error > parts.energy.mean + 4 * parts.energy.error:
         return []
     return [
         f"a large and a small polaron, with about {counts[0]:.2g} and {counts[1]:.3g} open lines, "

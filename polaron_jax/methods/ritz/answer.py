@@ -16,6 +16,7 @@ from polaron_jax.methods.ritz.readout import (
 )
 from polaron_jax.methods.ritz.sampler import choose_ritz
 from polaron_jax.methods.ritz.solve import Solution
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Precision, Run
@@ -23,7 +24,6 @@ from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Session
 from polaron_jax.sampling.estimates import Estimate
 
-_PURPOSE = 8  # of its random numbers, after those of the quasiparticle
 _COSTLY_LINES = 4  # by default, for a crystal
 _FEWEST_SAMPLES = 1 << 16  # of a default run
 
@@ -34,7 +34,7 @@ def _cold_energy(warm: Request, lines: int, z: np.ndarray) -> float:
     states, on_lattice = request.one_phonon, request.hamiltonian.space.is_periodic
     lines = min(lines, default_lines(states))
     basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
-    task = request.task(basis.real[0], _PURPOSE, 1)._replace(start=basis)
+    task = request.task(basis.real[0], Purpose.RITZ, 1)._replace(start=basis)
     run = Run(
         choose_ritz(lines, request.model.orbitals, request.batch), task, Session(None, False), ""
     )
@@ -53,7 +53,7 @@ def answer(call: Call) -> Spectrum:
     z = request.units.inward(grid.ravel() + 1j * float(eta))
     on_lattice = request.hamiltonian.space.is_periodic
     basis = choose_basis(states, z.real, z[0].imag, lines, on_lattice, request.dtype)
-    task = request.task(basis.real[0], _PURPOSE)._replace(start=basis)
+    task = request.task(basis.real[0], Purpose.RITZ)._replace(start=basis)
     sampler = choose_ritz(lines, model.orbitals, request.batch)
 
     solutions: dict[int, Solution] = {}  # the last one, which takes as long as several rounds

@@ -180,7 +180,9 @@ def matrix_elements(
         return onward, _packed(first, row(energy, subsets[end - count]), reached)
 
     from_bare = blank.at[:, :, 0].set(vertex[:, :, graph.layers[0].link[0, 0]])
-    return lax.scan(sector, from_bare, (counts.cumsum(dtype=np.int32), counts, *basis[:2]))[1]
+    return lax.scan(
+        sector, from_bare, (counts.cumsum(dtype=np.int32), counts, basis.real, basis.imaginary)
+    )[1]
 
 
 def unpacked(elements: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

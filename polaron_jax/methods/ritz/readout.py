@@ -17,8 +17,7 @@ from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task, vertex_unit
 from polaron_jax.sampling.estimates import Estimate
-
-_TOLERANCE = 0.1  # of the summed uncertainty over the summed A; the miss is about half of that
+from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _USEFUL_ERRORS = 5e-4, 5e-3  # the least and the most at which a default run stops
 _VISIBLE_WEIGHT = 2e-3  # of the lowest pole
@@ -83,7 +82,7 @@ def _line(states: OnePhonon, solution: Solution, eta: float, cold: float | None)
 def _doubt(outcome: Outcome, shares: dict[str, float], order: int, phonons: float) -> str | None:
     if outcome.estimate.failures[Failure.UNRESOLVED]:
         return Failure.UNRESOLVED
-    if sum(shares.values()) <= _TOLERANCE:
+    if sum(shares.values()) <= CURVE_TOLERANCE:
         return outcome.shortfall
     can_help = order < limits.SPECTRUM_ORDER and phonons < _MOST_PHONONS
     remedy = "raise the order, or eta" if can_help else "use another method"

@@ -19,8 +19,7 @@ from polaron_jax.methods.series.window import Window
 from polaron_jax.results.statistics import leave_one_out, pseudo_values
 from polaron_jax.sampling.base import STREAMS
 from polaron_jax.sampling.estimates import Estimate
-
-_NOISIEST = 0.3  # relative error of a coefficient that is still used
+from polaron_jax.tolerances import NOISIEST
 
 
 class Poles(NamedTuple):
@@ -70,7 +69,7 @@ def _log_coefficients(variants: np.ndarray) -> np.ndarray:
     y_phonons = logarithms(value, d_phonons, d_p, d_pp)[1]
     _, replicas, rounding = split_variants(y.swapaxes(0, 1))
     noise = np.sqrt(replicas.var(0, ddof=1) / STREAMS + rounding**2)
-    usable = int(np.cumprod((noise < _NOISIEST).all(1)).sum())
+    usable = int(np.cumprod((noise < NOISIEST).all(1)).sum())
     return np.array([y, y_p, y_omega, y_pp, y_p_omega, y_phonons])[:, :usable]
 
 

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polaron_jax.evaluate.jets import DERIVATIVES
-from polaron_jax.methods.problem import Finding, Problem, order_used
+from polaron_jax.methods.problem import Finding, Parts, Problem, order_used, undefined_parts
 from polaron_jax.methods.series.choice import has_trained_flow, sampler_for
 from polaron_jax.methods.series.dyson import Poles, solve
 from polaron_jax.methods.series.projection import solve_projected
 from polaron_jax.methods.series.truncation import has_settled, is_hopeless, resum
 from polaron_jax.methods.series.window import NODES, Search, Window, begin_search, narrow
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.types import Resummed, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Outcome, Precision, Run
@@ -19,7 +20,6 @@ from polaron_jax.runtime.session import Interrupted, Session
 from polaron_jax.sampling.diagrams import DiagramSampler
 from polaron_jax.sampling.estimates import Estimate
 
-PURPOSE = 4  # of its random numbers, after those of the self-energies
 PILOTS = 6  # two or three find a pole that exists
 PILOT_SAMPLES = 1 << 15
 FINE = 0.0015  # of the binding energy: a truncation that is not worth more time
@@ -43,8 +43,8 @@ def answer(problem: Problem, session: Session, budget: Budget, give_up: bool = F
     session.enter("series")
     window, pilots, poles, outcome = _locate(problem, session)
     parts = resummed(problem, poles)
-    if window is None or (give_up and parts and is_hopeless(parts[0], poles.band.energy)):
-        return judge(problem, [], {}, outcome)
+    if window is None or (give_up and parts and is_hopeless(parts.energy, poles.band.energy)):
+        return judge(problem, None, {}, outcome)
     stretch = give_up and not (budget.samples or budget.seconds) and problem.matrices is None
     budget = budget.or_samples(_default_samples(problem) * (_STRETCH if stretch else 1))
     poles, outcome = _sample(problem, session, window, budget, pilots + 1, outcome, stretch=stretch)
@@ -70,7 +70,7 @@ def _sampler(problem: Problem) -> DiagramSampler:
 
 def compile_ahead(problem: Problem, session: Session) -> None:
     grid = frequencies(problem, first_search(problem).window)
-    task = problem.request.task(grid, PURPOSE, 0, problem.step.astype(grid.dtype))
+    task = problem.request.task(grid, Purpose.SERIES, 0, problem.step.astype(grid.dtype))
     with session.stage(f"series, {problem.where}"):
         Run(_sampler(problem), task, Session(None, False), "").compile()
 
@@ -145,7 +145,7 @@ def _sample(
     """
     request = problem.request
     direction = (0 * problem.step if pilot else problem.step).astype(request.dtype)
-    task = request.task(frequencies(problem, window), PURPOSE, number, direction)
+    task = request.task(frequencies(problem, window), Purpose.SERIES, number, direction)
 
     def is_early(defaults: int = 1) -> bool:
         return run.tally.rounds * run.per_round < defaults * _default_samples(problem)
@@ -154,11 +154,11 @@ def _sample(
         if is_early():
             return False
         parts = resummed(problem, poles_of(problem, window, estimate))
-        return not (parts and _lacks_an_order(problem, parts[0]))
+        return not (parts and _lacks_an_order(problem, parts.energy))
 
     def precision(estimate: Estimate) -> Precision:
         parts = resummed(problem, poles_of(problem, window, estimate))
-        energy = parts[0] if parts else constant(0, 0, 1)
+        energy = parts.energy if parts else constant(0, 0, 1)
         size, error = problem.size_of(energy.mean), energy.error
         # The first points may meet `rel_error` while noise still hides orders that matter.
         is_coarse = not fine_enough(problem, energy, budget)
@@ -177,18 +177,19 @@ def _sample(
     return poles_of(problem, window, outcome.estimate), outcome
 
 
-def resummed(problem: Problem, poles: Poles) -> list[Resummed]:
-    """At the highest order whose pole lies in the window; empty if there is none."""
+def resummed(problem: Problem, poles: Poles) -> Parts | None:
+    """At the highest order whose pole lies in the window; None if there is none."""
     inside = np.flatnonzero(np.isfinite(poles.u).all(0))
     if not len(inside):
-        return []
-    poles = Poles._make([*(values[:, : inside[-1] + 1] for values in poles[:5]), poles.band])
+        return None
+    names = "u", *Parts._fields
+    poles = poles._replace(**{x: getattr(poles, x)[:, : inside[-1] + 1] for x in names})
     with np.errstate(all="ignore"):  # orders without a pole are NaN
         return resum(poles, poles.band.energy, problem.request.order // 2, problem.rounding)
 
 
 def judge(
-    problem: Problem, parts: list[Resummed], failures: dict[str, Any], outcome: Outcome | None
+    problem: Problem, parts: Parts | None, failures: dict[str, Any], outcome: Outcome | None
 ) -> Finding:
     order = problem.request.order
     if not parts:
@@ -197,15 +198,15 @@ def judge(
         )
         return Finding(
             "series",
-            [constant(np.nan, np.nan, order // 2)] * 4,
+            undefined_parts(order),
             [doubt],
             outcome,
             band=problem.band,
         )
     doubts = [outcome.shortfall] if outcome and outcome.shortfall else []
-    used = order_used(parts[0])
+    used = order_used(parts.energy)
     doubts += [cause for cause, at in failures.items() if at[:, : used // 2].any()]
-    if not has_settled(parts[0], parts[1], problem.band.energy):
+    if not has_settled(parts.energy, parts.weight, problem.band.energy):
         cause = "the coupling is too strong for this order"
         if problem.band.energy > problem.threshold:
             cause = (
@@ -215,5 +216,5 @@ def judge(
             cause += f"; noise hides the orders above {used}, which more samples would show"
         doubts.append(f"the resummed series has not settled: {cause}")
     return Finding(
-        "series", parts, problem.against_bound(parts[0]) or doubts, outcome, band=problem.band
+        "series", parts, problem.against_bound(parts.energy) or doubts, outcome, band=problem.band
     )

@@ -10,20 +10,19 @@ from jax import Array, lax
 
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.methods.gradient import Change, Physics, Slope, in_band
-from polaron_jax.methods.problem import Problem, bare_band
+from polaron_jax.methods.problem import Parts, Problem, bare_band
 from polaron_jax.methods.series import pole
 from polaron_jax.methods.series.choice import sampler_for
 from polaron_jax.methods.series.pade import from_fraction, to_fraction
 from polaron_jax.methods.series.window import NODES, Window
 from polaron_jax.methods.staging import numbers_of, on_host
 from polaron_jax.probing.units import Units
-from polaron_jax.results.types import Resummed
+from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.traced import run_traced
 
-_PURPOSE = 7  # of its random numbers, after those of the series and the population
 _STEP = 1e-5  # relative, of a central difference in double precision
 _KINKED = "the mass of a model with kinks in k has no gradient, and so nor have Z and the phonons"
 
@@ -40,15 +39,15 @@ def slopes_at(
     request: Request,
     problem: Problem,
     window: Window,
-    parts: list[Resummed],
+    parts: Parts,
     order_used: Any,
     samples: int,
 ) -> tuple[Slope, Slope]:
     """Of the energy, and of the other parts."""
-    energy = jnp.asarray(parts[0].mean, request.dtype)[None]
-    task = request.task(energy, _PURPOSE, 0, problem.step.astype(request.dtype))
+    energy = jnp.asarray(parts.energy.mean, request.dtype)[None]
+    task = request.task(energy, Purpose.SLOPES, 0, problem.step.astype(request.dtype))
     found = _Found(
-        task._replace(units=Units()), numbers_of(problem), window, parts[1].mean, order_used
+        task._replace(units=Units()), numbers_of(problem), window, parts.weight.mean, order_used
     )
     at_pole, at_nodes = (
         sampler_for(request, "frequency", energy),

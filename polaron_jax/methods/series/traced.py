@@ -25,6 +25,7 @@ from polaron_jax.methods.staging import (
     run_staged,
     verdict_of,
 )
+from polaron_jax.randomness import Purpose
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Sampler
@@ -82,7 +83,7 @@ def _search(problem: Problem, sampler: Sampler, samples: int, is_skipped: Any) -
     def run(carry: tuple[Any, _State]) -> tuple[Any, _State]:
         number, (search, grid, _, _) = carry
         direction = jnp.where(search.found, problem.step, 0)
-        task = lax.stop_gradient(request.task(grid, pole.PURPOSE, number, direction))
+        task = lax.stop_gradient(request.task(grid, Purpose.SERIES, number, direction))
         length = jnp.where(search.found, rounds, pilot_rounds)
         estimate, _ = run_staged(sampler, task, sampler.training_rounds(samples), length)
         return number + 1, on_host(advance, like, problem, search, estimate, number)

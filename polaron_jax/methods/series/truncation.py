@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from polaron_jax.methods.problem import ENERGY_TOLERANCE
+from polaron_jax.methods.problem import Parts
 from polaron_jax.methods.series.dyson import Poles, split_variants
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
+from polaron_jax.tolerances import ENERGY_TOLERANCE, SLOWEST_RATIO, WEIGHT_TOLERANCE
 
 _SAFETY = 3.0  # times the geometric tail: enough to cover the exact values in the tests
-_SLOWEST_RATIO = 0.9  # of one step to the last; assumed where too few orders show it
 _UNSEEN_RATIO = 0.5  # assumed where the steps are already lost in noise
-WEIGHT_TOLERANCE = 0.05  # of Z
 _HOPELESS = 0.04  # of the binding energy, in a pilot's last step: no later orders make up for it
 
 
@@ -21,25 +20,30 @@ def _step_ratio(values: np.ndarray) -> float:
     noise = standard_error(replicas, rounding)[len(replicas[0]) - len(step) :]
     seen = np.flatnonzero(step > 3 * noise + 1e-13 * np.abs(values[0, -1]))
     if len(step) < 2:
-        return _SLOWEST_RATIO
+        return SLOWEST_RATIO
     if len(seen) == 0 or seen[-1] == 0:
         return _UNSEEN_RATIO
     last = seen[-1]
     # Odd and even approximants settle at different rates, so look back two steps as well.
     with np.errstate(divide="ignore"):
         ratios = [(step[last] / step[last - back]) ** (1 / back) for back in (1, 2) if back <= last]
-    return min(max(ratios), _SLOWEST_RATIO)
+    return min(max(ratios), SLOWEST_RATIO)
 
 
-def resum(poles: Poles, bare_energy: float, orders: int, energy_rounding: float) -> list[Resummed]:
-    """The energy, the weight, the mass and the phonon number, at the highest order of `poles`."""
-    sequences = [
-        np.concatenate([np.full((len(values), 1), bare), values], axis=1)
-        for values, bare in zip(poles[1:5], (bare_energy, 1, 1, 0), strict=True)
-    ]
-    ratios = [_step_ratio(values) for values in sequences[:2]]
-    energy = _resummed(sequences[0], ratios[0], orders, energy_rounding)
-    return [energy, *(_resummed(values, max(ratios), orders, 0) for values in sequences[1:])]
+def resum(poles: Poles, bare_energy: float, orders: int, energy_rounding: float) -> Parts:
+    """At the highest order of `poles`."""
+
+    def from_bare(bare: float, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.full((len(values), 1), bare), values], axis=1)
+
+    energy, weight = from_bare(bare_energy, poles.energy), from_bare(1, poles.weight)
+    others = weight, from_bare(1, poles.mass), from_bare(0, poles.phonons)
+    ratio = _step_ratio(energy)
+    slowest = max(ratio, _step_ratio(weight))
+    return Parts(
+        _resummed(energy, ratio, orders, energy_rounding),
+        *(_resummed(values, slowest, orders, 0) for values in others),
+    )
 
 
 def _resummed(values: np.ndarray, ratio: float, orders: int, floor: float) -> Resummed:
