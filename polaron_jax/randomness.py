@@ -14,7 +14,7 @@ from jax import Array
 
 
 class Purpose(IntEnum):
-    """Each has random numbers of its own; the self-energies have those below. Never reorder them."""
+    """Each has its own random numbers, as the self-energies have 0 to 3. Never reorder them."""
 
     SERIES, PILOT, POPULATION, SLOPES, RITZ, FIELD, PATH, DYNAMICS, BOLTZMANN, CUMULANT = range(
         4, 14

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.tolerances import ROUNDING
+
 
 class Band(NamedTuple):
     """An energy at p, with its derivatives along one direction. Each may be a matrix."""

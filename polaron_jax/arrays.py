@@ -1,0 +1,7 @@
+"""Types for code that NumPy runs on the host, and JAX under a caller's `jit`."""
+
+import numpy as np
+from jax import Array
+
+Numbers = np.ndarray | Array
+Scalar = float | Array  # one number, which may be traced
