@@ -6,11 +6,11 @@ that of Salmon, Moraes, Dror and Shaw (2011).
 """
 
 from enum import IntEnum
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 
 class Purpose(IntEnum):
@@ -33,18 +33,18 @@ def threefry(key: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return x, y
 
 
-def fold_in(key: Array, first: Any, second: Any = 0) -> Array:
+def fold_in(key: Array, first: int | Array, second: int | Array = 0) -> Array:
     return jnp.stack(threefry(key, jnp.uint32(first), jnp.uint32(second)))
 
 
-def to_uniform(bits: Array, dtype: Any) -> Array:
+def to_uniform(bits: Array, dtype: DTypeLike) -> Array:
     """Strictly between 0 and 1, so that logarithms and 1/q are safe."""
     if dtype == jnp.float32:
         return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
     return (bits.astype(dtype) + 0.5) * 2.0**-32
 
 
-def uniform(key: Array, draw: Array, chains: Array, rows: int, dtype: Any) -> Array:
+def uniform(key: Array, draw: Array, chains: Array, rows: int, dtype: np.dtype) -> Array:
     """Shape (rows, chains): the numbers of each chain's `draw`-th draw."""
     counter = jnp.uint32(draw) * rows + np.arange(rows, dtype=np.uint32)[:, None]
     return to_uniform(threefry(key, counter, chains[None])[0], dtype)

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.figure import Figure
 
 import polaron_jax as pj
 from polaron_jax import limits
@@ -122,7 +123,7 @@ def bands(args: argparse.Namespace) -> None:
     report = {"results": rows, "parameters": model.describe()}
     print(json.dumps(plain(report), allow_nan=False) if args.json else columns(table))
 
-    def figure() -> Any:
+    def figure() -> Figure:
         from polaron_jax.plots.adiabatic import plot_bands
 
         distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]

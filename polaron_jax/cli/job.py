@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from matplotlib.figure import Figure
 
 from polaron_jax.checks import InputError, check_integer, check_positive
 from polaron_jax.cli import report
@@ -51,7 +53,7 @@ class Output:
             check_figure_path(figure, "figure", args.overwrite)
 
     def write(self, record: Record, plot: Callable[[Record], Any] | None = None) -> None:
-        def figure() -> Any:
+        def figure() -> Figure:
             from polaron_jax.plots.results import plot_record
 
             return (plot or plot_record)(record)
@@ -97,7 +99,7 @@ class Job:
         options = {**self.budget, "chains": self.args.chains, **options}
         self.results.append(observable(self.args.seed, *arguments, **options))
 
-    def add_methods(self, model: Model, p: Any, methods: Sequence[str]) -> None:
+    def add_methods(self, model: Model, p: np.ndarray | float, methods: Sequence[str]) -> None:
         """Σ(τ) by each method. One is traced while another compiles, before any is timed."""
         calls = [(model, p, self.args.tau, self.args.order, m) for m in dict.fromkeys(methods)]
         start = time.perf_counter()

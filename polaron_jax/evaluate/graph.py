@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.diagrams.tensor import check_pairings, is_mirror_symmetric
 
@@ -21,10 +22,10 @@ Successors = Callable[[int, Any], Iterable[tuple[int, Hashable]]]
 class Layer:
     """The nodes after one vertex, and the edges into them, padded to one width with link 0."""
 
-    subset: np.ndarray  # (nodes,) the open lines, as a bit mask
-    source: np.ndarray  # (nodes, width) rows of the layer before
-    link: np.ndarray  # (nodes, width) rows of `Graph.links`
-    emits: np.ndarray  # (nodes, width)
+    subset: Shaped[np.ndarray, "nodes"]  # the open lines, as a bit mask
+    source: Shaped[np.ndarray, "nodes width"]  # rows of the layer before
+    link: Shaped[np.ndarray, "nodes width"]  # rows of `Graph.links`
+    emits: Shaped[np.ndarray, "nodes width"]
 
 
 @dataclass(
@@ -32,7 +33,7 @@ class Layer:
 )  # compared by identity, which the caches below make enough
 class Graph:
     layers: tuple[Layer, ...]
-    links: np.ndarray  # (links, 2): a subset, and a line outside it. Row 0 is padding.
+    links: Shaped[np.ndarray, "links 2"]  # a subset, and a line outside it. Row 0 is padding.
     mirror_symmetric: bool  # if so, the integral is real even with complex vertices
 
     def __repr__(self) -> str:

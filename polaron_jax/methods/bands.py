@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.tolerances import ROUNDING
 
@@ -17,7 +18,7 @@ class Band(NamedTuple):
 
 class State(NamedTuple):
     vector: np.ndarray
-    partners: np.ndarray  # (orbitals, partners): the other states of the same energy
+    partners: Shaped[np.ndarray, "orbitals partners"]  # the other states of the same energy
     band: Band  # of numbers
 
 
@@ -49,5 +50,5 @@ def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) 
     return State(vector, np.delete(level, place, 1), Band(*values))
 
 
-def expectation(vector: np.ndarray, matrices: np.ndarray) -> Any:
+def expectation(vector: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return (matrices @ vector @ vector.conj()).real

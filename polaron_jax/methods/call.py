@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import ConvergenceWarning, InputError, warn_of_model
 from polaron_jax.results.types import Mobility, Spectrum
 from polaron_jax.runtime.budget import Budget
@@ -50,14 +51,14 @@ class Call:
             "origin": request.origin(),
         }
 
-    def frequencies(self, highest: float) -> Any:
+    def frequencies(self, highest: float) -> np.ndarray:
         """Of a conductivity. By default they are denser near zero, for the Drude peak."""
         if self.request.grid is None:
             return float(f"{highest:.2g}") * np.linspace(0, 1, 201) ** 2
         return self.request.grid
 
     @property
-    def momentum(self) -> Any:
+    def momentum(self) -> Numbers:
         request = self.request
         return request.given_momentum if request.traced else np.ravel(np.asarray(request.p, float))
 

@@ -17,7 +17,7 @@ _NEGLIGIBLE_WEIGHT = 1e-3
 _USEFUL_ENERGY, _USEFUL_WEIGHT, _USEFUL_SHARE, _USEFUL_CURVATURE = 2.5e-4, 2.5e-3, 5e-3, 5e-4
 
 
-def memory(replicas: Any) -> tuple[Any, Any]:
+def memory(replicas: np.ndarray) -> tuple[Any, Any]:
     """What the lags beyond the last would add, and how many errors the last step amounts to."""
     steps = replicas[:, 1:] - replicas[:, :-1]
     size, noise = np.abs(steps.mean(0)), standard_error(steps, 0)
@@ -28,7 +28,7 @@ def memory(replicas: Any) -> tuple[Any, Any]:
     return size[-1] * decay / (1 - decay), significance
 
 
-def at_last_lag(replicas: Any, bias: Any, rounding: Any, orders: int) -> Resummed:
+def at_last_lag(replicas: np.ndarray, bias: float, rounding: float, orders: int) -> Resummed:
     """From replicas (replicas, lags) of a quantity that settles as the lag grows."""
     last, unused = replicas[:, -1], np.full(orders, np.nan)
     error = standard_error(last, rounding)[()]
@@ -36,7 +36,7 @@ def at_last_lag(replicas: Any, bias: Any, rounding: Any, orders: int) -> Resumme
     return Resummed(last.mean(), error, truncation, rounding, unused, unused, unused, last)
 
 
-def mass_from(curvature: Resummed, bare: Any, only_bound: bool = False) -> Resummed:
+def mass_from(curvature: Resummed, bare: float, only_bound: bool = False) -> Resummed:
     """Where the polaron's band is flat within its error, a lower bound with an infinite error."""
     spread = _RESOLVED * curvature.error + curvature.truncation
     resolved = (np.abs(curvature.mean) > spread) & (not only_bound)

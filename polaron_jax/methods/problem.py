@@ -3,13 +3,16 @@
 import dataclasses
 import math
 import time
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
+from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.checks import InputError, check_finite, widen
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.models.base import Model
@@ -50,7 +53,7 @@ class Problem(NamedTuple):
     scale: float
     coherent: Any  # the `Coherent` state; None until `with_bound`
     units: Units
-    kink: Any  # whether p lies at one, where the band has no curvature
+    kink: bool | Array  # whether p lies at one, where the band has no curvature
     matrices: Any  # the `Band` of matrices, with several orbitals
     index: int  # type: ignore[assignment]  # of the band
 
@@ -88,7 +91,7 @@ class Problem(NamedTuple):
             return self.band
         return Band(*map(float, states[np.argmax(weights > weights.max() - 1e-6)].band))
 
-    def size_of(self, energy: Any) -> Any:
+    def size_of(self, energy: Any) -> float:
         """Counted from the user's zero, which is what `rel_error` refers to."""
         return abs(energy + self.units.zero / self.units.unit)
 
@@ -115,9 +118,9 @@ class Finding(NamedTuple):
     parts: Parts
     doubts: list[str]  # why it has not converged
     outcome: Outcome | None  # of its main run
-    sign: Any = math.nan
+    sign: Scalar = math.nan
     run: Any = None  # what its gradient repeats
-    bound: Any = math.inf  # a variational energy that it came by
+    bound: float = math.inf  # a variational energy that it came by
     band: Band | None = None  # that the pole comes from, if it is not the problem's
     sizes: Any = None
 
@@ -195,7 +198,7 @@ def _band_of(matrices: Band, index: int, request: Request) -> Band:
     )
 
 
-def unit_vector(direction: ArrayLike | None, momentum: Any, xp: Any = np) -> Any:
+def unit_vector(direction: ArrayLike | None, momentum: Numbers, xp: ModuleType = np) -> Any:
     """By default along the momentum, or the first axis."""
     p = xp.asarray(momentum if xp is np else jax.lax.stop_gradient(momentum), float)
     if direction is None:
@@ -223,7 +226,7 @@ def order_used(energy: Resummed) -> int:
 
 
 def assemble(
-    problem: Problem, finding: Finding, converged: Any, used: Any, samples: Any
+    problem: Problem, finding: Finding, converged: bool | Array, used: int | Array, samples: int
 ) -> Quasiparticle:
     request = problem.request
     energy, weight, mass, phonons = finding.parts

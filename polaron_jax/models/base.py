@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.spaces import BrillouinZone, Components, Space
@@ -191,7 +192,7 @@ def branch_by_odds(odds: Array, u: Array) -> tuple[Array, Any, Array]:
     return branch, odds[branch] ** -0.5, 1 - (ends[branch] - u) / odds[branch]
 
 
-def with_arrays(model: Model, dtype: Any) -> Model:
+def with_arrays(model: Model, dtype: DTypeLike) -> Model:
     """Known numbers are converted on the host, where that needs no compiling."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf if is_traced(leaf) else np.asarray(leaf, dtype), dtype), model

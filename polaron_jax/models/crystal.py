@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_positive, is_traced, known
@@ -26,10 +27,11 @@ from polaron_jax.models.spaces import Components, Continuum
 class Polar(Model):
     """A crystal as the kernels take it, so that all with the same shapes share their code."""
 
-    kinetic: Any  # (3,): the factors of kx², ky² and kz², or Luttinger's A, B and C
-    omega: Any  # (modes,)
-    amplitude: Any  # (modes,): the vertex times |q|
-    screening: Any  # (2, 3): the principal ε∞ and ε₀, if `amplitude` leaves them out; or None
+    kinetic: Float[Any, "3"]  # the factors of kx², ky² and kz², or Luttinger's A, B and C
+    omega: Float[np.ndarray, "modes"]
+    amplitude: Float[Any, "modes"]  # the vertex times |q|
+    # The principal ε∞ and ε₀, if `amplitude` leaves them out; or None.
+    screening: Float[np.ndarray, "2 3"] | None
     degenerate: bool
     modes: int
     parameters = ("kinetic", "omega", "amplitude", "screening")
@@ -44,7 +46,7 @@ class Polar(Model):
     def orbitals(self) -> int:  # type: ignore[override]
         return 3 if self.degenerate else 1
 
-    def prepared(self, dtype: Any) -> Model:
+    def prepared(self, dtype: np.dtype) -> Model:
         return jax.tree.map(
             lambda leaf: (jnp if is_traced(leaf) else np).asarray(leaf, dtype), self
         )
@@ -243,7 +245,7 @@ class PolarCrystal(Model):
         return {"model": "polar", **given, **derived}
 
 
-def _is_tensor(name: str, value: Any) -> bool:
+def _is_tensor(name: str, value: np.ndarray) -> bool:
     return name in ("mass", "eps_inf", "eps_0") and np.shape(value) == (3, 3)
 
 

@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.constants import KINETIC, MOBILITY
 from polaron_jax.models.base import Model
 
 
 class Geometry(NamedTuple):
-    steps: np.ndarray  # (dim, dim): its rows are the lattice vectors
-    centres: np.ndarray  # (orbitals, dim), in lattice vectors
+    steps: Shaped[np.ndarray, "dim dim"]  # its rows are the lattice vectors
+    centres: Shaped[np.ndarray, "orbitals dim"]  # in lattice vectors
     mobility_unit: float  # e (unit of length)² / ħ
 
 

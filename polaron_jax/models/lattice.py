@@ -10,13 +10,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
+from polaron_jax.arrays import Scalar
 from polaron_jax.checks import InputError, check_integer, check_positive, is_traced
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import Components
 from polaron_jax.xla.trigonometry import sin_pi, sincos_turns
 
 
-def check_lattice(dim: Any, sites: Any) -> None:
+def check_lattice(dim: int, sites: int | None) -> None:
     check_integer("dim", dim, 1, 3)
     if sites is not None:
         check_integer("sites", sites, 1, limits.SITES)
@@ -46,7 +47,7 @@ class _TightBinding(Model):
     def smooth_width(self) -> Any:
         return 4 * np.abs(lax.stop_gradient(self.t))
 
-    def rescaled(self, unit: Any, zero: Any) -> Model:
+    def rescaled(self, unit: Scalar, zero: Scalar) -> Model:
         moved = {name: getattr(self, name) for name in self.parameters} | {"e0": self.e0 - zero}
         return replace(self, **{name: x / unit for name, x in moved.items()})  # type: ignore[type-var]
 

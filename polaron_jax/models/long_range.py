@@ -15,11 +15,14 @@ import math
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float, Inexact
 
+from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.models.cells import cells_of
 from polaron_jax.models.fourier import angles, phases, product
 from polaron_jax.models.slab import Slab
@@ -31,17 +34,19 @@ Axes = tuple[int, ...]  # a product of K's components
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class LongRange:
-    images: Any  # (G, dim)
-    reciprocal: Any  # (dim, dim): from a momentum of the zone to a Cartesian one
-    coulomb: Any  # 4π e² over the volume, or 2π e² over the area
-    screening: Any  # (dim, dim): ε; or for a sheet (ε - 1) c / 2, with the cell's height c
-    upright: Any  # (2,): for a layer, the same out of its plane, and the length that ends the sum
-    damping: Any  # (2,): of the Gaussians, in the force constants and in the vertex
-    in_springs: Any  # (channels, monomials, x): the coefficients of ρ
-    in_vertex: Any
-    atoms: Any  # (atoms, dim), in lattice vectors
-    carriers: Any  # (orbitals, dim): where each orbital feels the field
-    charge: Any  # of the carrier, in the unit that the vertex needs
+    images: Float[Numbers, "G dim"]
+    reciprocal: Float[Numbers, "dim dim"]  # from a momentum of the zone to a Cartesian one
+    coulomb: Scalar  # 4π e² over the volume, or 2π e² over the area
+    # ε; or for a sheet (ε - 1) c / 2, with the cell's height c.
+    screening: Float[Numbers, "dim dim"]
+    # For a layer, the same out of its plane, and the length that ends the sum.
+    upright: Float[Numbers, "2"]
+    damping: Float[Numbers, "2"]  # of the Gaussians, in the force constants and in the vertex
+    in_springs: Inexact[Numbers, "channels monomials x"]  # the coefficients of ρ
+    in_vertex: Numbers
+    atoms: Float[Numbers, "atoms dim"]  # in lattice vectors
+    carriers: Float[Numbers, "orbitals dim"]  # where each orbital feels the field
+    charge: Scalar  # of the carrier, in the unit that the vertex needs
     form: str = field(metadata={"static": True})  # "bulk", "gaussian" or "layer"
     monomials: tuple[Axes, ...] = field(metadata={"static": True})
     is_cut: bool = field(metadata={"static": True})  # whether `images` omits some that matter
@@ -51,7 +56,7 @@ class LongRange:
         moments = {name: getattr(self, name) / unit for name in ("in_springs", "in_vertex")}
         return replace(self, **moments, charge=self.charge / unit**0.5)
 
-    def _nearest(self, q: Any, xp: Any) -> Any:
+    def _nearest(self, q: Numbers, xp: ModuleType) -> Numbers:
         """The image that the sum is centred on. If that is cut, it must be the shortest."""
         dim = len(self.reciprocal)
         q = q[..., :dim] - 2 * math.pi * xp.round(q[..., :dim] / (2 * math.pi))
@@ -63,7 +68,7 @@ class LongRange:
         ).sum(-1)
         return q + around[lengths.argmin(-1)]
 
-    def _kernels(self, momenta: list[Any], damping: Any, xp: Any) -> list[Any]:
+    def _kernels(self, momenta: list[Any], damping: Scalar, xp: ModuleType) -> list[Any]:
         """Zero at K = 0."""
         pairs = itertools.product(range(len(momenta)), repeat=2)
         screened = sum(self.screening[i, j] * momenta[i] * momenta[j] for i, j in pairs)
@@ -84,7 +89,7 @@ class LongRange:
             ]
         return [xp.where(is_zero, 0, self.coulomb * kernel) for kernel in kernels]
 
-    def _sums(self, q: Any, which: int, places: Any, xp: Any) -> Any:
+    def _sums(self, q: Numbers, which: int, places: Numbers, xp: ModuleType) -> Any:
         """A function of a channel and a monomial: Σ_G w K… exp(iK·r), as (..., places)."""
         q, batch = self._nearest(q, xp), (None,) * (q.ndim - 1)
         own, images = (product(x, self.reciprocal, xp) for x in (q, self.images))
@@ -101,14 +106,14 @@ class LongRange:
         )
         both, moved = xp.concatenate([waves.real, waves.imag], 1), phases(angles(q, places), xp)
 
-        def total(channel: int, axes: Axes) -> Any:
+        def total(channel: int, axes: Axes) -> Numbers:
             summand = math.prod((momenta[i] for i in axes), start=found[channel])
             real, imaginary = xp.split(product(summand, both, xp), 2, -1)
             return (real + 1j * imaginary) * moved
 
         return total
 
-    def springs(self, q: Any, xp: Any) -> Any:
+    def springs(self, q: Numbers, xp: ModuleType) -> Any:
         """(..., x, x)"""
         count, batch = len(self.atoms), (None,) * (q.ndim - 1)
         total = self._sums(q, 0, (self.atoms[:, None] - self.atoms[None]).reshape(count**2, -1), xp)
@@ -125,7 +130,7 @@ class LongRange:
         )
         return reduce(xp.add, terms).reshape(*q.shape[:-1], 3 * count, 3 * count)
 
-    def _felt(self, total: Any, channel: int, pairs: Any, xp: Any) -> Any:
+    def _felt(self, total: Any, channel: int, pairs: Any, xp: ModuleType) -> Any:
         """Σ over the pairs of a monomial and its coefficients, as (..., x, places of each atom)."""
         found = 0
         for axes, moment in pairs:
@@ -134,14 +139,14 @@ class LongRange:
             found = found + sums * moment[:, None][(None,) * (sums.ndim - 2)]
         return self.charge * found
 
-    def potential(self, q: Any, xp: Any) -> Any:
+    def potential(self, q: Numbers, xp: ModuleType) -> Any:
         """(..., x, orbitals)"""
         apart = (self.carriers[None] - self.atoms[:, None]).reshape(-1, len(self.reciprocal))
         total, channels = self._sums(q, 1, apart, xp), self.in_vertex[: None if self.slab else 1]
         pairs = (zip(self.monomials, moments, strict=True) for moments in channels)
         return 1j * sum(self._felt(total, channel, x, xp) for channel, x in enumerate(pairs))
 
-    def gradient(self, q: Any, xp: Any) -> Any:
+    def gradient(self, q: np.ndarray, xp: ModuleType) -> Any:
         """Of the dipoles' potential at the origin (..., x, 3), for EPW's term in the positions."""
         total, dim = self._sums(q, 1, -self.atoms, xp), len(self.reciprocal)
         dipoles = [

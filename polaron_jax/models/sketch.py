@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Float
 
 from polaron_jax.models.base import Batched, Model, branch_by_odds
 from polaron_jax.models.cells import index_of
@@ -24,10 +25,11 @@ _EVEN_SHARE = 0.2  # of the lines, which are dealt evenly to the branches
 @dataclass(frozen=True, eq=False)
 class Sketch(Model):
     band: Any  # on a grid over the zone
-    energies: Any  # (branches, cells of another grid)
+    energies: Float[Any, "branches cells_of_another_grid"]
     sizes: Any  # the same for |V| times |q|
-    odds: Any  # (branches,)
-    metric: Any  # (dim, dim): from q to its Cartesian length, over that of a step of the grid
+    odds: Float[Any, "branches"]
+    # From q to its Cartesian length, over that of a step of the grid.
+    metric: Float[Any, "dim dim"]
     at_centre: Any  # stands for |q| at Γ, where a finite lattice has no dipole term
     count: int
     sites: tuple[int, ...] | None
@@ -73,7 +75,7 @@ class _BatchedSketch(Batched):
         places = [part * (_BAND_GRID / (2 * math.pi)) for part in k]
         return map_coordinates(jnp.asarray(self.model.band), places, order=1, mode="wrap")
 
-    def _looked_up(self, table: Array, q: Components, branch: Any) -> Array:
+    def _looked_up(self, table: Array, q: Components, branch: Array) -> Array:
         for part in q:
             cell = jnp.floor(part * (_MODE_GRID / (2 * math.pi))).astype(jnp.int32)
             branch = branch * _MODE_GRID + cell % _MODE_GRID

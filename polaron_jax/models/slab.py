@@ -1,16 +1,18 @@
 """The field of a smeared charge inside a dielectric slab in vacuum, as EPW's `dipole_sh` has it."""
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.scipy.special
 import numpy as np
+from jaxtyping import Float
 
 
 class Slab(NamedTuple):
-    thickness: Any
-    mean: Any  # λ = (1 + 1/ε) / 2
-    depths: Any  # (atoms,): each one's height, less that of the upper face
+    thickness: float
+    mean: float  # λ = (1 + 1/ε) / 2
+    depths: Float[np.ndarray, "atoms"]  # each one's height, less that of the upper face
 
     @classmethod
     def of(cls, epsilon: np.ndarray, height: float, heights: np.ndarray) -> "Slab":
@@ -21,7 +23,7 @@ class Slab(NamedTuple):
         face = (heights.max() + heights.min() + thickness) / 2
         return cls(thickness, (1 + 1 / own) / 2, heights - face)
 
-    def kernels(self, momenta: list[Any], damping: Any, xp: Any) -> list[Any]:
+    def kernels(self, momenta: list[Any], damping: Any, xp: ModuleType) -> list[Any]:
         """For each atom the potential, and then for each its slope across the slab."""
         from scipy import special  # slow to import
 
@@ -30,7 +32,7 @@ class Slab(NamedTuple):
         p = xp.sqrt(xp.where(square > 1e-14, square, 1))
         (d, same, _), other = self, 1 - self.mean
 
-        def halves(z: Any) -> list[Any]:
+        def halves(z: float) -> list[Any]:
             """exp(±pz) erfc(σp ± z/2σ) / 2, whose factors alone would overflow."""
             arguments = ((p * x, width * p + x / (2 * width)) for x in (z, -z))
             return [xp.exp(a + log_ndtr(-math.sqrt(2) * b)) for a, b in arguments]

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Shaped
 
 from polaron_jax.xla.trigonometry import sincos_turns
 
@@ -56,8 +57,8 @@ class FocusedZone(BrillouinZone):
     norm. Below `nearest` the power law of a singular peak is continued, and not evaluated.
     """
 
-    centres: Array  # (peaks, dim)
-    steepness: Array  # (peaks,), like the rest
+    centres: Shaped[Array, "peaks dim"]
+    steepness: Shaped[Array, "peaks"]  # like the rest
     power: Array
     nearest: Array
 
@@ -97,7 +98,7 @@ class FocusedZone(BrillouinZone):
         return total / len(self.centres)
 
 
-def excess_of_period(dtype: Any) -> float:
+def excess_of_period(dtype: np.dtype) -> float:
     """By how much 2π in this precision exceeds 2π: a strip that a plain fold would count twice."""
     return float(np.asarray(2 * math.pi, dtype)) - 2 * math.pi
 

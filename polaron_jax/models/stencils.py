@@ -11,12 +11,13 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 
 class Links(NamedTuple):
     """Operators c†(R, row) c(R + offset, column)."""
 
-    offset: np.ndarray  # (links, dim)
+    offset: Shaped[np.ndarray, "links dim"]
     row: np.ndarray
     column: np.ndarray
 
@@ -27,11 +28,11 @@ class Halves(NamedTuple):
     links: Links
     factor: np.ndarray
     term: np.ndarray
-    place: np.ndarray  # (links, dim)
+    place: Shaped[np.ndarray, "links dim"]
 
 
 class Terms(NamedTuple):
-    offset: np.ndarray  # (terms, dim)
+    offset: Shaped[np.ndarray, "terms dim"]
     row: np.ndarray  # a
     column: np.ndarray  # b
     factor: np.ndarray  # z

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
+from jaxtyping import Shaped
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima
@@ -18,10 +20,10 @@ from polaron_jax.models.user import LatticeModel
 class Series(NamedTuple):
     """Σ amplitude × exp(i cell·momenta), where a vertex's momenta are k and q in one row."""
 
-    cells: np.ndarray  # (terms, components)
-    amplitudes: np.ndarray  # (terms, ...)
+    cells: Shaped[np.ndarray, "terms components"]
+    amplitudes: Shaped[np.ndarray, "terms ..."]
 
-    def at(self, momenta: Any) -> Any:
+    def at(self, momenta: np.ndarray) -> np.ndarray:
         """On the host, for momenta (..., components)."""
         return np.tensordot(np.exp(1j * momenta @ self.cells.T), self.amplitudes, 1)
 
@@ -50,8 +52,8 @@ def _summed(series: Series, is_real: bool) -> Partial:
 class TightBinding(Model):
     """Momenta are Cartesian, in 1/Å. `read_model` makes one."""
 
-    lattice: np.ndarray  # (dim, dim): its rows are the lattice vectors, in Å
-    centres: np.ndarray  # (orbitals, dim), in Å
+    lattice: Shaped[np.ndarray, "dim dim"]  # its rows are the lattice vectors, in Å
+    centres: Shaped[np.ndarray, "orbitals dim"]  # in Å
     band: Series  # of (orbitals, orbitals)
     modes: Series  # of (branches,)
     coupling: Series  # of (branches, orbitals, orbitals)
@@ -107,11 +109,11 @@ class TightBinding(Model):
             orbitals=self.orbitals,
         )
 
-    def to_zone(self, momentum: Any) -> Any:
+    def to_zone(self, momentum: Numbers) -> Any:
         vectors = self.lattice.astype(momentum.dtype)[(None,) * (momentum.ndim - 1)]
         return (momentum[..., None, :] * vectors).sum(-1)
 
-    def _inside(self, momentum: Any) -> Array:
+    def _inside(self, momentum: Array | float) -> Array:
         momentum = jnp.atleast_1d(jnp.asarray(momentum, float))
         if momentum.shape != (self.dim,):
             raise InputError(f"a momentum has {self.dim} component(s), not shape {momentum.shape}")
@@ -126,7 +128,7 @@ class TightBinding(Model):
     def vertex(self, k: Array, q: Array) -> Array:
         return self._in_cells.vertex(self._inside(k), self._inside(q))
 
-    def prepared(self, dtype: Any) -> Model:
+    def prepared(self, dtype: np.dtype) -> Model:
         return self._in_cells.prepared(dtype)
 
     def describe(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 # Operations that keep a function analytic, short of a division by zero.
 _SMOOTH = {
@@ -28,10 +28,10 @@ class TracedFunction:
     digest: str
     # The function itself, if it has derivatives or operations that the digest cannot see into.
     opaque: Callable[..., Any] | None
-    jaxpr: Any = field(compare=False, repr=False)
+    jaxpr: Jaxpr = field(compare=False, repr=False)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], jaxpr: Any) -> "TracedFunction":
+    def of(cls, function: Callable[..., Any], jaxpr: Jaxpr) -> "TracedFunction":
         names = {equation.primitive.name for equation in _equations(jaxpr)}
         is_opaque = any(
             "custom" in name or "call" in name or not hasattr(lax, f"{name}_p")
@@ -51,19 +51,19 @@ class TracedFunction:
         return jax.core.eval_jaxpr(self.jaxpr, constants, *leaves, *momenta)[0]
 
 
-def _inner_programs(equation: Any) -> list[Any]:
+def _inner_programs(equation: JaxprEqn) -> list[Any]:
     values = jax.tree.leaves(list(equation.params.values()))
     return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in _inner_programs(equation):
             yield from _equations(inner)
 
 
-def digest_of(jaxpr: Any, constants: Any = (), exact: bool = True) -> str:
+def digest_of(jaxpr: Jaxpr, constants: Any = (), exact: bool = True) -> str:
     """Of a program, the given `constants`, and every number that is hidden inside it.
 
     Unless `exact`, digits that differ from one machine to the next are left out.

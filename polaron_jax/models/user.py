@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_integer, known
@@ -107,7 +107,7 @@ class LatticeModel(Model):
         model.functions = {name: self._trace(name, dtype) for name in ARGUMENTS}
         return model
 
-    def _trace(self, name: str, dtype: Any) -> Partial:
+    def _trace(self, name: str, dtype: DTypeLike) -> Partial:
         leaves, structure = jax.tree.flatten(self)
         with jax.ensure_compile_time_eval():  # so that a caller's `jit` hides only what it traces
             leaves = [jnp.asarray(leaf) for leaf in leaves]

@@ -9,13 +9,17 @@ Every table stays an array. The functions take batches of momenta (..., dim), in
 """
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Complex, Float, Inexact, Integer
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.fourier import angles, phases, product, series, weighted
 from polaron_jax.models.long_range import LongRange
@@ -36,22 +40,23 @@ def dipole_zone(sites: Any, dim: int) -> BrillouinZone:
 
 @dataclass(frozen=True, eq=False)
 class WannierTables(Model):
-    lattice: Any  # (3, 3), in Å
+    lattice: Float[Any, "3 3"]  # in Å
     edge: Any
     hopping_cells: Any
-    hopping: Any  # (cells, a, b), for one of each pair ±R; the band adds the adjoint
+    hopping: Inexact[Any, "cells a b"]  # for one of each pair ±R; the band adds the adjoint
     spring_cells: Any
-    springs: Any  # (cells, x, x)
+    springs: Inexact[Any, "cells x x"]
     coupling_cells: Any  # counted from each term's `home`
-    table: Any  # (cells, x, terms); real, unless the interpolation is not Hermitian
-    offset: Any  # (terms, 3): these four describe the terms, as `stencils.Terms` does
+    table: Inexact[Any, "cells x terms"]  # real, unless the interpolation is not Hermitian
+    offset: Float[Any, "terms 3"]  # these four describe the terms, as `stencils.Terms` does
     home: Any
-    ends: Any  # (terms, 2): the orbitals. The first terms are their densities.
+    ends: Integer[Any, "terms 2"]  # the orbitals. The first terms are their densities.
     factor: Any  # zero for padding
     far: LongRange
-    positions: Any  # (2, 3, terms): what the dipoles' gradient multiplies, if EPW's term is kept
+    # What the dipoles' gradient multiplies, if EPW's term is kept.
+    positions: Complex[Any, "2 3 terms"]
     soft: Any  # a mode below this energy is left out
-    zero_point: Any  # (x,): turns a mode's pattern into Å
+    zero_point: Float[Any, "x"]  # turns a mode's pattern into Å
     outline: Any  # a `Sketch`, or None until one is needed
     size: tuple[int, int, int]  # the orbitals, the branches and the dimensions
     sites: tuple[int, ...] | None
@@ -79,7 +84,7 @@ class WannierTables(Model):
     def space(self) -> BrillouinZone:
         return dipole_zone(self.sites, self.dim)
 
-    def prepared(self, dtype: Any) -> Model:
+    def prepared(self, dtype: DTypeLike) -> Model:
         kinds = {"i": np.int32, "f": dtype, "c": np.result_type(dtype, np.complex64)}
         return jax.tree.map(lambda x: np.asarray(x, kinds[np.asarray(x).dtype.kind]), self)
 
@@ -99,18 +104,18 @@ class WannierTables(Model):
     def choose_branch(self, u: Array, momentum: Components) -> tuple[Array, Any, Array]:
         return self.outline.choose_branch(u, momentum)
 
-    def hamiltonian(self, k: Any, xp: Any) -> Any:
+    def hamiltonian(self, k: Numbers, xp: ModuleType) -> Any:
         half = series(k, self.hopping_cells, self.hopping, xp)
         return half + half.conj().mT
 
-    def dynamical_matrix(self, q: Any, xp: Any) -> Any:
+    def dynamical_matrix(self, q: Any, xp: ModuleType) -> Any:
         return series(q, self.spring_cells, self.springs, xp) + self.far.springs(q, xp)
 
-    def long_range(self, q: Any, pattern: Any, xp: Any) -> Any:
+    def long_range(self, q: Any, pattern: Numbers | None, xp: ModuleType) -> Numbers:
         """What the fields add to each term (..., modes, terms), for patterns (..., modes, x)."""
         felt = self.far.potential(q, xp)
 
-        def met(values: Any) -> Any:
+        def met(values: Numbers) -> Numbers:
             return (
                 values
                 if pattern is None
@@ -124,7 +129,7 @@ class WannierTables(Model):
         there, back = (product(met(self.far.gradient(q, xp)), x, xp) for x in self.positions)
         return total + there + back * phases(angles(q, self.offset), xp)[..., None, :]
 
-    def modes(self, q: Any, xp: Any) -> tuple[Any, Any]:
+    def modes(self, q: Numbers, xp: ModuleType) -> tuple[Any, Any]:
         """The energies, and the patterns (..., x, branches) over the roots of twice those."""
         squares, vectors = (np.linalg.eigh if xp is np else eigensystems)(
             self.dynamical_matrix(q, xp)
@@ -135,13 +140,13 @@ class WannierTables(Model):
         )
         return energies, vectors * amplitudes[..., None, :]
 
-    def deformation(self, q: Any, xp: Any) -> Any:
+    def deformation(self, q: Any, xp: ModuleType) -> Any:
         """What a wave of displacements adds to each term, as (..., x, terms)."""
         moved = phases(angles(q, self.home), xp)[..., None, :]
         short = series(q, self.coupling_cells, self.table, xp) * moved
         return short + self.long_range(q, None, xp)
 
-    def matrix(self, coupling: Any, k: Any, total: Any, xp: Any) -> Any:
+    def matrix(self, coupling: Numbers, k: Numbers, total: Numbers, xp: ModuleType) -> Any:
         """The vertex (..., a, b) from G (..., terms), between k and `total`."""
         count, factor = self.orbitals, self.factor[(None,) * (coupling.ndim - 1)]
         forward = coupling * factor * phases(angles(k, self.offset), xp)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float
 
 from polaron_jax import limits
 from polaron_jax.checks import ConvergenceWarning, InputError, check_integer
@@ -100,10 +101,10 @@ def _in_users_units(numbers: dict[str, Any], units: Units) -> dict[str, Any]:
 class _Conjugates(NamedTuple):
     """What multiplies the band, the phonons and the coupling in the energy of a fixed state."""
 
-    twist: Any  # (dim,) of the momenta k
-    band: Any  # (k, a, b)
-    phonon: Any  # (q, branches)
-    coupling: Any  # (q, terms, branches)
+    twist: Float[Any, "dim"]  # of the momenta k
+    band: Complex[Any, "k a b"]
+    phonon: Float[Any, "q branches"]
+    coupling: Complex[Any, "q terms branches"]
 
 
 def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:

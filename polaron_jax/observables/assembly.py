@@ -3,6 +3,7 @@
 import time
 import warnings
 from functools import reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ class Part(NamedTuple):
     outcome: Outcome
 
 
-def _columns(estimate: Estimate, in_frequency: bool, xp: Any) -> dict[str, Any]:
+def _columns(estimate: Estimate, in_frequency: bool, xp: ModuleType) -> dict[str, Any]:
     """A run's fields, each with the run's grid on its first axis."""
     ones = xp.ones(len(estimate.mean), estimate.sign.dtype)
     failed = reduce(xp.logical_or, estimate.failures.values())
@@ -94,7 +95,9 @@ def from_traced(
     return _result(request, columns, fields, p=request.given_momentum)
 
 
-def precision_notes(request: Request, error: Any, rounding: Any, seconds: float) -> list[str]:
+def precision_notes(
+    request: Request, error: np.ndarray | float, rounding: np.ndarray | float, seconds: float
+) -> list[str]:
     """For a run that went on sampling when only rounding was left. Its result is sound."""
     is_limited = np.any(rounding > 0) and np.all(np.real(error) <= 1.1 * rounding)
     if request.dtype != np.float32 or seconds < _WASTED_SECONDS or not is_limited:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError, check_positive, known
 from polaron_jax.failures import Failure
 from polaron_jax.methods.metropolis.sampler import choose_metropolis
@@ -113,7 +114,7 @@ def compile_sigma_tau(
 
 
 def _time_sampler(
-    request: Request, method: str, times: Any, padded: np.ndarray, long: bool
+    request: Request, method: str, times: Numbers, padded: np.ndarray, long: bool
 ) -> DiagramSampler:
     longest = None if request.staged or known(times) is None else np.max(known(times))  # type: ignore[arg-type]
     if method == "integrated":
@@ -123,7 +124,7 @@ def _time_sampler(
     return choose_metropolis(method, graph, real, request.hamiltonian.orbitals, request.batch)
 
 
-def _as_times(tau: ArrayLike) -> Any:
+def _as_times(tau: ArrayLike) -> Numbers:
     grid = as_grid("tau", tau, real=True)
     check_positive("tau", grid)
     return grid
@@ -203,7 +204,7 @@ def sigma_omega(
     return result
 
 
-def _inside_continuum(task: Task, is_warm: bool) -> Any:
+def _inside_continuum(task: Task, is_warm: bool) -> Numbers:
     """Raises where the numbers are known; under `jit`, the result has to carry the failure."""
     margin = (
         1e-5 * task.energy_scale + 2 * np.finfo(task.p.dtype).eps * task.units.blur

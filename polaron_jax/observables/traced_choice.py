@@ -71,11 +71,13 @@ def _unless(is_needless: Array, run: Any) -> Staged:
     @jax.jit
     def arrays() -> Any:
         traced.append(run())
-        return traced[0].verdict, traced[0].of_energy.fixed
+        return traced[0].verdict, 1.0 * traced[0].samples, traced[0].of_energy.fixed
 
     shapes = arrays.eval_shape()
-    verdict, fixed = lax.cond(is_needless, lambda: jax.tree.map(jnp.zeros_like, shapes), arrays)
-    return traced[0]._replace(verdict=verdict, of_energy=Slope(traced[0].of_energy.rule, fixed))
+    zeros = jax.tree.map(jnp.zeros_like, shapes)
+    verdict, samples, fixed = lax.cond(is_needless, lambda: zeros, arrays)
+    slope = Slope(traced[0].of_energy.rule, fixed)
+    return traced[0]._replace(verdict=verdict, samples=samples, of_energy=slope)
 
 
 def _with_orders(whole: Verdict, series: Verdict) -> Verdict:

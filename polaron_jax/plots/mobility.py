@@ -1,9 +1,9 @@
 """Figures of mobilities and conductivities."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from polaron_jax.plots.style import (
@@ -58,7 +58,7 @@ def _unit(result: Mobility) -> str:
 
 
 def plot_scan(
-    axes: Any, results: Sequence[Mobility], colour: Any, label: str, shift: float = 1
+    axes: Axes, results: Sequence[Mobility], colour: str, label: str, shift: float = 1
 ) -> None:
     """Bars reach from `low` to `high`, and open symbols have not converged.
 
@@ -80,7 +80,7 @@ def plot_scan(
     axes.set_xticks([], minor=True)
 
 
-def plot_conductivity(axes: Any, result: Mobility, colour: Any, label: str) -> None:
+def plot_conductivity(axes: Axes, result: Mobility, colour: str, label: str) -> None:
     rising = np.argsort(np.ravel(result.frequency))
     curves = (
         result.frequency,

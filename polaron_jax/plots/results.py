@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from polaron_jax.plots.adiabatic import plot_adiabatic
@@ -39,11 +40,11 @@ def plot_record(record: Record) -> Figure:
 
 
 def plot_poles(
-    axes: Any,
+    axes: Axes,
     x: Any,
     poles: Sequence[Quasiparticle],
     name: str,
-    colour: Any = BLUE,
+    colour: str = BLUE,
     label: str = "",
 ) -> None:
     """Bars add the statistical and the truncation error. Open symbols have not converged, and

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, as_path
@@ -120,7 +121,7 @@ def table_of_pictures(headings: dict[str, int], rows: dict[str, list[list[Pictur
 
 
 def _paint_rows(
-    axes: Any, pictures: list[Picture], columns: int, corner: complex, cell: float
+    axes: Axes, pictures: list[Picture], columns: int, corner: complex, cell: float
 ) -> float:
     """Fills rows from the upper left `corner`, and returns where they end."""
     top = corner.imag
@@ -141,7 +142,7 @@ def _framed(figure: "Figure", right: float, top: float, bottom: float) -> "Figur
     return figure
 
 
-def _paint(axes: Any, picture: Picture, origin: complex = 0) -> None:
+def _paint(axes: Axes, picture: Picture, origin: complex = 0) -> None:
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path as Outline
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
@@ -60,7 +61,7 @@ def _labels(spectrum: Spectrum) -> tuple[str, str, str]:
     return r"$\omega$", r"$A(p, \omega)$", ""
 
 
-def plot_curve(axes: Any, spectrum: Spectrum, label: str, colour: Any = None) -> None:
+def plot_curve(axes: Axes, spectrum: Spectrum, label: str, colour: Any = None) -> None:
     """The band adds the statistical and the truncation error."""
     rising = np.argsort(np.ravel(spectrum.frequency))
     parts = spectrum.frequency, spectrum.mean, spectrum.error + spectrum.truncation
@@ -74,7 +75,7 @@ def plot_curve(axes: Any, spectrum: Spectrum, label: str, colour: Any = None) ->
     axes.set(xlabel=_labels(spectrum)[0], ylabel=_labels(spectrum)[1])
 
 
-def plot_map(axes: Any, spectra: Sequence[Spectrum]) -> None:
+def plot_map(axes: Axes, spectra: Sequence[Spectrum]) -> None:
     momenta, frequency = np.array([a.p for a in spectra]), np.ravel(spectra[0].frequency)
     x, (energy, height, inverse_length) = momenta[:, 0], _labels(spectra[0])
     if momenta.shape[1] > 1:

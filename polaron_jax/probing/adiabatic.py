@@ -63,14 +63,16 @@ def solve_adiabatic(lattice: Lattice, gives_up: bool = False, given: tuple[int, 
     """
     origin = np.zeros(lattice.dim)
     if lattice.sites:
-        cell = lattice.supercell(lattice.sites, lattice.twist(lattice.sites))
+        cell: Any = lattice.supercell(lattice.sites, lattice.twist(lattice.sites))
         lowest = local_minima(lattice, cell)[0]
         return _judged(_of(lowest, cell, {cell.shape[0]: lowest.energy}))
     ladder = _LADDERS[len(origin)] if lattice.spacing is None else _CONTINUUM_LADDER
     ladder = tuple(n for n in ladder if n ** len(origin) <= lattice.largest) or ladder[:1]
     found, sizes = None, []
     branch: dict[int, State] = {}
+    limit: Any
     for size in given or ladder:
+        cell = limit = None  # two large lattices at once would take much more memory
         cell = lattice.supercell((size,) * len(origin), origin)
         found = local_minima(lattice, cell, found)
         sizes.append(cell.shape)

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jaxtyping import Shaped
 
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.models.cells import FINE_GRID
@@ -38,10 +39,10 @@ _ROUNDING = 200  # times the precision and the size of the terms
 class Cloud(NamedTuple):
     """The coherent state's phonons, on the cells of a grid over one line's unit cube."""
 
-    points: Array  # (coordinates, cells)
-    widths: Array  # (coordinates,) of a cell
-    phonons: Array  # (cells,)
-    displacement: Array  # (cells,) |f|
+    points: Shaped[Array, "coordinates cells"]
+    widths: Shaped[Array, "coordinates"]  # of a cell
+    phonons: Shaped[Array, "cells"]
+    displacement: Shaped[Array, "cells"]  # |f|
 
 
 class Coherent(NamedTuple):

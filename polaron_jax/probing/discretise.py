@@ -9,7 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float
 
+from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.checks import InputError, widen
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import cells_of, momenta_of
@@ -103,7 +105,7 @@ class FormulaLattice(Lattice):
         harmonics = waves[None] @ values.reshape(len(q), len(k), -1)
         return xp.moveaxis(harmonics.reshape(values.shape), 2, -1)
 
-    def _missed(self) -> Any:
+    def _missed(self) -> Scalar:
         """The share of Σ|V|² that the harmonics leave out."""
         xp, (k, q) = self.xp, probe_momenta(self.model, _TRIALS)
         exact = xp.moveaxis(self._values("vertex", k, q), 1, -1)
@@ -148,9 +150,9 @@ class FormulaLattice(Lattice):
 class TabulatedLattice(Lattice):
     """A pytree of arrays, which takes a traced model to the host, where JAX cannot be called."""
 
-    hoppings: Any  # (cells, a, b)
-    phonon: Any  # (q, branches), for one of the shapes after another
-    coupling: Any  # (q, terms, branches)
+    hoppings: Complex[Numbers, "cells a b"]
+    phonon: Float[Numbers, "q branches"]  # for one of the shapes after another
+    coupling: Complex[Numbers, "q terms branches"]
     accuracy: Any = field()
     geometry: Geometry
     shapes: tuple[Shape, ...] = field(metadata={"static": True})

@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +61,7 @@ def _has_kinks(model: Model, name: str) -> bool:
     return found
 
 
-def _breaks(values: Any, slopes: Any, step: float) -> np.ndarray:
+def _breaks(values: np.ndarray, slopes: np.ndarray, step: float) -> np.ndarray:
     """For each line, how often `values` (lines, points, entries) change beyond their slopes."""
     ends = np.maximum(np.abs(slopes[:, 1:]), np.abs(slopes[:, :-1]))
     size = np.abs(values - values.mean(1, keepdims=True)).max()

@@ -14,8 +14,10 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 
 from polaron_jax import limits
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.models.cells import FINE_GRID, Minimum, band_minima, cells_of, momenta_of
 from polaron_jax.models.geometry import Geometry
@@ -32,7 +34,7 @@ _SOFT = 1e-6  # of the highest phonon: a mode below has no energy
 
 
 class Modes(NamedTuple):
-    phonon: Any  # (q, branches)
+    phonon: Float[Numbers, "q branches"]
     terms: Terms
     coupling: Any  # G (q, terms, branches)
 
@@ -41,7 +43,7 @@ class Waves(NamedTuple):
     """The modes of the `couplings`, in the order of a lattice's Fourier transform."""
 
     phonon: Any  # (branches, *cells)
-    coupling: Any  # (terms, branches, *cells)
+    coupling: Complex[Any, "terms branches *cells"]
 
 
 class Lattice(ABC):
@@ -138,7 +140,7 @@ class Lattice(ABC):
         return (local * np.exp(-0.5j * np.angle((local**2).sum(0)))).real
 
     @cached_property
-    def all_hoppings(self) -> Any:
+    def all_hoppings(self) -> Numbers:
         """h (cells of the `BAND_GRID`, a, b)."""
         grid = (BAND_GRID[self.dim],) * self.dim
         band = self.band(momenta_of(grid))
@@ -165,7 +167,7 @@ class Lattice(ABC):
         return Links(cells_of((BAND_GRID[self.dim],) * self.dim)[cell], row, column)
 
     @property
-    def hopping(self) -> Any:
+    def hopping(self) -> Numbers:
         """h, for each of `hops`."""
         return self.all_hoppings[self.hop_places]
 

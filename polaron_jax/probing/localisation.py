@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 from scipy.optimize import minimize
 
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
@@ -32,8 +33,8 @@ class State(NamedTuple):
     energy: float
     elastic: float  # the energy in the phonons
     phonons: float
-    wave: np.ndarray  # (*shape, orbitals)
-    field: np.ndarray  # (q, branches)
+    wave: Shaped[np.ndarray, "*shape orbitals"]
+    field: Shaped[np.ndarray, "q branches"]
     settled: bool
 
     @property
@@ -120,7 +121,11 @@ def valleys(cell: Supercell) -> list[tuple[int, int]]:
 
 
 def packet(
-    cell: Supercell, radius: float, centre: Any = 0, orbital: Any = None, valley: Any = None
+    cell: Supercell,
+    radius: float,
+    centre: np.ndarray | float = 0,
+    orbital: np.ndarray | None = None,
+    valley: Any = None,
 ) -> np.ndarray:
     """A Gaussian in a valley, by default the lowest, and in the band's orbital there."""
     (at, band), cells = valley or (cell.levels[:, 0].argmin(), 0), cells_of(cell.shape)

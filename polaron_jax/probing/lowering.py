@@ -6,7 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
@@ -17,7 +19,7 @@ from polaron_jax.probing.probes import likely_mistakes, periodic_width, probe, r
 from polaron_jax.probing.units import Units, in_natural_units
 
 
-def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
+def prepare(model: Any, p: Any, dtype: DTypeLike) -> tuple[Model, Array]:
     """Check a model and an external momentum, and bring both to `dtype`."""
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as Holstein or LatticeModel, not {model!r}")
@@ -38,7 +40,7 @@ def prepare(model: Any, p: Any, dtype: Any) -> tuple[Model, Array]:
 
 
 def lowered(
-    given: Model, checked: Model, dtype: Any, temperature: Any, for_mass: bool
+    given: Model, checked: Model, dtype: np.dtype, temperature: Any, for_mass: bool
 ) -> tuple[Hamiltonian, Units, Resolution]:
     """`temperature` is None for a model without thermal phonons."""
     (model, units), resolution = in_natural_units(given, checked, dtype), Resolution()
@@ -54,7 +56,7 @@ def mistakes(checked: Model) -> list[str]:
     return likely_mistakes(checked) if checked.is_probed else []
 
 
-def smooth_width(checked: Model) -> Any:
+def smooth_width(checked: Model) -> Scalar | None:
     """The range of the energies on one axis, or None where no lattice rule suits the model."""
     if checked.is_probed and not any(map(checked.may_be_rough, ARGUMENTS)):
         return periodic_width(checked)
@@ -62,7 +64,7 @@ def smooth_width(checked: Model) -> Any:
 
 
 def _at_temperature(
-    model: Hamiltonian, temperature: Any, dtype: Any
+    model: Hamiltonian, temperature: Scalar, dtype: np.dtype
 ) -> tuple[Hamiltonian, Resolution]:
     """Among thermal phonons, with a zone that favours the soft modes."""
     warm = replace(

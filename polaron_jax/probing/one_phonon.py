@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 
 _POINTS = 1 << 13
@@ -22,10 +24,10 @@ class SecondOrder(NamedTuple):
 class OnePhonon(NamedTuple):
     """Matrices, even for one orbital."""
 
-    bare: Any  # (orbitals, orbitals) at p
-    electron: Any  # (points, orbitals, orbitals) at p + q
-    vertex: Any  # the same shape; with the measure, so that a mean is an integral
-    phonon: Any  # (points,)
+    bare: Inexact[Any, "orbitals orbitals"]  # at p
+    electron: Inexact[Any, "points orbitals orbitals"]  # at p + q
+    vertex: Numbers  # the same shape; with the measure, so that a mean is an integral
+    phonon: Float[Numbers, "points"]
 
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
         """The electron's energies (points, bands), and |V|² into each from a mean orbital."""

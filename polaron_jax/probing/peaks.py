@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
@@ -47,11 +48,11 @@ class Peak(NamedTuple):
 class Resolution(NamedTuple):
     """How well the momenta resolve the vertex."""
 
-    error: Any = 0.0  # relative, of each line
-    failed: Any = False
+    error: Scalar = 0.0  # relative, of each line
+    failed: bool | Array = False
 
 
-def focused(model: Hamiltonian, dtype: Any) -> tuple[Hamiltonian, Resolution]:
+def focused(model: Hamiltonian, dtype: np.dtype) -> tuple[Hamiltonian, Resolution]:
     """`model` with a zone that favours its peaks, if it has any."""
     frozen = without_tangents(model)
     # What `jit` hides is mostly a coupling, which moves no peak. The guess is checked below.
@@ -68,7 +69,7 @@ def focused(model: Hamiltonian, dtype: Any) -> tuple[Hamiltonian, Resolution]:
     return model, resolution
 
 
-def _stacked(peaks: list[Peak], dtype: Any) -> Any:
+def _stacked(peaks: list[Peak], dtype: np.dtype) -> Peak | None:
     return Peak(*(np.array(x, dtype) for x in zip(*peaks, strict=True))) if peaks else None
 
 
@@ -88,7 +89,7 @@ def _weights(model: Model, peaks: Peak | None, q: Array) -> Array:
     return jnp.where(inside, 0, values / zone.density(tuple(q.T)))
 
 
-def _at(model: Model, peaks: list[Peak], q: np.ndarray, dtype: Any) -> np.ndarray:
+def _at(model: Model, peaks: list[Peak], q: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """In batches of one size, so that it is compiled once."""
     q = q - 2 * math.pi * np.round(q / (2 * math.pi))
     padded = np.resize(q, (-(-len(q) // _BATCH), _BATCH, model.dim)).astype(dtype)
@@ -104,7 +105,7 @@ def _grid(dim: int, size: int) -> np.ndarray:
     )
 
 
-def _search(model: Model, dtype: Any) -> tuple[list[Peak], Resolution]:
+def _search(model: Model, dtype: np.dtype) -> tuple[list[Peak], Resolution]:
     grid, peaks, error = _grid(model.dim, _GRID[model.dim]), [], 0.0  # type: ignore[var-annotated]
     # Moved off the points of symmetry, which would give a peak there far too much weight.
     values = _at(model, [], grid + math.pi / _GRID[model.dim], dtype)
@@ -121,7 +122,9 @@ def _search(model: Model, dtype: Any) -> tuple[list[Peak], Resolution]:
         peaks, mean, error = [*peaks, peak], max(mean, integral), max(error, own_error)
 
 
-def _highest(model: Model, peaks: list[Peak], grid: np.ndarray, dtype: Any) -> tuple[Any, float]:
+def _highest(
+    model: Model, peaks: list[Peak], grid: np.ndarray, dtype: np.dtype
+) -> tuple[Any, float]:
     values = _at(model, peaks, grid, dtype)
     centre, height = grid[values.argmax()], values.max()
     size, reach = _ZOOM[model.dim], 2 * math.pi / _GRID[model.dim]
@@ -136,7 +139,7 @@ def _highest(model: Model, peaks: list[Peak], grid: np.ndarray, dtype: Any) -> t
     return centre - 2 * math.pi * np.round(centre / (2 * math.pi)), height
 
 
-def _measure(model: Model, centre: np.ndarray, dtype: Any) -> tuple[Peak, float, float]:
+def _measure(model: Model, centre: np.ndarray, dtype: np.dtype) -> tuple[Peak, float, float]:
     """The map that suits a peak, the mean of |V|², and the error of continuing a singularity."""
     dim = model.dim
     spacing = max(_SMALLEST_RADIUS, np.finfo(dtype).eps * np.abs(centre).max())

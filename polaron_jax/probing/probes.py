@@ -15,7 +15,9 @@ from polaron_jax.xla.options import without_tangents
 _VISIBLE = 1e-4  # of a function's range: less may be rounding
 
 
-def probe(model: Model, shift: Any = 0.0, q_shift: Any = 0.0) -> dict[str, Any]:
+def probe(
+    model: Model, shift: np.ndarray | float = 0.0, q_shift: np.ndarray | float = 0.0
+) -> dict[str, Any]:
     """The three functions at `probe_momenta`, moved by the shifts; in NumPy if possible."""
     k, q = probe_momenta(model, PROBES)
     values = values_at(without_tangents(model), k + shift, q + q_shift)

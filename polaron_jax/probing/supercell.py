@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 from scipy import fft, sparse
 
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
@@ -22,8 +23,9 @@ from polaron_jax.tolerances import ROUNDING
 class Supercell:
     shape: tuple[int, ...]
     p: np.ndarray
-    band: np.ndarray  # (k, orbitals, orbitals), at p + k
-    phonon: np.ndarray  # (q, branches), all positive; a mode that is left out has no coupling
+    band: Shaped[np.ndarray, "k orbitals orbitals"]  # at p + k
+    # All positive; a mode that is left out has no coupling.
+    phonon: Shaped[np.ndarray, "q branches"]
     terms: Terms
     coupling: np.ndarray  # G (q, terms, branches)
     accuracy: float = 0.0  # the share of Σ|V|² that the terms miss
@@ -88,8 +90,11 @@ class Supercell:
     def _adders(self) -> list[Any]:
         size = self.ends[0].size
         shape = self.cells * self.orbitals, size
-        parts = ((np.ones(size, np.float32), end.ravel(), np.arange(size + 1)) for end in self.ends)
-        return [sparse.csc_array(each, shape) for each in parts]
+        ones, starts = np.ones(size, np.float32), np.arange(size + 1, dtype=np.int32)
+        return [
+            sparse.csc_array((ones, end.ravel().astype(np.int32), starts), shape)
+            for end in self.ends
+        ]
 
     def _at_ends(self, wave: np.ndarray) -> list[np.ndarray]:
         flat = wave.reshape(-1, wave.shape[-1])
@@ -105,9 +110,15 @@ class Supercell:
 
     def scattered(self, potential: np.ndarray, wave: np.ndarray) -> np.ndarray:
         """Σ potential_t(R) O_t(R), applied to `wave`."""
-        (left, right), amplitude = self._at_ends(wave), self.factors[:, None] * potential
-        parts = zip(self._adders, (amplitude * right, amplitude.conj() * left), strict=True)
-        there, back = (add @ x.reshape(-1, wave.shape[-1]) for add, x in parts)
+        flat = wave.reshape(-1, wave.shape[-1])
+
+        def half(adder: sparse.csc_array, end: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            """One at a time, since these are the largest arrays."""
+            moved = flat.take(end, 0) * potential
+            return adder @ (moved * factors[:, None]).reshape(-1, wave.shape[-1])
+
+        there = half(self._adders[0], self.ends[1], self.factors)
+        back = half(self._adders[1], self.ends[0], self.factors.conj())
         return (there + back).reshape(wave.shape)
 
     def densities(self, bra: np.ndarray, ket: np.ndarray) -> np.ndarray:

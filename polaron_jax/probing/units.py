@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian, Scale
@@ -23,14 +24,14 @@ class Units(NamedTuple):
     zero: Any = 0.0
     blur: Any = 0.0  # in `unit`: an offset that a function has rounded with, before we took it off
 
-    def inward(self, energy: Any) -> Any:
+    def inward(self, energy: Numbers) -> Any:
         return (energy - self.zero) / self.unit
 
-    def outward(self, energy: Any) -> Any:
+    def outward(self, energy: Numbers | float) -> Any:
         return self.zero + self.unit * energy
 
 
-def in_natural_units(model: Model, prepared: Model, dtype: Any) -> tuple[Hamiltonian, Units]:
+def in_natural_units(model: Model, prepared: Model, dtype: np.dtype) -> tuple[Hamiltonian, Units]:
     """`model` is as the user gave it, with parameters that may still have double precision."""
     centre, size = model.energy_range() or _probed_range(prepared)
     xp: Any = np

@@ -141,7 +141,7 @@ def read(path: Path) -> tuple[tuple[Result, ...], dict[str, Any]]:
         ) from error
 
 
-def _array(variable: Any) -> Any:
+def _array(variable: Any) -> np.ndarray:
     data, kind = np.asarray(variable[...]), variable.attrs.get("stands_for")
     if kind == "complex":
         data = np.asarray(data[..., 0] + 1j * data[..., 1])

@@ -87,7 +87,7 @@ def _sigma_row(result: SelfEnergy, at: tuple[int, ...]) -> Row:
     row, declared = row_of(result, _SIGMA), declarations(result)
     is_real = result.tau is not None and np.isrealobj(result.mean)
 
-    def picked(name: str, values: Any) -> Any:
+    def picked(name: str, values: np.ndarray) -> np.ndarray:
         is_complex = not is_real and name in (
             "frequency",
             "mean",

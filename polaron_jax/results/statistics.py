@@ -1,12 +1,15 @@
 """Errors from replicas, and how they are written. The jackknife is Quenouille's and Tukey's."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from polaron_jax.arrays import Numbers
 
-def standard_error(replicas: Any, rounding: Any, xp: Any = np) -> Any:
+
+def standard_error(replicas: Numbers, rounding: Numbers | float, xp: ModuleType = np) -> Any:
     """Of the mean over the first axis; for complex values, of each part."""
     if xp.iscomplexobj(replicas):
         real, imaginary = (standard_error(x, rounding, xp) for x in (replicas.real, replicas.imag))
@@ -33,11 +36,11 @@ def with_error(mean: Any, error: Any) -> str:
     return f"{mean:.{decimals}f}({error * 10**decimals:.0f})" + (f"e{power:+03d}" if power else "")
 
 
-def leave_one_out(mean: Any, replicas: Any) -> Any:
+def leave_one_out(mean: Numbers, replicas: Numbers) -> Numbers:
     """The jackknife's samples: the mean without each of the replicas on the first axis."""
     return (len(replicas) * mean - replicas) / (len(replicas) - 1)
 
 
-def pseudo_values(mean: Any, left_out: Any) -> Any:
+def pseudo_values(mean: Numbers | float, left_out: Numbers) -> Any:
     """Replicas of a function of the data, from its values at the mean and at each sample above."""
     return mean - (len(left_out) - 1) * (left_out - left_out.mean(0, keepdims=True))

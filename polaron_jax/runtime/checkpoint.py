@@ -67,7 +67,7 @@ class Checkpoint:
         counters = self.runs[run]
         blank.snapshots = [blank.sums] * counters["snapshots"]
 
-        def saved(path: Any, _: Any) -> np.ndarray:
+        def saved(path: Any, _: np.ndarray) -> np.ndarray:
             name = _member(run, path)
             if name not in self.arrays:
                 raise self._refusal(f"is damaged: {name} is missing")

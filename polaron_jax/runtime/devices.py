@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -72,7 +73,7 @@ class Placement:
         if sharding.is_fully_addressable:
             return jax.device_put(tree, sharding)
 
-        def put(leaf: Any) -> jax.Array:
+        def put(leaf: np.ndarray) -> jax.Array:
             leaf = np.asarray(leaf)
             return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
 
@@ -98,14 +99,16 @@ class ThreadedBlock:
         self.program, self.placement = program, placement
         self.size = power_of_two(STREAMS / shares_for_cores(STREAMS), 1, STREAMS)
 
-    def start(self, task: Any, tuning: Any, states: Any, streams: Any, span: Any) -> Any:
-        def share(x: Any) -> Any:
+    def start(self, task: Any, tuning: Any, states: Any, streams: Array, span: np.ndarray) -> Any:
+        def share(x: Array) -> Any:
             shape = self.size, *x.shape[1:]
             return jax.ShapeDtypeStruct(shape, x.dtype, sharding=self.placement.split)
 
         return self.program.start(task, tuning, *jax.tree.map(share, (states, streams)), span)
 
-    def __call__(self, task: Any, tuning: Any, states: Any, streams: Any, span: Any) -> Any:
+    def __call__(
+        self, task: Any, tuning: Any, states: Any, streams: Array, span: np.ndarray
+    ) -> Any:
         whole, calls = jax.device_get((states, streams)), []
         for first in range(0, STREAMS, self.size):
             share = jax.tree.map(lambda x, first=first: x[first : first + self.size].copy(), whole)

@@ -41,9 +41,9 @@ class Precision(NamedTuple):
     """Of the quantities that `rel_error` refers to."""
 
     value: Any
-    error: Any
-    rounding: Any
-    size: Any  # of the terms that may cancel in the value
+    error: np.ndarray | float
+    rounding: np.ndarray | float
+    size: np.ndarray | float  # of the terms that may cancel in the value
 
     @property
     def note(self) -> str:
@@ -58,7 +58,7 @@ def highest_order(estimate: Estimate) -> Precision:
 
 class Outcome(NamedTuple):
     estimate: Estimate
-    history: Sequence[tuple[int, Any]] = ()  # the samples so far, and the error then
+    history: Sequence[tuple[Any, np.ndarray]] = ()  # the samples so far, and the error then
     samples: int = 0
     sampling_seconds: float = 0.0
     fresh_seconds: float = 0.0  # the part of them spent now, and not before a checkpoint

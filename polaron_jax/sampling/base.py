@@ -9,6 +9,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -58,7 +59,7 @@ class Tuning(NamedTuple):
 
 
 class Clock(NamedTuple):
-    epoch: Any
+    epoch: int | Array
     round: Any  # within the epoch
 
 
@@ -89,7 +90,7 @@ class Sampler(ABC):
         """Without what only its warm-up needs to know, so that such samplers share their block."""
         return self
 
-    def round_samples(self, task: Task) -> Any:
+    def round_samples(self, task: Task) -> int:
         """For a sampler whose rounds have a length that depends on the task."""
         return self.samples_per_round
 
@@ -160,7 +161,7 @@ def untrained(proposal: Any, log_gain: Array, settings: Any) -> Tuning:
     return Tuning(proposal, start_training(proposal), log_gain, settings)
 
 
-def vertex_unit(task: Task, xp: Any = jnp) -> Any:
+def vertex_unit(task: Task, xp: ModuleType = jnp) -> Any:
     return xp.where(task.coupling > 0, task.coupling, 1)
 
 
@@ -213,7 +214,13 @@ def run_block(
 
 
 def learn(
-    sampler: Sampler, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Any, training: Any
+    sampler: Sampler,
+    task: Task,
+    tuning: Tuning,
+    sums: Sums,
+    draws: Any,
+    round: Array,
+    training: Any,
 ) -> Tuning:
     """`sampler.adapt` on the output of `run_round` for all streams."""
     means = jax.tree.map(lambda leaf: leaf.sum(0) / sampler.samples_per_round, sums)

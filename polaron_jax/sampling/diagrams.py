@@ -3,12 +3,14 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.failures import Failure
@@ -41,7 +43,7 @@ class DiagramSampler(Sampler):
     def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
         """The log of the factor left out of the sums (grid, channels); `xp` is NumPy or JAX."""
 
-    def log_unit(self, task: Task, xp: Any) -> Any:
+    def log_unit(self, task: Task, xp: ModuleType) -> Numbers:
         """The log of the factor that takes a result to the user's units; here of a Σ(τ)."""
         unit, zero, _ = task.units
         return 2 * xp.log(unit) - zero / unit * task.grid[:, None]
@@ -69,7 +71,7 @@ class DiagramSampler(Sampler):
         """The products that one sweep takes."""
         return sum(layer.link.size for layer in self.graph.layers)
 
-    def amplification(self, task: Task, xp: Any) -> Any:
+    def amplification(self, task: Task, xp: ModuleType) -> Numbers:
         """Of the energies' rounding. τ itself is rounded, and the zero of energy multiplies it."""
         scale = task.energy_scale + task.units.blur
         return task.grid * (scale + xp.abs(task.units.zero / task.units.unit))
@@ -96,11 +98,11 @@ class DiagramSampler(Sampler):
         self,
         task: Task,
         tuning: Tuning,
-        replicas: Any,
-        size: Any,
+        replicas: Numbers,
+        size: Numbers,
         failures: Any,
         eps: float,
-        xp: Any,
+        xp: ModuleType,
     ) -> Estimate:
         """In the user's units, from replicas and the integral of |F| in the kernel's own."""
         order, mean = self.graph.order, replicas.mean(0)

@@ -2,11 +2,16 @@
 
 from typing import Any, NamedTuple
 
+from jax import Array
+from jaxtyping import Shaped
+
+from polaron_jax.arrays import Numbers
+
 Sums = dict[str, Any]
 
 
 class Totals(NamedTuple):
-    rounds: Any
+    rounds: int | Array
     sums: Sums  # each with the streams on its first axis
 
 
@@ -15,10 +20,10 @@ class Estimate(NamedTuple):
 
     mean: Any
     error: Any  # statistical and rounding errors in quadrature
-    replicas: Any  # (replicas, grid, channels): independent estimates, whose mean is `mean`
+    replicas: Shaped[Any, "replicas grid channels"]  # independent estimates, whose mean is `mean`
     failures: dict[Any, Any]  # where each check failed, by its `Failure` or its own wording
     rounding: Any = None  # this and the rest are for the diagrams of one order
     sign: Any = None
     log_size: Any = None  # of the integral of the absolute value
     acceptance: Any = None
-    autocorrelation_time: Any = None
+    autocorrelation_time: Numbers | None = None

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.rows import pick, take
 from polaron_jax.xla.fusion import stored
@@ -26,14 +28,14 @@ _UNROLLED = 3  # coordinates; more would save few kernels, and take long to comp
 
 
 class Flow(NamedTuple):
-    widths: Array  # (coordinates, BINS) logits
-    bias: Array  # (coordinates, BINS + 1)
-    readout: Array  # (coordinates, BINS + 1, HIDDEN)
-    inputs: Array  # (coordinates, features, HIDDEN)
-    start: Array  # (HIDDEN,)
+    widths: Shaped[Array, "coordinates BINS"]  # logits
+    bias: Shaped[Array, "coordinates BINS+1"]
+    readout: Shaped[Array, "coordinates BINS+1 HIDDEN"]
+    inputs: Shaped[Array, "coordinates features HIDDEN"]
+    start: Shaped[Array, "HIDDEN"]
 
 
-def uniform_flow(coordinates: int, dtype: Any) -> Flow:
+def uniform_flow(coordinates: int, dtype: DTypeLike) -> Flow:
     fixed = np.random.default_rng(0)  # only breaks the symmetry between hidden units
     flow = Flow(
         jnp.zeros((coordinates, BINS)),
@@ -45,7 +47,7 @@ def uniform_flow(coordinates: int, dtype: Any) -> Flow:
     return jax.tree.map(lambda leaf: leaf.astype(dtype), flow)
 
 
-def continuum_flow(dtype: Any) -> Flow:
+def continuum_flow(dtype: np.dtype) -> Flow:
     """For an electron at rest in a polar continuum, from `python -m kernels.continuum_flow`."""
     with np.load(CONTINUUM_FILE) as weights:
         return Flow(*(weights[name].astype(dtype) for name in Flow._fields))

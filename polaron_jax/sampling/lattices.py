@@ -6,11 +6,11 @@ Lemieux, SIAM J. Sci. Comput. 22, 1117, 2000).
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from polaron_jax.randomness import threefry, to_uniform
 from polaron_jax.sampling.sobol import reverse_bits
@@ -57,7 +57,7 @@ def generating_vector(dimensions: int, for_chain: bool = False) -> np.ndarray:
 
 
 def lattice(
-    key: Array, stream: Array, first: Array, generator: np.ndarray, lanes: int, dtype: Any
+    key: Array, stream: Array, first: Array, generator: np.ndarray, lanes: int, dtype: DTypeLike
 ) -> Array:
     """Points `first` to `first + lanes` of one randomisation, with shape (dimensions, lanes)."""
     shift, _ = threefry(key, jnp.arange(len(generator), dtype=np.uint32), stream)
@@ -65,7 +65,7 @@ def lattice(
     return to_uniform(within_batch + (shift + generator * reverse_bits(first))[:, None], dtype)
 
 
-def uniform_map(coordinates: int, dtype: Any) -> Array:
+def uniform_map(coordinates: int, dtype: np.dtype) -> Array:
     """For each coordinate, the real and the imaginary part of a point in the unit disc."""
     return jnp.zeros((2, coordinates), dtype)
 

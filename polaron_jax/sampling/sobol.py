@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.randomness import threefry, to_uniform
 
 # Joe and Kuo's (SIAM J. Sci. Comput. 30, 2635, 2008), as in SciPy, which takes a second to import.
@@ -19,7 +20,7 @@ SOBOL_BITS = 20  # after 2²⁰ points, a stream goes on with a fresh scrambling
 
 
 def sobol(
-    key: Array, stream: Array, first: Array, dimensions: int, lanes: int, dtype: Any
+    key: Array, stream: Array, first: Array, dimensions: int, lanes: int, dtype: np.dtype
 ) -> Array:
     """Points `first` to `first + lanes` of one randomisation, with shape (dimensions, lanes).
 
@@ -52,7 +53,7 @@ def _sobol_tables(dimensions: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     return directions, np.bitwise_xor.reduce(directions[:, None] * bits, axis=2)
 
 
-def reverse_bits(x: Any) -> Any:
+def reverse_bits(x: Numbers) -> Any:
     for width, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         x = x >> width & np.uint32(mask) | (x & np.uint32(mask)) << width
     return x >> 16 | x << 16

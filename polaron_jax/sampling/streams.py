@@ -1,7 +1,5 @@
 """Blocks of random numbers for a step."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,7 +8,7 @@ from polaron_jax.randomness import threefry, to_uniform
 from polaron_jax.xla.fusion import stored
 
 
-def uniforms(key: Array, draw: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+def uniforms(key: Array, draw: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     count = int(np.prod(shape))
     words = threefry(key, jnp.uint32(draw), jnp.arange((count + 1) // 2, dtype=jnp.uint32))
     words = stored(lambda: words)

@@ -32,7 +32,9 @@ def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
     raise TypeError(reason)
 
 
-def run_whole(sampler: Sampler, task: Task, training: int, rounds: Any) -> tuple[Estimate, Tuning]:
+def run_whole(
+    sampler: Sampler, task: Task, training: int, rounds: int | Array
+) -> tuple[Estimate, Tuning]:
     """With a traced number of `rounds`, only forward-mode derivatives work."""
     if sampler.no_gradient:
         task = _without_gradient(sampler.no_gradient, task)
@@ -51,7 +53,7 @@ def run_whole(sampler: Sampler, task: Task, training: int, rounds: Any) -> tuple
     steps = jnp.arange(sampler.warm_up_rounds(training), dtype=jnp.int32)
     (tuning, states), sums = lax.scan(warm_up, begin(sampler, fixed), steps)
 
-    def sample(index: Any, carry: Any) -> Any:
+    def sample(index: Array, carry: Any) -> Any:
         states, total, lost, early = carry
         clock = Clock(index // EPOCH, index % EPOCH)
         states, sums, _ = run_round(sampler, task, tuning, states, streams, clock)

@@ -50,7 +50,7 @@ def _at_once(*leaves: Array, rule: Any, like: Any) -> Array:
     return jnp.full(like.shape, jnp.nan, like.dtype)
 
 
-def _transposed(cotangent: Any, *leaves: Any, **parameters: Any) -> list[Any]:
+def _transposed(cotangent: Array, *leaves: Any, **parameters: Any) -> list[Any]:
     if isinstance(cotangent, ad.Zero):
         return [None] * len(leaves)
     zeros = {

@@ -4,7 +4,7 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 
 class Entry:
@@ -14,11 +14,11 @@ class Entry:
         self.re, self.im = real, imag
 
     @classmethod
-    def of(cls, value: Any) -> "Entry":
+    def of(cls, value: Array) -> "Entry":
         return cls(value.real, value.imag) if jnp.iscomplexobj(value) else cls(value)
 
     @property
-    def whole(self) -> Any:
+    def whole(self) -> Array:
         return self.re if self.im is None else lax.complex(*jnp.broadcast_arrays(self.re, self.im))
 
     def __add__(self, other: "Entry") -> "Entry":

@@ -4,12 +4,12 @@ No eigenvector is ever taken, so degenerate bands need no care, in values or in 
 """
 
 from functools import partial, reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.xla.entries import Entry
 from polaron_jax.xla.fusion import stored
 
@@ -36,7 +36,7 @@ def identity(like: Array) -> np.ndarray:
     return np.eye(len(like), dtype=like.dtype).reshape(like.shape[:2] + (1,) * (like.ndim - 2))
 
 
-def shifted(energy: Array, shift: Any, orbitals: int) -> Array:
+def shifted(energy: Array, shift: Numbers | float, orbitals: int) -> Array:
     """`energy` plus `shift` in every orbital; with one orbital, `energy` is no matrix."""
     return energy + shift if orbitals == 1 else energy + identity(energy) * shift
 

@@ -46,7 +46,7 @@ def _are_known(*options: tuple[str, Any]) -> bool:
 
 
 @cache
-def quick_jit(function: Callable[..., Any], static: int = 1) -> Any:
+def quick_jit(function: Callable[..., Any], static: int = 1) -> CachedProgram:
     """`jit` for set-up code, which runs for less time than it compiles.
 
     The first `static` arguments are static.

@@ -21,6 +21,7 @@ from weakref import WeakSet
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef
 
 from polaron_jax import sources
 from polaron_jax.storage import replace_atomically
@@ -122,7 +123,7 @@ class CachedProgram:
         return lowered.out_info, _compilers.submit(_compile, lowered, file)
 
 
-def _load(code: bytes, structure: Any, results: Any, devices: list[Any]) -> Any:
+def _load(code: bytes, structure: PyTreeDef, results: PyTreeDef, devices: list[Any]) -> Any:
     """None if it cannot be loaded."""
     with suppress(Exception):
         return serialize_executable.deserialize_and_load(

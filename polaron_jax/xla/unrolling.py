@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from polaron_jax.xla.entries import Entry
 from polaron_jax.xla.fusion import stored
@@ -168,7 +168,7 @@ class _Batch(NamedTuple):
             equation, *(self.reshaped(x, self.own_shape(x.re) or [1] * len(shape)) for x in given)
         )
 
-    def results(self, equation: Any, given: list[Any]) -> list[Any]:
+    def results(self, equation: JaxprEqn, given: list[Any]) -> list[Any]:
         if not any(isinstance(x, Entry) for x in given):  # the same for the whole batch
             if "call_jaxpr" in equation.params:  # a custom derivative, which `bind` would lose
                 raise _Unsupported
@@ -185,7 +185,9 @@ class _Batch(NamedTuple):
         # Or XLA would compute these entries again for each one that uses them.
         return [Entry(*stored(lambda: _parts(self.applied(equation, *given))))]
 
-    def evaluate(self, jaxpr: Any, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    def evaluate(
+        self, jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]
+    ) -> list[Any]:
         values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
 
         def read(variable: Any) -> Any:

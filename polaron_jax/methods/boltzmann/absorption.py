@@ -38,9 +38,9 @@ def absorptions(
 
 
 class Directed(NamedTuple):
-    offsets: Any  # δ
-    cells: Any  # R
-    table: Any  # (δ and b, R and x and a)
+    offsets: np.ndarray  # δ
+    cells: np.ndarray  # R
+    table: np.ndarray  # (δ and b, R and x and a)
 
     def absorptions(
         self, inner: Any, k: Array, before: Array, q: Array, after: Array

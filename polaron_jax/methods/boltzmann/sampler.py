@@ -7,12 +7,15 @@ conserved within a narrow Gaussian, and within one twice as wide, whose differen
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Shaped
 
+from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.failures import Failure
 from polaron_jax.methods.boltzmann.absorption import Directed, absorptions
 from polaron_jax.models.base import Model
@@ -33,22 +36,22 @@ _EVEN_SHARE = 0.05  # of the odds of the gains, which learning leaves alone
 class Draws(NamedTuple):
     """Odds for the boxes."""
 
-    ends: Any  # their running sum
-    share: Any  # of the zone, that one draw from each stands for
+    ends: Numbers  # their running sum
+    share: Numbers  # of the zone, that one draw from each stands for
 
 
 class Start(NamedTuple):
-    centre: Any  # (boxes, dim)
-    side: Any
+    centre: Float[Numbers, "boxes dim"]
+    side: Numbers
     carriers: Draws
     pool: Draws
-    valleys: Any  # (valleys, dim)
-    steps: Any  # (dim, dim): the lattice vectors
-    edge: Any  # the band's minimum
-    temperature: Any
-    width: Any  # of the narrow Gaussian
-    gains: Any  # (GAINS + 1,): the bins' ends
-    nodes: Any  # the energies at which the basis's hats peak
+    valleys: Float[Numbers, "valleys dim"]
+    steps: Float[Any, "dim dim"]  # the lattice vectors
+    edge: Scalar  # the band's minimum
+    temperature: Scalar
+    width: Scalar  # of the narrow Gaussian
+    gains: Float[Numbers, "GAINS+1"]  # the bins' ends
+    nodes: Numbers  # the energies at which the basis's hats peak
     directed: Directed | None = None  # a crystal's vertex
 
 
@@ -58,8 +61,8 @@ class States(NamedTuple):
     k: Array
     band: Array
     energy: Array  # above the edge
-    vector: Array  # (states, orbitals)
-    velocity: Array  # (states, dim), Cartesian
+    vector: Shaped[Array, "states orbitals"]
+    velocity: Shaped[Array, "states dim"]  # Cartesian
     share: Array  # of the zone
 
 
@@ -230,7 +233,13 @@ class CollisionSampler(Sampler):
         return tuning._replace(settings=(1 - _EVEN_SHARE) * odds / odds.sum() + _EVEN_SHARE / GAINS)
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         """The replicas are the streams' sums as they are, which `solve` takes."""
         is_finite = all(xp.isfinite(x).all() for x in totals.sums.values())

@@ -1,7 +1,6 @@
 """Where the collisions of a model are drawn, and the basis that they are summed in."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -51,14 +50,14 @@ def _nodes(scale: float, phonon: float, band_top: float, functions: int) -> np.n
     return nodes + 1e-4 * scale * np.arange(len(nodes))  # so that they rise
 
 
-def _draws(boxes: Boxes, density: np.ndarray, dtype: Any) -> Draws:
+def _draws(boxes: Boxes, density: np.ndarray, dtype: np.dtype) -> Draws:
     volume = (boxes.side / (2 * np.pi)) ** boxes.centre.shape[1]
     odds = density * volume / (density @ volume)
     parts = odds.cumsum(), volume / odds
     return Draws(*(_padded(x, dtype) for x in parts))
 
 
-def _padded(values: np.ndarray, dtype: Any) -> np.ndarray:
+def _padded(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """To one size, so that all temperatures share their compiled code."""
     return values[np.minimum(np.arange(BOXES), len(values) - 1)].astype(dtype)
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.estimates import Sums
@@ -14,8 +15,8 @@ _REMAINDERS = {1: 1, 2: 1 / 2, 3: 1 / 3}
 
 
 class Solution(NamedTuple):
-    replicas: np.ndarray  # (streams, dim, dim): pseudo-values of the tensor
-    truncation: np.ndarray  # (dim, dim)
+    replicas: Shaped[np.ndarray, "streams dim dim"]  # pseudo-values of the tensor
+    truncation: Shaped[np.ndarray, "dim dim"]
     relaxation_time_tensor: np.ndarray
     never_scatter: bool  # whether some carriers have met no collision
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.models.cells import cells_of
 
@@ -15,8 +16,8 @@ Band = Callable[[np.ndarray], np.ndarray]
 
 
 class Boxes(NamedTuple):
-    centre: np.ndarray  # (boxes, dim)
-    side: np.ndarray  # (boxes,)
+    centre: Shaped[np.ndarray, "boxes dim"]
+    side: Shaped[np.ndarray, "boxes"]
     lowest: np.ndarray  # the least energy that each may hold
 
 

@@ -1,11 +1,14 @@
 """The weight |V|² of the states with one phonon line, in even bins of their energy."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.failures import Failure
 from polaron_jax.models.base import coordinates_per_line
 from polaron_jax.probing.one_phonon import states_at
@@ -18,10 +21,10 @@ from polaron_jax.xla.matrices import eigensystems
 
 
 class Start(NamedTuple):
-    energies: Any  # (bands,) at p
-    vectors: Any  # (orbitals, bands)
+    energies: Float[Numbers, "bands"]  # at p
+    vectors: Float[Numbers, "orbitals bands"]
     spacing: Any  # of the bins, which lie on both sides of each band's energy
-    points: Any  # (coordinates, lanes): an even set, which each round shifts at random
+    points: Float[Numbers, "coordinates lanes"]  # an even set, which each round shifts at random
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,13 @@ class LineSampler(Sampler):
         return state, {"value": jnp.concatenate([bins, far], 1)}, ()
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         """(bands, bins + 2), ending in the far lines' Σ |V|²/Δ and Σ |V|²/Δ²."""
         replicas = totals.sums["value"] / totals.rounds

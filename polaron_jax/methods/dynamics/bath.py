@@ -7,10 +7,12 @@ A bath is as fine as its basis is large, so comparing two bases measures what it
 """
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.models.cells import cells_of
 from polaron_jax.models.stencils import strongest
 from polaron_jax.probing.lattice import Waves
@@ -28,8 +30,8 @@ class Group(NamedTuple):
 
 
 class Amplitudes(NamedTuple):
-    emission: Any  # g, for each of a bath's `emissions`
-    hopping: Any  # w, for each of its `hops`
+    emission: Numbers  # g, for each of a bath's `emissions`
+    hopping: Numbers  # w, for each of its `hops`
 
 
 class Bath:
@@ -51,11 +53,11 @@ class Bath:
         pairs = (self.emissions, other.emissions), (self.hops, other.hops)
         return self.groups == other.groups and all(np.array_equal(*pair) for pair in pairs)
 
-    def amplitudes(self, modes: Waves, xp: Any) -> Amplitudes:
+    def amplitudes(self, modes: Waves, xp: ModuleType) -> Amplitudes:
         g, w = self._in_real_space(modes, xp)
         return Amplitudes(g[tuple(self.emissions.T)], w[tuple(self.hops.T)])
 
-    def _in_real_space(self, modes: Waves, xp: Any) -> tuple[Any, Any]:
+    def _in_real_space(self, modes: Waves, xp: ModuleType) -> tuple[Any, Any]:
         """g (modes, terms, cells) and w (modes, cells)."""
         cells, axes = len(self.cells), range(-self.cells.shape[1], 0)
         if not self.groups:
@@ -98,7 +100,7 @@ def _groups(modes: Waves, quantum: np.ndarray, most_nodes: int) -> list[Group]:
     return groups
 
 
-def _merged(group: Group, modes: Waves, xp: Any) -> tuple[Any, Any]:
+def _merged(group: Group, modes: Waves, xp: ModuleType) -> tuple[Any, Any]:
     """ω (nodes, *cells) and G (nodes, terms, *cells)."""
     members = np.array(group.branches)
     phonon, coupling = modes.phonon[members], xp.moveaxis(modes.coupling, 1, 0)[members]

@@ -7,6 +7,7 @@ hashes, so a move finds its target without building it.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.methods.dynamics.bath import Bath
 from polaron_jax.models.stencils import Links
@@ -16,8 +17,8 @@ _ENDLESS = 1 << 12  # cells on an axis of an infinite lattice, far more than a c
 
 
 class States(NamedTuple):
-    orbital: np.ndarray  # (rows,)
-    quanta: np.ndarray  # (rows, most), with zeros for none
+    orbital: Shaped[np.ndarray, "rows"]
+    quanta: Shaped[np.ndarray, "rows most"]  # with zeros for none
 
     def chosen(self, which: np.ndarray) -> "States":
         quanta = -np.sort(-self.quanta[which], axis=1)

@@ -14,7 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Complex, Float
 
+from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.methods.dynamics.tables import Operator, Split, Table
 from polaron_jax.xla.entries import Entry
 from polaron_jax.xla.fusion import stored
@@ -28,10 +30,10 @@ _HORNER: Any = 1 / np.array([4, 3, 2, 1], np.float32)
 class Heat(NamedTuple):
     """The thermal field's modes, on the cells of a lattice."""
 
-    phonon: Any  # (branches, *cells)
-    coupling: Any  # (terms, branches, *cells)
-    log_width: Any  # ln √n, like `phonon`
-    is_quantum: Any  # (branches,). A classical branch stands still in imaginary time.
+    phonon: Float[Any, "branches *cells"]
+    coupling: Complex[Numbers, "terms branches *cells"]
+    log_width: Numbers  # ln √n, like `phonon`
+    is_quantum: Float[Numbers, "branches"]  # . A classical branch stands still in imaginary time.
 
 
 def _parts(entry: Entry) -> Split:
@@ -71,7 +73,7 @@ class Grid:
         """With its offsets turned into the corners of slices."""
         cells = np.array(self.cells)[None, None]
 
-        def corners(places: Any) -> Any:
+        def corners(places: Array) -> Array:
             offsets = (places[..., 1:] + cells // 2) % cells - cells // 2
             starts = (offsets + self._halo[None, None]) * self._strides[None, None]
             return jnp.concatenate([places[..., :1], starts.astype(places.dtype)], -1)
@@ -169,7 +171,7 @@ class Field:
     def _per_time(self, values: Array) -> Array:
         return values.reshape(-1, *[1] * self.heat.phonon.ndim)
 
-    def at(self, times: Array, held: Any = 0) -> Split:
+    def at(self, times: Array, held: Scalar = 0) -> Split:
         """A field that is `held` for a step is raised by what the steps take from each mode."""
 
         def turn(omega: Array) -> Array:
@@ -180,7 +182,7 @@ class Field:
         emitted = self._emitted(turn)
         return Split(self.grid.padded(stored(lambda: 2 * emitted.real)))
 
-    def before(self, heights: Array, held: Any) -> Split:
+    def before(self, heights: Array, held: Array) -> Split:
         """At the imaginary times i × `heights`, where it is complex."""
         moves = self.heat.is_quantum.reshape(1, -1, *[1] * len(self.grid.cells))
 
@@ -194,7 +196,9 @@ class Field:
         return jax.tree.map(self.grid.padded, stored(lambda: Split(field.real, field.imag)))
 
 
-def scan_first(count: Any, advance: Callable[..., Any], carry: Any, inputs: Any) -> Any:
+def scan_first(
+    count: int | Array, advance: Callable[..., Any], carry: Split | None, inputs: Any
+) -> Any:
     """`lax.scan` over the first `count` inputs, with zeros for the outputs of the rest.
 
     Unlike a loop of that length it has a gradient, and runs of several lengths share its code.
@@ -203,7 +207,7 @@ def scan_first(count: Any, advance: Callable[..., Any], carry: Any, inputs: Any)
         return lax.scan(advance, carry, inputs)
     advance = jax.jit(advance)  # so that it is traced once
 
-    def maybe(carry: Any, item: Any) -> Any:
+    def maybe(carry: Split | None, item: Any) -> Any:
         idle = jax.tree.map(jnp.zeros_like, advance.eval_shape(carry, item[1])[1])  # type: ignore[attr-defined]
         return lax.cond(item[0] < count, advance, lambda carry, _: (carry, idle), carry, item[1])
 
@@ -218,7 +222,13 @@ class Clock:
 
 
 def cooled(
-    grid: Grid, clock: Clock, h: Operator, field: Field, wave: Split, height: Any, parts: Any = 1
+    grid: Grid,
+    clock: Clock,
+    h: Operator,
+    field: Field,
+    wave: Split,
+    height: Array,
+    parts: int | Array = 1,
 ) -> Split:
     """From the time i × `height` to 0. A traced number of `parts`, 1 or 2, divides each step."""
     assert h.diagonal is not None
@@ -239,10 +249,10 @@ def evolved(
     h: Operator,
     field: Field | None,
     wave: Split,
-    step: Any,
+    step: Array,
     measure: Callable[[Split, Split | None], Any],
-    parts: Any = 1,
-) -> Any:
+    parts: int | Array = 1,
+) -> Array:
     """`measure(wave, field)` at each of the clock's times. `parts` is as in `cooled`."""
     step, stride = step / parts, clock.stride
 
@@ -266,5 +276,5 @@ def evolved(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[wanted], found[1])
 
 
-def _most(parts: Any) -> int:
+def _most(parts: int | Array) -> int:
     return parts if isinstance(parts, int) else 2

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,7 +152,7 @@ class _Rung:
         return wish
 
 
-def doubts(estimate: Estimate, reading: Reading, xp: Any) -> dict[str, Any]:
+def doubts(estimate: Estimate, reading: Reading, xp: ModuleType) -> dict[str, Any]:
     """Each reason not to trust a result, and whether it applies. The first that does is told."""
     shares = Causes(*map(reading.share, reading.causes(xp)))
     noise = reading.share(reading.error)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.methods.dynamics.evolution import Heat
 from polaron_jax.models.cells import momenta_of
@@ -20,12 +21,12 @@ class Question:
 
     lattice: Lattice
     temperature: Any
-    eta: Any
+    eta: float
     p: Any
     direction: np.ndarray | None  # of the current
-    is_quantum: np.ndarray  # (branches,): the others have no quanta, and a wider field
+    is_quantum: Shaped[np.ndarray, "branches"]  # the others have no quanta, and a wider field
     is_sampled: bool  # whether there is any field
-    dtype: Any
+    dtype: np.dtype
 
     @property
     def is_current(self) -> bool:

@@ -1,10 +1,13 @@
 """A linear function of the signal, with its error and what each approximation leaves in it."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Inexact
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.dynamics.sampler import Curves
 from polaron_jax.methods.dynamics.sizes import Plan
 from polaron_jax.results.statistics import standard_error
@@ -21,25 +24,25 @@ _LUCKY = 1 / 20  # of the middle basis's change: less than this remains only by 
 
 
 class Causes(NamedTuple):
-    basis: Any
-    step: Any
-    lattice: Any
-    duration: Any
+    basis: Numbers
+    step: Numbers
+    lattice: Numbers
+    duration: Numbers
 
 
 class Reading(NamedTuple):
     mean: Any
-    replicas: Any  # (replicas, ...)
+    replicas: Inexact[Numbers, "replicas ..."]
     error: Any
     changes: Causes  # the size of each, scaled to what remains
     noise: Causes  # their errors
 
-    def causes(self, xp: Any = np, errors: float = 1) -> Causes:
+    def causes(self, xp: ModuleType = np, errors: float = 1) -> Causes:
         """Without what noise of `errors` errors adds to a square."""
         squares = (x**2 - (errors * y) ** 2 for x, y in zip(self.changes, self.noise, strict=True))
         return Causes(*(xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, 1)), 0) for x in squares))
 
-    def truncation(self, xp: Any = np) -> Any:
+    def truncation(self, xp: ModuleType = np) -> Any:
         return sum(self.causes(xp))
 
     def share(self, values: Any) -> Any:
@@ -52,7 +55,7 @@ def taper(times: int, end: float = 1) -> np.ndarray:
     return np.sin(np.pi / 2 * falling) ** 2
 
 
-def _drained(signals: Any, plan: Plan, xp: Any) -> Any:
+def _drained(signals: np.ndarray, plan: Plan, xp: ModuleType) -> np.ndarray:
     """The relative change, for each replica, if the current that left the basis lived on.
 
     Forward scattering keeps a share r of the current through each emission that no basis can
@@ -64,7 +67,9 @@ def _drained(signals: Any, plan: Plan, xp: Any) -> Any:
     return kept / xp.maximum(1 - kept.mean(), _LEAST_LOST)
 
 
-def read(estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: Any) -> Reading:
+def read(
+    estimate: Estimate, plan: Plan, linear: Callable[[Any, Any], Any], xp: ModuleType
+) -> Reading:
     """`linear(signals, taper)` takes (replicas, times, a, b) to (replicas, ...).
 
     It may add a constant, which the differences below take off again.

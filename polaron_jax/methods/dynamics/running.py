@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ class Found(NamedTuple):
     estimate: Estimate
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         return self.question.lattice.xp
 
 

@@ -7,6 +7,7 @@ Those of the basis and the step correct the mean, and all measure what is left o
 
 from dataclasses import dataclass, replace
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.failures import Failure
 from polaron_jax.methods.dynamics.evolution import Clock, Grid, scan_first
 from polaron_jax.methods.dynamics.signals import (
@@ -43,10 +45,10 @@ class Curves(NamedTuple):
     """The answer, and what each refinement has changed in it."""
 
     best: Any
-    middle: Any
-    deep: Any
-    step: Any
-    lattice: Any
+    middle: Numbers
+    deep: Numbers
+    step: Numbers
+    lattice: Numbers
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,13 @@ class DynamicsSampler(Sampler):
         return Noise(noise.modes[..., chosen], noise.phases[..., chosen], weight)
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         """Its mean and each replica are `Curves`, stacked."""
         value, weight = totals.sums["value"], totals.sums["weight"][..., None, None, None]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jaxtyping import Shaped
 
 from polaron_jax.methods.dynamics.evolution import Clock, Field, Grid, Heat, cooled, evolved
 from polaron_jax.methods.dynamics.tables import Operator, Split, Table
@@ -30,7 +31,7 @@ class Noise(NamedTuple):
 
     modes: Array  # white, for each branch
     phases: Array  # in turns, for each orbital
-    weight: Array  # (lanes,)
+    weight: Shaped[Array, "lanes"]
 
 
 def draw_noise(key: Array, grid: Grid, orbitals: int, system: System) -> Noise:
@@ -41,7 +42,7 @@ def draw_noise(key: Array, grid: Grid, orbitals: int, system: System) -> Noise:
     return Noise(modes, u[:orbitals], jnp.ones(grid.lanes, dtype))
 
 
-def _parts(system: System) -> Any:
+def _parts(system: System) -> int | Array:
     return 1 if system.parts is None else system.parts
 
 
@@ -97,7 +98,7 @@ def _on_both_waves(h: Operator) -> Operator:
 
 def followed(
     grid: Grid, clock: Clock, system: System, noise: Noise, wave: Split, measure: Any
-) -> Any:
+) -> Array:
     h = grid.placed(stored(lambda: _on_both_waves(system.h)) if system.j else system.h)
     field = _field(grid, system, noise)
     return evolved(grid, clock, h, field, wave, system.step, measure, _parts(system))
@@ -118,7 +119,7 @@ def signal(grid: Grid, clock: Clock, system: System, noise: Noise) -> tuple[Arra
     diagonal: Any = system.h.diagonal
     drain = 0 * diagonal.re if diagonal.im is None else -diagonal.im
 
-    def green(wave: Split, _: Any) -> Array:
+    def green(wave: Split, _: Split | None) -> Array:
         parts = (x[:orbitals].reshape(orbitals, -1, orbitals).sum(1) for x in wave)
         return lax.complex(*parts) / math.prod(grid.cells)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.call import Call
 from polaron_jax.methods.dynamics.reading import Reading, read, taper
 from polaron_jax.methods.dynamics.running import Found, Observable, run
@@ -32,7 +33,7 @@ def answer(call: Call) -> Spectrum:
     return run(call, Observable(name, asked, None, headline, partial(_as_spectrum, call)))
 
 
-def _green(frequency: Any, found: Found, signals: Any, taper: Any) -> Any:
+def _green(frequency: np.ndarray, found: Found, signals: Numbers, taper: np.ndarray) -> Numbers:
     """G (replicas, frequencies, a, b) from iG(t).
 
     A sum over steps would repeat in frequency, and miss G's 1/z tail. So a reference with the
@@ -56,8 +57,8 @@ def _green(frequency: Any, found: Found, signals: Any, taper: Any) -> Any:
     return -1j * total
 
 
-def _spectral(frequency: Any, found: Found) -> Reading:
-    def transform(signals: Any, taper: Any) -> Any:
+def _spectral(frequency: np.ndarray, found: Found) -> Reading:
+    def transform(signals: Numbers, taper: np.ndarray) -> Numbers:
         return -found.xp.trace(_green(frequency, found, signals, taper), 0, 2, 3).imag / np.pi
 
     return read(found.estimate, found.plan, transform, found.xp)
@@ -91,10 +92,10 @@ def _as_spectrum(call: Call, found: Found, reading: Reading, **shared: Any) -> S
         xp.abs(reading.mean) * 4 * float(np.finfo(question.dtype).eps) * energies / question.eta
     )
 
-    def density(values: Any) -> Any:
+    def density(values: Numbers) -> Numbers:
         return (values.reshape(grid.shape + values.shape[1:]) / units.unit)[()]
 
-    def energy(values: Any) -> Any:
+    def energy(values: Numbers) -> Numbers:
         return (values.reshape(grid.shape + (orbitals,) * 2 * (orbitals > 1)) * units.unit)[()]
 
     return Spectrum(

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Shaped
 from scipy import sparse
 
 from polaron_jax.methods.dynamics.bath import Bath
@@ -69,7 +70,7 @@ def round_up(count: float) -> int:
 
 class Trial(NamedTuple):
     basis: Basis
-    waves: np.ndarray  # (rows, *cells, snapshots), each weighted by how much its time matters
+    waves: Shaped[np.ndarray, "rows *cells snapshots"]  # each weighted by how much its time matters
 
     @property
     def weights(self) -> np.ndarray:

@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Integer, Shaped
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.dynamics.clouds import Clouds, Moves, States, rows_of
 from polaron_jax.probing.lattice import Lattice
 
@@ -21,9 +23,10 @@ class Split(NamedTuple):
 class Table(NamedTuple):
     """Each row takes from `width` others. The arrays are (width, rows, ...)."""
 
-    source: Any  # (..., 1 + dim): the row, and the offset of the cell
+    source: Integer[Numbers, "... 1+dim"]  # the row, and the offset of the cell
     weight: Split
-    field: Any  # (..., 1 + dim): the term and the place of a field that multiplies it, if any
+    # The term and the place of a field that multiplies it, if any.
+    field: Integer[Numbers, "... 1+dim"] | None
 
 
 class Operator(NamedTuple):
@@ -37,7 +40,7 @@ class Basis(NamedTuple):
     states: States  # the empty cloud comes first, on each orbital
     moves: Moves  # that stay inside
     target: np.ndarray  # their rows
-    edge: np.ndarray  # (rows,): the self-energy that stands for the states outside
+    edge: Shaped[np.ndarray, "rows"]  # the self-energy that stands for the states outside
 
     @property
     def rows(self) -> int:
@@ -53,7 +56,7 @@ def basis_of(clouds: Clouds, states: States, moves: Moves, edge: np.ndarray) -> 
     return Basis(clouds, states, moves.chosen(target >= 0), target[target >= 0], edge)
 
 
-def values_of(moves: Moves, clouds: Clouds, lattice: Lattice, p: Any) -> Any:
+def values_of(moves: Moves, clouds: Clouds, lattice: Lattice, p: Numbers) -> Numbers:
     """Without the field. The total momentum p twists each link."""
     xp = lattice.xp
     g, w = clouds.bath.amplitudes(lattice.waves(lattice.grid), xp)
@@ -62,7 +65,9 @@ def values_of(moves: Moves, clouds: Clouds, lattice: Lattice, p: Any) -> Any:
     return moves.factor * amplitudes[moves.amplitude] * twists[moves.link]
 
 
-def hamiltonian(basis: Basis, lattice: Lattice, p: Any, zero: float, dtype: Any) -> Operator:
+def hamiltonian(
+    basis: Basis, lattice: Lattice, p: Numbers, zero: float, dtype: np.dtype
+) -> Operator:
     values, moves = values_of(basis.moves, basis.clouds, lattice, p), basis.moves
     stays = (basis.target == moves.source) & ~basis.offsets.any(1) & (moves.amplitude >= 0)
     places = _by_row(basis, stays)
@@ -70,7 +75,7 @@ def hamiltonian(basis: Basis, lattice: Lattice, p: Any, zero: float, dtype: Any)
     return Operator(_split(diagonal, dtype), *_tables(basis, values, ~stays, dtype))
 
 
-def current(basis: Basis, lattice: Lattice, direction: np.ndarray, dtype: Any) -> Operator:
+def current(basis: Basis, lattice: Lattice, direction: np.ndarray, dtype: np.dtype) -> Operator:
     distance = lattice.distances(basis.clouds.links, direction)[basis.moves.link]
     values = distance * values_of(basis.moves, basis.clouds, lattice, np.zeros(lattice.dim))
     return Operator(None, *_tables(basis, values, np.abs(distance) > 1e-9, dtype))
@@ -96,7 +101,9 @@ def _by_row(basis: Basis, wanted: np.ndarray) -> np.ndarray:
     return places
 
 
-def _tables(basis: Basis, values: Any, wanted: np.ndarray, dtype: Any) -> tuple[Table, Table]:
+def _tables(
+    basis: Basis, values: Numbers, wanted: np.ndarray, dtype: np.dtype
+) -> tuple[Table, Table]:
     moves, couplings = basis.moves, basis.clouds.lattice.couplings
     sources = np.column_stack([moves.source, basis.offsets]).astype(np.int32)
     fields = np.column_stack([couplings.term, couplings.place]).astype(np.int32)
@@ -109,7 +116,7 @@ def _tables(basis: Basis, values: Any, wanted: np.ndarray, dtype: Any) -> tuple[
     )
 
 
-def _split(values: Any, dtype: Any) -> Split:
+def _split(values: Numbers, dtype: np.dtype) -> Split:
     is_known = isinstance(values, np.ndarray)
     if is_known and np.all(np.abs(values.imag) <= _ROUNDING * np.abs(values).max(initial=0)):
         return Split(values.real.astype(dtype))

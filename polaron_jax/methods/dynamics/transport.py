@@ -1,6 +1,7 @@
 """The mobility from the current's correlator, by Kubo's formula."""
 
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def answer(call: Call) -> Mobility:
     return run(call, Observable(f"mobility{where}", asked, call.direction, headline, result))
 
 
-def _conductivity(frequency: Any, found: Found) -> Reading:
+def _conductivity(frequency: np.ndarray, found: Found) -> Reading:
     """(2/ω) tanh(ω/2T) ∫ cos(ωt) exp(-ηt) Re C dt. Past the reach of the steps it is zero."""
     xp, plan, question = found.xp, found.plan, found.question
     times, x = plan.step * np.arange(plan.times), frequency / (2 * question.temperature)
@@ -40,13 +41,13 @@ def _conductivity(frequency: Any, found: Found) -> Reading:
     thermal = thermal * (xp.abs(frequency) * plan.step < np.pi)
     kernel = weights[:, None] * xp.cos(xp.outer(times, frequency)) * thermal[None]
 
-    def transform(signals: Any, taper: Any) -> Any:
+    def transform(signals: np.ndarray, taper: np.ndarray) -> np.ndarray:
         return signals[..., 0, 0].real @ (taper[:, None] * kernel)
 
     return read(found.estimate, plan, transform, xp)
 
 
-def _with_midpoints(c: Any, xp: Any) -> Any:
+def _with_midpoints(c: np.ndarray, xp: ModuleType) -> np.ndarray:
     """Of six-point polynomials along the last axis, so that users may join the points by lines."""
     wide = xp.concatenate([c[:, 2:0:-1].conj(), c], 1)  # C(-t) = C(t)*
     count = c.shape[1] - 3
@@ -62,7 +63,7 @@ def _as_mobility(call: Call, unit: float, found: Found, direct: Reading, **share
     frequency = call.frequencies(highest * energy)
     optical = _conductivity(xp.ravel(frequency) / energy, found)
 
-    def correlator(signals: Any, _: Any) -> Any:
+    def correlator(signals: np.ndarray, _: np.ndarray) -> np.ndarray:
         return _with_midpoints(_with_midpoints(signals[..., 0, 0], xp), xp) * energy**2
 
     current = read(found.estimate, plan, correlator, xp)

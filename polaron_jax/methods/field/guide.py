@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 from scipy.optimize import minimize
 
 from polaron_jax.models.cells import cells_of
@@ -26,8 +27,8 @@ _DISPLACEMENTS = {128: (1.2, 0.9, 0.6, 0.2), math.inf: (1.0, 0.4)}
 
 
 class Guide(NamedTuple):
-    waves: np.ndarray  # (cells, orbitals, states)
-    shifts: np.ndarray  # (cells, branches, states): d = ⟨b⟩
+    waves: Shaped[np.ndarray, "cells orbitals states"]
+    shifts: Shaped[np.ndarray, "cells branches states"]  # d = ⟨b⟩
     energy: float = np.inf  # an upper bound, on this lattice
 
 

@@ -9,12 +9,14 @@ every random number and every choice, so its difference from the first pass is a
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Shaped
 
 from polaron_jax.methods.field.tables import Tables
 from polaron_jax.methods.field.walk import BARE, SIZE, Choice, advance, begin_walk, drawing_axes
@@ -42,7 +44,7 @@ class Projection(NamedTuple):
 
 class _Record(NamedTuple):
     choices: Choice  # (steps, walkers)
-    parents: Array  # (stretches, walkers)
+    parents: Shaped[Array, "stretches walkers"]
     log_shares: Array  # of the parents
 
 
@@ -130,7 +132,13 @@ class FieldSampler(Sampler):
         return lax.fori_loop(0, BINS * start.stretches, stretch, (walkers, record, blank))[1:]
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         """The replicas are the streams' sums (1 + variants, bins, rows), for `readout`."""
         sums = totals.sums

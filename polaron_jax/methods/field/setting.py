@@ -1,9 +1,10 @@
 """All that one lattice needs before it is sampled: its guide, its time step and its variants."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from polaron_jax.methods.field.gauge import with_real_field
 from polaron_jax.methods.field.guide import Guide, best_guide, moved_to, typical_phonon
@@ -73,7 +74,7 @@ def prepare_lattice(
     shape: tuple[int, ...],
     p: np.ndarray,
     direction: np.ndarray,
-    dtype: Any,
+    dtype: DTypeLike,
     smaller: Setting | None,
     reference: tuple[float, float] | None = None,
     states: int | None = None,
@@ -100,7 +101,7 @@ def prepare_lattice(
 
 
 def with_half_step(
-    lattice: Lattice, p: np.ndarray, direction: np.ndarray, dtype: Any, setting: Setting
+    lattice: Lattice, p: np.ndarray, direction: np.ndarray, dtype: np.dtype, setting: Setting
 ) -> Setting:
     grid = setting.grid._replace(step=setting.grid.step / 2)
     return _tabulated(
@@ -116,7 +117,7 @@ def _tabulated(
     lattice: Lattice,
     p: np.ndarray,
     direction: np.ndarray,
-    dtype: Any,
+    dtype: DTypeLike,
     cell: Supercell,
     guide: Guide,
     grid: Discretisation,

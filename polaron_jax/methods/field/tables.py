@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float
 from scipy.special import ive
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.field.gauge import opposite_momenta
 from polaron_jax.methods.field.guide import Guide
 from polaron_jax.methods.field.transforms import kernel_of
@@ -30,8 +33,8 @@ _TRIAL_FIELDS = 6
 class Stencil(NamedTuple):
     """A sparse matrix, with the same number of entries in each row: arrays (entries, rows)."""
 
-    column: Any
-    value: Any
+    column: Numbers
+    value: Numbers
     source: Any = None  # where the potential that multiplies it lies
 
 
@@ -42,20 +45,20 @@ class Tables(NamedTuple):
     band: Any  # in its place, the kernel of a convolution
     coupling: Stencil
     potential: Any  # the kernel from the field
-    series: Any  # Chebyshev's coefficients of exp(-Δτ h)
+    series: Numbers  # Chebyshev's coefficients of exp(-Δτ h)
     terms: Any  # how many of them count
     log_gain: Any  # what a step's factor has been divided by
-    decay: Any  # (branches, q): exp(-ω Δτ)
-    spread: Any  # of the field's move
-    pull: Any  # (branches * q, states): d exp(ω Δτ / 2), in Hartley's space
+    decay: Float[Numbers, "branches q"]  # exp(-ω Δτ)
+    spread: Numbers  # of the field's move
+    pull: Float[Numbers, "branches*q states"]  # d exp(ω Δτ / 2), in Hartley's space
     rising: Any  # the kernels of the overlaps with d exp(±ω Δτ / 2)
     falling: Any
-    rising_offset: Any  # (states,)
+    rising_offset: Float[Any, "states"]
     falling_offset: Any
-    falling_count: Any  # Σ d² exp(-ω Δτ)
+    falling_count: Numbers  # Σ d² exp(-ω Δτ)
     bra: Any  # the kernel of the overlaps with φ
     ket: Any  # and that which sums the φ
-    shares: Any  # (states,) of the walkers that start in each
+    shares: Float[Numbers, "states"]  # of the walkers that start in each
 
 
 class Discretisation(NamedTuple):
@@ -164,7 +167,11 @@ def _series(grid: Discretisation) -> tuple[np.ndarray, int, float]:
 
 
 def tabulate_field(
-    cell: Supercell, guide: Guide, grid: Discretisation, short: bool, twist: Any = None
+    cell: Supercell,
+    guide: Guide,
+    grid: Discretisation,
+    short: bool,
+    twist: np.ndarray | None = None,
 ) -> Tables:
     """An imaginary `twist` iκ of p must be in the cell's band already."""
     centre, radius = (grid.high + grid.low) / 2, (grid.high - grid.low) / 2
@@ -202,7 +209,7 @@ def tabulate_field(
     )
 
 
-def stacked(variants: list[Tables], dtype: Any) -> Tables:
+def stacked(variants: list[Tables], dtype: DTypeLike) -> Tables:
     """On a new first axis. A variant with fewer entries or terms is padded with zeros."""
 
     def joined(*leaves: Any) -> np.ndarray:

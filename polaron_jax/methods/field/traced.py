@@ -2,7 +2,6 @@
 
 import itertools
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -134,7 +133,7 @@ def _of_energy(change: Change, slopes: dict[int, Array]) -> Array:
     return reduce(jnp.add, ((slopes[i] * move).real.sum() for i, move in change.moves.items()))
 
 
-def _slopes(problem: Problem, rung: Any, moving: list[int], samples: int) -> dict[int, np.ndarray]:
+def _slopes(problem: Problem, rung: Rung, moving: list[int], samples: int) -> dict[int, np.ndarray]:
     """Central differences between replays, with each number of each moving leaf changed in turn."""
 
     request, setting = problem.request, rung.setting

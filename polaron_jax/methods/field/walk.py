@@ -8,12 +8,13 @@ the sizes of the guide's parts, so that it crosses the guide's nodes freely.
 import itertools
 import math
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.rows import pick, take
 from polaron_jax.methods.field.tables import Stencil, Tables
@@ -27,8 +28,8 @@ Shape = tuple[int, ...]
 
 
 class Walkers(NamedTuple):
-    field: Array  # (branches, q, walkers), in Hartley's space
-    wave: Array  # (orbitals, cells, walkers)
+    field: Shaped[Array, "branches q walkers"]  # in Hartley's space
+    wave: Shaped[Array, "orbitals cells walkers"]
     overlaps: Array  # (1 or 2, states * cells, walkers): of the wave with each moved φ
     log_weight: Array
 
@@ -41,7 +42,7 @@ class Choice(NamedTuple):
 
 
 def _applied(stencil: Stencil, wave: Array, potential: Array | None = None) -> Array:
-    def entry(index: Any) -> Array:
+    def entry(index: int) -> Array:
         term = stencil.value[index][:, None] * take(wave, stencil.column[index])
         return term if potential is None else term * take(potential, stencil.source[index])
 

@@ -1,7 +1,9 @@
 """Whether the chains can be trusted."""
 
+from types import ModuleType
 from typing import Any
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.sampling.estimates import Sums, Totals
 
 # Broad points near the threshold find a peak that training missed. S must hit its diagram too.
@@ -10,7 +12,7 @@ FEWEST_DEEP_POINTS = {"grouped": 30, "separate": 500}
 DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a run
 
 
-def ratio_replicas(sums: Sums) -> Any:
+def ratio_replicas(sums: Sums) -> Numbers:
     """The jackknife's pseudo-values of value / norm, to first order, which needs no subtraction
     of nearly equal numbers."""
     ratio = sums["value"].sum() / sums["norm"].sum()
@@ -18,7 +20,7 @@ def ratio_replicas(sums: Sums) -> Any:
 
 
 def chain_checks(
-    method: str, burn_in: int, totals: Totals, early: Totals | None, samples: Any, xp: Any
+    method: str, burn_in: int, totals: Totals, early: Totals | None, samples: Any, xp: ModuleType
 ) -> tuple[Any, Any, dict[str, Any]]:
     """Each move's acceptance, the autocorrelation time, and where each check failed."""
     sums = totals.sums

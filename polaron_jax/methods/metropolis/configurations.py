@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.rows import fold, minima, take
@@ -26,8 +27,8 @@ from polaron_jax.xla.fusion import stored
 
 class Proposal(NamedTuple):
     momenta: flow.Flow
-    rate_bias: Array  # (segments,)
-    rate_readout: Array  # (segments, hidden): the durations depend on the momenta
+    rate_bias: Shaped[Array, "segments"]
+    rate_readout: Shaped[Array, "segments hidden"]  # the durations depend on the momenta
     hint_weight: Array  # and on the segments' energies
     odds: Array | None  # `separate` only
 

@@ -11,13 +11,17 @@ proposes would fill up only long after the burn-in, and bias the result.
 import math
 from dataclasses import dataclass
 from functools import partial, reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
+from jaxtyping import Shaped
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.methods.metropolis import configurations, topology
@@ -42,7 +46,7 @@ _MOVES = ("all", "momentum", "times", "time", "diagram", "vertex")
 
 
 class Chains(NamedTuple):
-    u: Array  # (numbers, lanes)
+    u: Shaped[Array, "numbers lanes"]
     weight: Array  # f
 
 
@@ -170,7 +174,7 @@ class Metropolis(DiagramSampler):
         return state, sums, draws
 
     def _no_draws(self, task: Task) -> Any:
-        def zeros(rows: int, dtype: Any = task.p.dtype) -> Array:
+        def zeros(rows: int, dtype: DTypeLike = task.p.dtype) -> Array:
             return jnp.zeros((rows, self.lanes), dtype)
 
         order = self.graph.order
@@ -215,7 +219,13 @@ class Metropolis(DiagramSampler):
         return power_of_two(2**30 / (500 + self.edges), 2**18, 2**22)
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         sums, samples = totals.sums, totals.rounds * float(self.samples_per_round)
         size = (sums["size"].sum() / sums["norm"].sum())[None, None]
@@ -226,7 +236,7 @@ class Metropolis(DiagramSampler):
             acceptance=dict(zip(self.moves, rates, strict=True)), autocorrelation_time=time
         )
 
-    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+    def log_scale(self, task: Task, tuning: Tuning, xp: ModuleType) -> Numbers:
         order, tau = self.graph.order, task.grid[:, None]
         simplex = (order - 2) * xp.log(tau) - math.lgamma(order - 1)
         units = order * xp.log(vertex_unit(task, xp)) - (order - 1) * tuning.log_gain

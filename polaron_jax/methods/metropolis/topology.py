@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.rows import take
@@ -15,10 +16,10 @@ from polaron_jax.evaluate.rows import take
 class _Exits(NamedTuple):
     """The edges out of every node, numbered through all layers, padded to one width."""
 
-    target: np.ndarray  # (nodes, width)
-    log_paths: np.ndarray  # (nodes, width) diagrams that go on through this edge
-    kind: np.ndarray  # (nodes, width) edges of one vertex, height and line share their odds
-    subset: np.ndarray  # (nodes,)
+    target: Shaped[np.ndarray, "nodes width"]
+    log_paths: Shaped[np.ndarray, "nodes width"]  # diagrams that go on through this edge
+    kind: Shaped[np.ndarray, "nodes width"]  # edges of one vertex, height and line share their odds
+    subset: Shaped[np.ndarray, "nodes"]
 
 
 @lru_cache(maxsize=16)

@@ -11,7 +11,10 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float, Shaped
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.path.medium import Medium
 
 _GAUSSIANS = 12  # that make up an anisotropic 1 / r
@@ -23,18 +26,18 @@ _NEGLIGIBLE = 1e-7  # of the propagator, at the lags that are left out
 class Action(NamedTuple):
     """Arrays over the lags start with that axis; those over the modes are (axes, modes)."""
 
-    weights: Any  # (lags, terms)
-    exponents: Any  # (lags, terms, 3); for one term, 1 / width² of erf(r / width) / r
+    weights: Float[Numbers, "lags terms"]
+    exponents: Float[Numbers, "lags terms 3"]  # for one term, 1 / width² of erf(r / width) / r
     lags: Any  # how many matter
-    free: Any  # (modes,): ω_m²
-    spring: Any  # Γ
+    free: Float[Numbers, "modes"]  # ω_m²
+    spring: Numbers  # Γ
     missed: Any  # the part of Γ that the slices leave out
     amplitude: Any  # √(2 / β)
 
 
 class BestGaussian(NamedTuple):
     beta: float
-    spring: np.ndarray  # (3, modes): Γ
+    spring: Shaped[np.ndarray, "3 modes"]  # Γ
 
     @property
     def matsubara(self) -> np.ndarray:
@@ -85,7 +88,9 @@ def _smeared(
     return weights.reshape(len(lags), -1), exponents.reshape(len(lags), -1, 3)
 
 
-def _springs(medium: Medium, gaussian: BestGaussian, lags: np.ndarray, shares: Any) -> np.ndarray:
+def _springs(
+    medium: Medium, gaussian: BestGaussian, lags: np.ndarray, shares: np.ndarray | float
+) -> np.ndarray:
     """Γ, with the integral over u taken at `lags`."""
     weights, exponents = _smeared(
         medium, gaussian.beta, lags, gaussian.variance(lags), _FINE_GAUSSIANS
@@ -117,7 +122,7 @@ def best_gaussian(medium: Medium, beta: float) -> BestGaussian:
     return gaussian
 
 
-def action_of(medium: Medium, gaussian: BestGaussian, modes: int, dtype: Any) -> Action:
+def action_of(medium: Medium, gaussian: BestGaussian, modes: int, dtype: DTypeLike) -> Action:
     beta = gaussian.beta
     step = beta / (2 * modes + 1)
     lags = step * np.arange(1, modes + 1)

@@ -6,6 +6,7 @@ It is a sum of *channels*, each a phonon with |V|² = strength / Σ_i shape_i q_
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.models.base import Model
 from polaron_jax.models.crystal import octant
@@ -13,10 +14,10 @@ from polaron_jax.models.geometry import geometry_of
 
 
 class Medium(NamedTuple):
-    omega: np.ndarray  # (channels,)
+    omega: Shaped[np.ndarray, "channels"]
     strength: np.ndarray
-    shape: np.ndarray  # (channels, 3), with the product one
-    shares: np.ndarray  # (3,): of each axis in the current along the chosen direction
+    shape: Shaped[np.ndarray, "channels 3"]  # with the product one
+    shares: Shaped[np.ndarray, "3"]  # of each axis in the current along the chosen direction
     energy_unit: float
     mobility_unit: float  # e / (m ω), for the mass along that direction
 

@@ -5,12 +5,13 @@ a quarter turn, and the rest of the action kicks it on the way.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jaxtyping import Shaped
 
 from polaron_jax.methods.path import potential
 from polaron_jax.methods.path.action import Action
@@ -20,12 +21,12 @@ from polaron_jax.xla.fusion import stored
 
 class Paths(NamedTuple):
     modes: Array
-    action: Array  # (chains,), of the phonons alone
+    action: Shaped[Array, "chains"]  # of the phonons alone
     slope: Array  # of that, by the modes
-    curvature: Array  # (axes, modes, chains), for the mean of a cosine and a sine
+    curvature: Shaped[Array, "axes modes chains"]  # for the mean of a cosine and a sine
 
 
-def _waves(modes: int, dtype: Any) -> np.ndarray:
+def _waves(modes: int, dtype: np.dtype) -> np.ndarray:
     angles = (
         2 * np.pi * np.outer(np.arange(2 * modes + 1), np.arange(1, modes + 1)) / (2 * modes + 1)
     )

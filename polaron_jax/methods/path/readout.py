@@ -1,8 +1,10 @@
 """How many modes a path needs, and the correlator from the chains' sums."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Shaped
 
 from polaron_jax.checks import widen
 from polaron_jax.methods.path.action import BestGaussian, action_of
@@ -20,7 +22,7 @@ _CORE_SECONDS = 20  # of a default run
 
 class Correlator(NamedTuple):
     mean: np.ndarray
-    replicas: np.ndarray  # (modes, streams)
+    replicas: Shaped[np.ndarray, "modes streams"]
     covariance: np.ndarray
     truncation: np.ndarray
     rounding: np.ndarray
@@ -30,7 +32,7 @@ class Correlator(NamedTuple):
         return standard_error(self.replicas.T, self.rounding)
 
 
-def path_start(medium: Medium, gaussian: BestGaussian, dtype: Any) -> PathStart:
+def path_start(medium: Medium, gaussian: BestGaussian, dtype: DTypeLike) -> PathStart:
     is_enough = (gaussian.correlator.max(0) < _LAST_MODE) & (gaussian.matsubara > _PHONON_REACH)
     modes = next((count for count in _MODES if is_enough[count - 1]), _MODES[-1])
     actions = (action_of(medium, gaussian, count, dtype) for count in (modes, 2 * modes))

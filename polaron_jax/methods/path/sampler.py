@@ -5,11 +5,13 @@ The correlator is the virial C_m = ⟨a_m ∂S/∂a_m⟩ of the phonons' action.
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from jaxtyping import Float
 
 from polaron_jax.failures import Failure
 from polaron_jax.methods.path.action import Action
@@ -32,8 +34,8 @@ _MOST_LEAPS = 24
 class PathStart(NamedTuple):
     coarse: Action
     fine: Action
-    shares: Any  # (3,) of each axis in the current
-    mixing: Any  # (groups, 3): the axes that are alike, and so are averaged
+    shares: Float[Any, "3"]  # of each axis in the current
+    mixing: Float[Any, "groups 3"]  # the axes that are alike, and so are averaged
 
     @property
     def actions(self) -> tuple[Action, Action]:
@@ -134,7 +136,13 @@ class PathSampler(Sampler):
         return tuning._replace(settings=(leaps.astype(jnp.int32), jnp.array(False)))
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         """The replicas are (streams, levels, 1 + rows, rows): the means, and then the products."""
         sums, blocks = totals.sums, totals.rounds * self.lanes

@@ -35,9 +35,9 @@ class Jet(NamedTuple):
 class Factor(NamedTuple):
     """A matrix (orbitals, orbitals, walkers), and its derivatives as in a `Jet`. None is zero."""
 
-    value: Any
-    slope: Any = None
-    curvature: Any = None
+    value: Array
+    slope: Array | None = None
+    curvature: Array | None = None
     response: Any = None
 
 

@@ -26,7 +26,7 @@ _FEATURES = 4
 _STRONGEST = 0.95  # of a Möbius map, whose density then varies by a factor of 1,500
 
 
-def uniform_map(model: Model, dtype: Any) -> Array:
+def uniform_map(model: Model, dtype: np.dtype) -> Array:
     return jnp.zeros((coordinates_per_line(model), 2, _FEATURES), dtype)
 
 

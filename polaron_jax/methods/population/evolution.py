@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.methods.population import factors, moves
@@ -35,7 +36,7 @@ _RARE_CURVATURE = 30  # times the mean: a walker beyond it is kept, however smal
 class Population(NamedTuple):
     walkers: Walkers
     jets: Any  # a history, in which each lag has its own start in the past
-    log_scale: Array  # (lags,): by this, the jets have been divided since then
+    log_scale: Shaped[Array, "lags"]  # by this, the jets have been divided since then
 
 
 class Report(NamedTuple):

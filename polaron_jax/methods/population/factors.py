@@ -76,7 +76,7 @@ def segment(
     def band(model: Model, k: Any) -> Array:
         return model.batched().electron(k)
 
-    def plus(matrix: Any, number: Any) -> Any:
+    def plus(matrix: Array | None, number: Array) -> Any:
         return matrix if matrix is None else matrices.shifted(matrix, number, len(matrix))
 
     found = _with_derivatives(band, probe, electron_momentum(dynamics, walkers), wanted, True)

@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.methods.population import candidates
 from polaron_jax.methods.population.sightings import Sighting
 from polaron_jax.methods.population.slopes import option_features, own_slope, summed_slopes
@@ -40,7 +41,7 @@ _WORST_RESIDUAL = 1.5  # in log growth: one wild walker must not steer the fit
 _TAIL_WEIGHT, _FARTHEST_EXCESS = 0.7, 5
 
 
-def damped_solution(matrix: Array, vector: Array, damping: Any) -> Array:
+def damped_solution(matrix: Array, vector: Array, damping: Scalar) -> Array:
     return solve_positive(matrix + damping * np.eye(len(vector), dtype=vector.dtype), vector)
 
 

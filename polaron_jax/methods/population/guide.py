@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Shaped
 
 from polaron_jax.models.base import Model
 from polaron_jax.models.spaces import Components
@@ -40,12 +41,12 @@ class Scales(NamedTuple):
 
 
 class Guide(NamedTuple):
-    line: Array  # (line features, 1)
-    branch: Array  # (branches, 1)
-    slowness: Array  # (2, 1): which lines count towards K
-    metric: Array  # (dim, 1): the log of K's scale along each axis
-    step: Array  # (count features, 1): log ψ gains this from n to n + 1 lines
-    whole: Array  # (set features, count features, 1)
+    line: Shaped[Array, "line_features 1"]
+    branch: Shaped[Array, "branches 1"]
+    slowness: Shaped[Array, "2 1"]  # which lines count towards K
+    metric: Shaped[Array, "dim 1"]  # the log of K's scale along each axis
+    step: Shaped[Array, "count_features 1"]  # log ψ gains this from n to n + 1 lines
+    whole: Shaped[Array, "set_features count_features 1"]
 
 
 class Mode(NamedTuple):
@@ -59,7 +60,7 @@ class Mode(NamedTuple):
     own_size: Array  # of its vertex at p
 
 
-def weak_coupling_guide(model: Model, dtype: Any) -> Guide:
+def weak_coupling_guide(model: Model, dtype: np.dtype) -> Guide:
     """Each line weighs its vertex over its energy, as in first-order perturbation theory."""
     one: Any = np.ones((), dtype)
     mode = Mode((one,) * model.dim, None, one, one, one, one)
@@ -73,12 +74,12 @@ def weak_coupling_guide(model: Model, dtype: Any) -> Guide:
     return guide._replace(slowness=slowness, whole=guide.whole.at[0, 0].set(1))
 
 
-def _dot(weights: Any, features: Any) -> Array:
+def _dot(weights: Array, features: Any) -> Array:
     """`weights` are rows of length one or walkers, and `features` end in an axis of walkers."""
     return reduce(jnp.add, (_like(w, x) * x for w, x in zip(weights, features, strict=True)))
 
 
-def _like(weight: Array, feature: Any) -> Array:
+def _like(weight: Array, feature: Array) -> Array:
     return jnp.expand_dims(weight, range(jnp.ndim(feature) - weight.ndim))
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.methods.population import candidates
@@ -38,11 +39,11 @@ _GROUP = 8  # slots, whose number is a multiple of this
 class Options(NamedTuple):
     """All continuations of each walker."""
 
-    absorb: Array  # (slots, walkers) rates
-    emit: Array  # (candidates, walkers) rates
+    absorb: Shaped[Array, "slots walkers"]  # rates
+    emit: Shaped[Array, "candidates walkers"]  # rates
     new: Line  # (candidates, walkers)
     points: Array  # of the cube, at which those lie
-    gap: Array  # (walkers,) the segment's energy above E_T
+    gap: Shaped[Array, "walkers"]  # the segment's energy above E_T
 
 
 class Move(NamedTuple):
@@ -106,7 +107,7 @@ def weigh(dynamics: Dynamics, walkers: Walkers, used: Reach, u: Array, time: Arr
     measure = weight * (factor if model.vertex_depends_on_k else factor * size) ** 2
     emit = stored(lambda: measure * rate(new, 1))
 
-    def absorbing(first: Any, rates: Array) -> Array:
+    def absorbing(first: int | Array, rates: Array) -> Array:
         lines = unpack(dynamics, used.read(walkers.slots, first))
         is_open = used.numbers(first) < count.astype(jnp.int32)[None]
         return used.write(rates, first, jnp.where(is_open, rate(lines, -1), 0))

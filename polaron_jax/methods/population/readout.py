@@ -27,7 +27,7 @@ def lowest_sign(problem: Problem, lanes: int) -> float:
     return min(_SIGN_NOISE / (lanes * problem.request.hamiltonian.orbitals) ** 0.5, _LOWEST_SIGN)
 
 
-def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> Parts:
+def parts(estimate: Estimate, trial_energy: float, problem: Problem) -> Parts:
     found, orders = by_channel(estimate.replicas), problem.request.order // 2
     blocked = _BLOCKED_SAFETY * np.abs(found.blocked[:, -1].mean())
     binding = problem.band.energy - trial_energy
@@ -40,7 +40,7 @@ def parts(estimate: Estimate, trial_energy: Any, problem: Problem) -> Parts:
     depth = np.minimum(problem.band.energy, problem.threshold) - energy.mean
     phonons = np.abs(found.phonons[:, -1].mean())
 
-    def relative(replicas: Any, floor: Any = 0) -> Resummed:
+    def relative(replicas: np.ndarray, floor: float = 0) -> Resummed:
         size = np.abs(replicas[:, -1].mean()) / depth
         bias = size * blocked * (1 + phonons)
         return at_last_lag(replicas, bias, size * problem.rounding + floor, orders)

@@ -7,6 +7,7 @@ end effects of the sums along the ancestry. Comparing the lags shows how much th
 """
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -119,7 +120,13 @@ class PopulationSampler(Sampler):
         return after._replace(jets=_as_saved(after.jets, settings.orbitals)), sums, ()
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         sums = totals.sums
         replicas = estimator.replicas(tuning.settings.offset, sums, totals.rounds, xp)

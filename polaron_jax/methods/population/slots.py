@@ -24,21 +24,21 @@ class Reach(NamedTuple):
     """The part of a table that matters."""
 
     block: int  # slots
-    blocks: Any  # None for the whole table
+    blocks: Array | None  # None for the whole table
 
-    def loop(self, visit: Callable[[Any, Any], Any], start: Any) -> Any:
+    def loop(self, visit: Callable[[Any, Any], Any], start: Array) -> Array:
         """`visit(first slot, carry)` for each block."""
         if self.blocks is None:
             return visit(0, start)
         return lax.fori_loop(0, self.blocks, lambda i, carry: visit(i * self.block, carry), start)
 
-    def read(self, table: Array, first: Any) -> Array:
+    def read(self, table: Array, first: int | Array) -> Array:
         return lax.dynamic_slice_in_dim(table, first, self.block, -2 % table.ndim, **_FORWARDS)
 
-    def write(self, table: Array, first: Any, values: Array) -> Array:
+    def write(self, table: Array, first: int | Array, values: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(table, values, first, -2 % table.ndim, **_FORWARDS)
 
-    def numbers(self, first: Any) -> Array:
+    def numbers(self, first: int | Array) -> Array:
         """Of a block's slots, with shape (slots, 1)."""
         return first + jnp.arange(self.block, dtype=jnp.int32)[:, None]
 
@@ -74,7 +74,7 @@ def with_line(table: Array, used: Reach, slot: Array, line: Array) -> Array:
 
 
 def resampled(table: Array, used: Reach, parents: Array) -> Array:
-    def visit(first: Any, table: Array) -> Array:
+    def visit(first: int | Array, table: Array) -> Array:
         block = used.read(table, first)
         return used.write(table, first, select(block, parents))
 

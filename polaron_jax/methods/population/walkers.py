@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
+from jaxtyping import Float, Shaped
 
 from polaron_jax.methods.population import guide as guides
 from polaron_jax.models.base import Model, has_complex_vertex
@@ -43,9 +45,9 @@ class Line(NamedTuple):
 class Walkers(NamedTuple):
     """Walkers lie on the last axis."""
 
-    slots: Array  # (entries of a line, slots, walkers); the first `count` slots are in use
+    slots: Shaped[Array, "entries_of_a_line slots walkers"]  # the first `count` slots are in use
     count: Array  # type: ignore[assignment]
-    totals: Any = None  # (entries of a line, walkers) over the slots in use, while they move
+    totals: Float[Any, "entries_of_a_line walkers"] = None  # over the slots in use, while they move
 
 
 def branch_of(line: Line) -> Array | None:
@@ -100,7 +102,7 @@ def pack(line: Line) -> Array:
     return jnp.stack(jax.tree.leaves(line))
 
 
-def layout(dynamics: Dynamics) -> Any:
+def layout(dynamics: Dynamics) -> PyTreeDef:
     """The structure of a `Line`, whose leaves are the entries of a slot."""
     model, blank = dynamics.model, (0,) * dynamics.model.dim
     encoded = jax.eval_shape(_encoded, model, dynamics.p)
@@ -115,7 +117,7 @@ def _encoded(model: Model, p: Array) -> Components:
     return model.batched().encode(tuple(p))
 
 
-def unpack(dynamics: Dynamics, table: Any) -> Line:
+def unpack(dynamics: Dynamics, table: Array) -> Line:
     return jax.tree.unflatten(layout(dynamics), list(table))
 
 

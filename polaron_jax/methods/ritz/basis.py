@@ -4,8 +4,6 @@ They are rough estimates from the states with one phonon. A poor choice would on
 poor, which the truncation error then shows.
 """
 
-from typing import Any
-
 import numpy as np
 
 from polaron_jax.methods.ritz.elements import NODES, Basis
@@ -24,7 +22,7 @@ def default_lines(states: OnePhonon) -> int:
 
 
 def choose_basis(
-    states: OnePhonon, wanted: np.ndarray, eta: float, lines: int, on_lattice: bool, dtype: Any
+    states: OnePhonon, wanted: np.ndarray, eta: float, lines: int, on_lattice: bool, dtype: np.dtype
 ) -> Basis:
     low, high, _ = extent(states)
     low, high = low - eta, high + eta

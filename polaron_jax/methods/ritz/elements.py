@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Shaped
 
 from polaron_jax.evaluate.graph import Graph, Layer
 from polaron_jax.evaluate.orbitals import take_rows
@@ -28,7 +29,7 @@ Pair = tuple[Array, Array]
 
 
 class Basis(NamedTuple):
-    real: Array  # (sectors, NODES): the z of each segment
+    real: Shaped[Array, "sectors NODES"]  # the z of each segment
     imaginary: Array
     low: Array  # the range of energies that matter
     width: Array
@@ -151,7 +152,7 @@ def matrix_elements(
     links = np.concatenate([*(layer.link[0] for layer in graph.layers[1:]), [0]])
     subsets, links = (jnp.asarray(x, jnp.int32) for x in (subsets, links))  # type: ignore[assignment]
 
-    def row(table: Array, index: Any) -> Array:
+    def row(table: Array, index: Array) -> Array:
         return lax.dynamic_slice_in_dim(table, index, 1, 2, allow_negative_indices=False)
 
     @jax.jit  # so that it is traced only once

@@ -1,7 +1,6 @@
 """From the solved Ritz problem to a `Spectrum`, and how far to trust it."""
 
 import time
-from typing import Any
 
 import jax
 import numpy as np
@@ -120,10 +119,10 @@ def as_spectrum(
     shape = request.grid.shape
     matrix = states.bare.shape if len(states.bare) > 1 else ()
 
-    def density(values: np.ndarray) -> Any:
+    def density(values: np.ndarray) -> np.ndarray:
         return (values.reshape(shape + values.shape[1:]) / units.unit)[()]
 
-    def energy(values: np.ndarray) -> Any:
+    def energy(values: np.ndarray) -> np.ndarray:
         return (values.reshape(shape + matrix) * units.unit)[()]
 
     return Spectrum(

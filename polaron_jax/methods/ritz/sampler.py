@@ -1,6 +1,7 @@
 """The matrix elements behind a spectrum, from Sobol points. All frequencies share them."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,7 +55,13 @@ class RitzSampler(Sampler):
         return state, {"value": ritz.matrix_elements(graph, tuning.settings, *tables)}, ()
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         """The replicas are the matrices themselves; their errors mean nothing one by one."""
         replicas = totals.sums["value"] * (GROUPS / (totals.rounds * self.samples_per_round))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.methods.ritz.elements import NODES, unpacked
 from polaron_jax.results.statistics import leave_one_out
@@ -19,7 +20,7 @@ class PoleSum(NamedTuple):
     """Σ(z) = Σ_j vertex_j† vertex_j / (z - energy_j), which keeps A positive."""
 
     energy: np.ndarray
-    vertex: np.ndarray  # (poles, orbitals)
+    vertex: Shaped[np.ndarray, "poles orbitals"]
 
     def sigma(self, z: np.ndarray) -> np.ndarray:
         residues = self.vertex.conj()[:, :, None] * self.vertex[:, None]
@@ -30,7 +31,7 @@ class Solution(NamedTuple):
     """On the frequencies asked for."""
 
     poles: PoleSum
-    sigma: np.ndarray  # (frequencies, orbitals, orbitals)
+    sigma: Shaped[np.ndarray, "frequencies orbitals orbitals"]
     left_out: np.ndarray  # the same for the jackknife's samples, on a first axis
     by_order: np.ndarray  # the truncation of A, for want of more phonons
     by_basis: np.ndarray  # and for want of more states

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.methods.series.derivatives import DerivativeSampler
 from polaron_jax.methods.series.frequency import FrequencySampler
@@ -25,7 +26,7 @@ _GROUP_SPAN = 1.1  # log(longest / shortest time) × √order, over which a sadd
 
 
 def sampler_for(
-    request: Request, kind: str, grid: Any, distance: Any = None, is_long: bool = False
+    request: Request, kind: str, grid: Numbers, distance: float | None = None, is_long: bool = False
 ) -> DiagramSampler:
     """`kind` is "integrated", "frequency" or "derivatives".
 

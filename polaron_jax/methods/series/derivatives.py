@@ -1,6 +1,7 @@
 """Σ at real frequencies with its derivatives by p and ω."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.evaluate.jets import DERIVATIVES, sweep_jets
 from polaron_jax.evaluate.tables import Lines, tabulate
 from polaron_jax.methods.series.frequency import FrequencySampler
@@ -98,8 +100,8 @@ class DerivativeSampler(FrequencySampler):
         own = sizes[:, : len(self.orders)].reshape(-1, self.lanes)
         return point_sums(values, sizes), importance(own, tuning.settings.typical.ravel())
 
-    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+    def log_scale(self, task: Task, tuning: Tuning, xp: ModuleType) -> Numbers:
         return xp.tile(super().log_scale(task, tuning, xp), self.derivatives)
 
-    def log_unit(self, task: Task, xp: Any) -> Any:
+    def log_unit(self, task: Task, xp: ModuleType) -> Any:
         return 0.0  # Dyson's equation is solved in the kernels' units

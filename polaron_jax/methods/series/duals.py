@@ -11,12 +11,12 @@ import numpy as np
 
 @dataclass(eq=False)
 class Dual:
-    value: Any
-    a: Any = 0
-    b: Any = 0
-    ab: Any = 0
+    value: np.ndarray | float
+    a: np.ndarray | float = 0
+    b: np.ndarray | float = 0
+    ab: np.ndarray | float = 0
 
-    def _through(self, value: Any, slope: Any, curvature: Any) -> "Dual":
+    def _through(self, value: np.ndarray, slope: Any, curvature: Any) -> "Dual":
         """The chain rule, given a function's value and derivatives."""
         both = slope * self.ab + curvature * self.a * self.b
         return Dual(value, slope * self.a, slope * self.b, both)
@@ -40,7 +40,7 @@ class Dual:
     def __sub__(self, other: Any) -> "Dual":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Dual":
+    def __rsub__(self, other: int) -> "Dual":
         return -self + other
 
     def __truediv__(self, other: Any) -> "Dual":

@@ -6,7 +6,7 @@ a batch of *variants* of the data: the mean, the jackknife's samples, and the me
 rounding error.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -127,7 +127,7 @@ def _pole(
     y_omega_omega = (y_omega - rise) / distance**2
     y_omega, y_p_omega = y_omega / distance, y_p_omega / distance
 
-    def sigma(*derivatives: np.ndarray) -> Any:
+    def sigma(*derivatives: np.ndarray) -> Dual:
         return -from_fraction([log.exp() for log in _duals(y, *derivatives)])
 
     first = sigma(y_p, y_omega)

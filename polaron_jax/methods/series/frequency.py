@@ -1,12 +1,14 @@
 """Σ(ω) on a grid, where a segment weighs 1/(ω - E) and one sweep gives all orders."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.evaluate import orbitals
 from polaron_jax.evaluate.rows import fold
@@ -26,7 +28,7 @@ from polaron_jax.sampling.estimates import Estimate, Sums
 from polaron_jax.xla.fusion import stored
 
 
-def distance_to_continuum(task: Task, xp: Any = jnp) -> Any:
+def distance_to_continuum(task: Task, xp: ModuleType = jnp) -> Numbers:
     return xp.maximum(task.threshold - task.grid.real, xp.abs(task.grid.imag))
 
 
@@ -102,7 +104,7 @@ class FrequencySampler(PointSampler):
     def default_samples(self, grid_size: int, orbitals: int) -> int:
         return power_of_two(2**29 / (200 + self.edges * grid_size * orbitals**2), 2**15, 2**21)
 
-    def amplification(self, task: Task, xp: Any) -> Any:
+    def amplification(self, task: Task, xp: ModuleType) -> Numbers:
         size = task.energy_scale + task.units.blur + xp.abs(task.grid)
         return self.graph.order * size / distance_to_continuum(task, xp) / 4
 
@@ -114,9 +116,9 @@ class FrequencySampler(PointSampler):
     def _back_in_range(self, task: Task, point: Any, log_size: float) -> tuple[Any, str]:
         return task.units.outward(point), ""
 
-    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+    def log_scale(self, task: Task, tuning: Tuning, xp: ModuleType) -> Numbers:
         orders = xp.asarray(self.orders, task.p.dtype)[None]
         return orders * xp.log(vertex_unit(task, xp)) - (orders - 1) * tuning.log_gain[:, None]
 
-    def log_unit(self, task: Task, xp: Any) -> Any:
+    def log_unit(self, task: Task, xp: ModuleType) -> Any:
         return xp.log(task.units.unit)

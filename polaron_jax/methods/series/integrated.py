@@ -1,12 +1,14 @@
 """The `integrated` method: only momenta are sampled, with quasi-random points."""
 
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.evaluate import contour
 from polaron_jax.evaluate.rows import fold
 from polaron_jax.evaluate.tables import lines_at, tabulate
@@ -76,7 +78,13 @@ class PointSampler(DiagramSampler):
         return power_of_two(2**29 / (200 + self.edges * orbitals**2), 2**15, 2**21)
 
     def estimate(
-        self, task: Task, tuning: Tuning, totals: Totals, early: Totals | None, eps: float, xp: Any
+        self,
+        task: Task,
+        tuning: Tuning,
+        totals: Totals,
+        early: Totals | None,
+        eps: float,
+        xp: ModuleType,
     ) -> Estimate:
         sums, samples = totals.sums, totals.rounds * float(self.samples_per_round)
         replicas, size = sums["value"] * (STREAMS / samples), sums["size"].sum(0) / samples
@@ -247,7 +255,7 @@ class TimeSampler(PointSampler):
         poles = jnp.maximum(poles, moved * tau)
         return jnp.where(found, moved, gap), jnp.where(found, poles, tuning.settings.poles)
 
-    def log_scale(self, task: Task, tuning: Tuning, xp: Any) -> Any:
+    def log_scale(self, task: Task, tuning: Tuning, xp: ModuleType) -> Numbers:
         order, settings = self.graph.order, tuning.settings
         tau = task.grid.mean() if xp is np else lax.stop_gradient(task.grid).mean()
         return (

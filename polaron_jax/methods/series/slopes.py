@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.methods.gradient import Change, Physics, Slope, in_band
 from polaron_jax.methods.problem import Parts, Problem, bare_band
@@ -31,8 +32,8 @@ class _Found(NamedTuple):
     task: Task
     problem: Problem  # its numbers
     window: Window
-    weight: Any
-    order_used: Any
+    weight: Scalar
+    order_used: int | Array
 
 
 def slopes_at(
@@ -40,7 +41,7 @@ def slopes_at(
     problem: Problem,
     window: Window,
     parts: Parts,
-    order_used: Any,
+    order_used: int | Array,
     samples: int,
 ) -> tuple[Slope, Slope]:
     """Of the energy, and of the other parts."""

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.gradient import Slope
 from polaron_jax.methods.problem import Finding, Problem
 from polaron_jax.methods.series import pole
@@ -36,12 +37,12 @@ _MOST_GRADIENT_SAMPLES = 1 << 24  # the value may have had a budget in seconds
 
 class _State(NamedTuple):
     search: Search
-    grid: Any  # the next run's frequencies
+    grid: Numbers | None  # the next run's frequencies
     is_over: Any
     verdict: Verdict
 
 
-def when_staged(problem: Problem, options: Options, is_skipped: Any = False) -> Staged:
+def when_staged(problem: Problem, options: Options, is_skipped: bool = False) -> Staged:
     request = problem.request
     sampler = sampler_for(request, "derivatives", NODES)
     samples = options.samples or sampler.default_samples(len(NODES), request.hamiltonian.orbitals)
@@ -55,7 +56,7 @@ def slopes(request: Request, result: Quasiparticle, finding: Finding) -> tuple[S
     return slopes_at(request, *finding.run, finding.parts, result.order_used, samples)  # type: ignore[call-arg]
 
 
-def _search(problem: Problem, sampler: Sampler, samples: int, is_skipped: Any) -> _State:
+def _search(problem: Problem, sampler: Sampler, samples: int, is_skipped: bool) -> _State:
     """One loop makes the pilots and the main run, so that the sampler is compiled once."""
     request = problem.request
     pilot_rounds, rounds = (
@@ -88,7 +89,7 @@ def _search(problem: Problem, sampler: Sampler, samples: int, is_skipped: Any) -
         estimate, _ = run_staged(sampler, task, sampler.training_rounds(samples), length)
         return number + 1, on_host(advance, like, problem, search, estimate, number)
 
-    def goes_on(carry: tuple[Any, _State]) -> Any:
+    def goes_on(carry: tuple[Any, _State]) -> Array:
         _, state = carry
         return ~state.is_over
 

@@ -30,7 +30,7 @@ class Window(NamedTuple):
     def width(self) -> float:
         return self.high - self.low
 
-    def at(self, x: Any) -> Any:
+    def at(self, x: np.ndarray | float) -> Any:
         """For x from -1 to 1."""
         return self.low + self.width * (x + 1) / 2
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.checks import InputError
 from polaron_jax.models.cells import cells_of, index_of
@@ -16,8 +17,8 @@ _TIE = 1e-6  # in alat²: EPW takes squared distances this close for equal
 
 
 class Cells(NamedTuple):
-    vectors: np.ndarray  # (cells, 3)
-    weights: np.ndarray  # (cells, from, to), with axes of length one without use_ws
+    vectors: Shaped[np.ndarray, "cells 3"]
+    weights: Shaped[np.ndarray, "cells from to"]  # with axes of length one without use_ws
 
 
 def nearest_images(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.checks import InputError, warn_of_model
 from polaron_jax.constants import RYDBERG
@@ -24,9 +25,9 @@ _EPW_RANGE = 56  # EPW's box of images reaches to the root of this, in units of 
 class Moments(NamedTuple):
     """Of the ions, in atomic units."""
 
-    charges: np.ndarray  # (x, field)
+    charges: Shaped[np.ndarray, "x field"]
     epsilon: np.ndarray
-    quadrupoles: np.ndarray | None  # (x, field, field)
+    quadrupoles: Shaped[np.ndarray, "x field field"] | None
     ewald: tuple[float, float] = 1, 1  # the Gaussians' widths, in the springs and in the vertex
     springs_lack_quadrupoles: bool = True  # q2r.x takes none out of them
 
@@ -168,7 +169,7 @@ def with_long_range(
     coarse: Coarse,
     total: np.ndarray,
     grid: tuple[int, ...],
-    positions: Any = None,
+    positions: np.ndarray | None = None,
     sign: int = 1,
 ) -> np.ndarray:
     """The values on the coarse grid, with `sign` times the long-range terms.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.checks import InputError
 from polaron_jax.models.cells import cells_of, index_of
@@ -54,11 +55,11 @@ def read_positions(folder: Path, matrices: Matrices) -> np.ndarray:
 class Constants(NamedTuple):
     """What q2r.x writes."""
 
-    charges: np.ndarray  # (x, field)
+    charges: Shaped[np.ndarray, "x field"]
     epsilon: np.ndarray
     ewald: float
     is_xml: bool
-    springs: np.ndarray  # (*grid, atom, 3, atom, 3)
+    springs: Shaped[np.ndarray, "*grid atom 3 atom 3"]
 
 
 def _from_text(path: Path, atoms: int) -> Constants:

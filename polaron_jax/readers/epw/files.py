@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, warn_of_model
@@ -24,20 +25,20 @@ class Structure(NamedTuple):
     lattice: np.ndarray  # these three are in units of alat
     positions: np.ndarray
     centres: np.ndarray
-    masses: np.ndarray  # (atoms,)
+    masses: Shaped[np.ndarray, "atoms"]
     is_recent: bool  # from Quantum ESPRESSO 7.3 or later
     full_bands: float | None  # among the Wannier bands; files tell that from 7.4 on
     reach: float  # in bohr, of a layer's long-range terms; zero in any other run
-    species: np.ndarray  # (atoms,)
+    species: Shaped[np.ndarray, "atoms"]
     is_isolated: bool  # whether EPW has taken a slab to be alone, and not one of a stack
 
 
 class Matrices(NamedTuple):
     counts: tuple[int, int, int]  # the cells of the electrons, the phonons and the vertex
-    charges: np.ndarray  # (3 * atoms, 3)
+    charges: Shaped[np.ndarray, "3*atoms 3"]
     epsilon: np.ndarray
-    hopping: np.ndarray  # (cells, a, b)
-    springs: np.ndarray  # (cells, 3 * atoms, 3 * atoms); all zero with lifc
+    hopping: Shaped[np.ndarray, "cells a b"]
+    springs: Shaped[np.ndarray, "cells 3*atoms 3*atoms"]  # all zero with lifc
     fermi: float
 
 

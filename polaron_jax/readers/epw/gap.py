@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax.checks import InputError, warn_of_model
 from polaron_jax.constants import RYDBERG
@@ -82,7 +83,7 @@ class Side(NamedTuple):
 
     tables: WannierTables
     cells: np.ndarray
-    trials: np.ndarray  # (cells, old orbitals, new orbitals)
+    trials: Shaped[np.ndarray, "cells old_orbitals new_orbitals"]
 
     @property
     def size(self) -> int:

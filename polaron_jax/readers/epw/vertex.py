@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Shaped
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError
@@ -24,14 +25,14 @@ _LEAST_HERMITIAN = 0.3  # a larger defect on the coarse grid is no noise
 class Coarse(NamedTuple):
     """The entries c†(0, a) c(δ, b) that are kept, in pairs of adjoints."""
 
-    offset: np.ndarray  # (entries, 3)
+    offset: Shaped[np.ndarray, "entries 3"]
     row: np.ndarray
     column: np.ndarray
     partner: np.ndarray
     cells: np.ndarray
-    values: np.ndarray  # (cells, x, entries)
+    values: Shaped[np.ndarray, "cells x entries"]
     lost: float
-    squares: np.ndarray  # (electron cells, a, b), before any was dropped
+    squares: Shaped[np.ndarray, "electron_cells a b"]  # before any was dropped
     has_blanks: bool = False  # whether the file has a displacement with nothing but zeros
 
     @property
@@ -132,8 +133,8 @@ class Entries(NamedTuple):
     """A sparse vertex: one row for each atom's cell and entry of `Coarse`."""
 
     entry: np.ndarray
-    cell: np.ndarray  # (rows, 3)
-    values: np.ndarray  # (rows, 3): along the axes
+    cell: Shaped[np.ndarray, "rows 3"]
+    values: Shaped[np.ndarray, "rows 3"]  # along the axes
 
 
 def as_tabulated(coarse: Coarse, atom: int) -> Entries:
