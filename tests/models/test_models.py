@@ -59,7 +59,8 @@ def test_frohlich_in_time(method):
 @SLOW
 def test_frohlich_in_frequency_gives_the_series():
     omega = np.array([-1.0, 0.0, 0.5 + 1j])
-    result = pj.sigma_omega(0, pj.Frohlich(1), np.zeros(3), omega, 4)
+    runs = [pj.sigma_omega(seed, pj.Frohlich(1), np.zeros(3), omega, 4) for seed in range(4)]
+    (result,) = pj.merge(*runs).results
     assert_agrees(result.by_order[:, 0], result.by_order_error[:, 0], -1 / np.sqrt(1 - omega), 1e-4)
     # E⁽⁴⁾ = Σ⁽⁴⁾ + Σ⁽²⁾ dΣ⁽²⁾/dω, and the second term is 1/2.
     assert_agrees(result.mean[1], result.error[1], -0.0159196220 - 0.5, 1e-3)

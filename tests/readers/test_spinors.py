@@ -73,7 +73,7 @@ def test_classical_ions(both):
     "options",
     [
         {"order": 4},
-        {"method": "population", "samples": 2**18},
+        {"method": "population", "samples": 2**21},
         {"method": "field", "samples": 2**18},
     ],
 )

@@ -75,10 +75,11 @@ def _grown(problem: Problem, session: Session, budget: Budget) -> Finding:
     slots = slots_for(max(float(found.phonons), phonons + 1), float(found.most_phonons) + 2)
     plan = Plan(slots, int(start.window), float(found.sign), realigns=bool(start.realigns))
     plan = Plan(*session.recall("plan", plan))
+    fewest = SHORTEST_DEFAULT * has_rare_returns(problem)
     while True:
         session.note("plan", plan)
         steps = default_steps(float(found.phonons), ready.dim, ready.orbitals, plan.sign)
-        limit = budget.or_samples(steps, min(ready.cost, _MOST_SAVING))
+        limit = budget.or_samples(max(-(-steps // min(ready.cost, _MOST_SAVING)), fewest))
         outcome = _sample(problem, session, limit, start, plan, until_useful=limit != budget)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
@@ -89,7 +90,18 @@ def _grown(problem: Problem, session: Session, budget: Budget) -> Finding:
     run = _run_of(problem, start, plan)
     finding = judge(problem, outcome.estimate, energy, run[0], [each for _, each in pilots])
     doubts = ([outcome.shortfall] if outcome.shortfall else []) + finding.doubts
+    if outcome.samples < fewest and not doubts:
+        doubts = [
+            f"on a crystal's finite lattice, an error from under {fewest:,} samples is unsafe"
+        ]
     return finding._replace(doubts=doubts, outcome=outcome, run=run)
+
+
+def has_rare_returns(problem: Problem) -> bool:
+    """On a crystal's finite lattice, two phonons may take the electron right back to the edge,
+    which multiplies one walker's weight by up to forty."""
+    model = problem.request.model
+    return model.is_crystal and bool(model.space.sites)
 
 
 def judge(
@@ -133,10 +145,8 @@ def main_task(problem: Problem, start: Start) -> Task:
 
 
 def population_for(problem: Problem, slots: int, sign: float) -> PopulationSampler:
-    """A costly model has fewer walkers, but not on a finite lattice: there two phonons may take the
-    electron right back to the edge, which multiplies one walker's weight by up to forty."""
-    request = problem.request
-    saving = 1 if request.model.space.sites else min(request.model.cost, 4)
+    request = problem.request  # a costly model's population must not be much smaller
+    saving = 1 if has_rare_returns(problem) else min(request.model.cost, 4)
     return choose_population(slots, request.batch._replace(cost=saving), sign)
 
 

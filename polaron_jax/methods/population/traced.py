@@ -55,6 +55,8 @@ def when_staged(problem: Problem, options: Options) -> Staged:
     most = options.samples or default_steps(phonons, model.dim, model.orbitals)
     fewest = options.samples or pole.SHORTEST_DEFAULT
     verdict, (task, rounds) = _run_all(problem, sampler, fewest, most)
+    is_too_short = pole.has_rare_returns(problem) and most < pole.SHORTEST_DEFAULT
+    verdict = verdict._replace(converged=verdict.converged & (not is_too_short))
     samples = options.samples or rounds * sampler.round_samples(task)
     return Staged("population", verdict, samples, *_slopes(sampler, (task, rounds)))
 
