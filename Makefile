@@ -19,8 +19,8 @@ ENV := $(if $(filter gpu,$(DEVICE)),$(CUDA),$(CPU))
 run: $(ENV)/installed
 	$(ENV)/bin/python -m experiments.blfssh --order 6 --device gpu $(ARGS)
 
-test: $(CPU)/installed-dev
-	$(CPU)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
+test: $(ENV)/installed-dev
+	$(ENV)/bin/python -m pytest -n 2 --device $(DEVICE) -m "not slow" $(ARGS)
 
 # A fresh environment each time, so that it gets the newest JAX.
 test-newest:
@@ -29,8 +29,8 @@ test-newest:
 	$(NEWEST)/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
 	$(NEWEST)/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
 
-validate: $(CPU)/installed-dev
-	$(CPU)/bin/python -m pytest -n 2 $(ARGS)
+validate: $(ENV)/installed-dev
+	$(ENV)/bin/python -m pytest -n 2 --device $(DEVICE) $(ARGS)
 
 lint: $(CPU)/installed-dev
 	$(CPU)/bin/ruff check .

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests' workers already fill the cores
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or one takes 75% of a GPU
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
@@ -19,6 +20,19 @@ jax.config.update("jax_num_cpu_devices", 1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", choices=("cpu", "gpu"), help="by default, whatever JAX finds")
+
+
+def pytest_configure(config):
+    device = config.getoption("--device")
+    if device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"  # for the processes that tests start
+        jax.config.update("jax_platforms", "cpu")
+    if device == "gpu" and jax.default_backend() != "gpu":
+        raise pytest.UsageError("--device gpu: JAX finds no GPU, so no test has run")
 
 
 @pytest.fixture(autouse=True)
@@ -55,11 +69,16 @@ def cli(capsys, monkeypatch, tmp_path):
 
 @pytest.fixture
 def launch(tmp_path):
-    """Starts `python -m ...` as a user would, in another folder."""
+    """Starts `python -m ...` as a user would, in another folder.
+
+    Unless it asks for a GPU, it gets CPU devices, which can stand in for those of a cluster.
+    """
     started = []
 
     def start(line, devices=1, **environment):
         environment.update(PYTHONPATH=str(ROOT), JAX_NUM_CPU_DEVICES=str(devices))
+        if "--device gpu" not in line:
+            environment.update(JAX_PLATFORMS="cpu")
         process = subprocess.Popen(
             [sys.executable, "-m", *line.split()],
             cwd=tmp_path,

@@ -2,6 +2,7 @@ import json
 import math
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from reference import DATA, PAPER, assert_agrees, exact
@@ -24,8 +25,8 @@ def test_numbers_as_typed():
 def test_sigma_writes_shows_and_merges(cli):
     status, out, err = cli(f"{SIGMA} --tau 5 25 --device gpu --json --out a.nc --out a.csv")
     report = json.loads(out)
-    assert status == 0 and report["device"] == "cpu" and report["setup_seconds"] > 0
-    assert "no GPU" in err and "cuda" in err
+    assert status == 0 and report["device"] == jax.default_backend() and report["setup_seconds"] > 0
+    assert ("no GPU" in err and "cuda" in err) == (report["device"] == "cpu")
     for row in report["results"]:
         assert {"order", "method", "sign", "samples", "sampling_seconds"} <= row.keys()
         assert_agrees(row["mean"], row["error"], exact(PAPER, 6, tau=row["tau"]), 2e-3)
@@ -84,7 +85,6 @@ def test_diagrams(cli):
         (f"{SIGMA} --tau 5 --seed -1", "--seed"),
         (f"{SIGMA} --tau 5 --alpha 1", "--alpha"),
         (f"{SIGMA} --tau 5 --p 0 1", "--p"),
-        (f"{SIGMA} --tau 5 --device gpu --require-device", "no GPU"),
         (f"{SIGMA} --tau 5 --out /dev/null/a.nc", "--out"),
         (f"{SIGMA} --tau 5 --out a --checkpoint a", "different files"),
         (f"{SIGMA} --tau 5 --plot a.doc", "must end in"),
@@ -101,6 +101,12 @@ def test_bad_input_ends_with_status_2(cli, line, cause):
     status, out, err = cli(line)
     assert (status, out) == (2, "") and cause in err.splitlines()[-1]
     assert not list(Path().iterdir())
+
+
+def test_a_required_gpu_that_is_missing_is_an_error(cli, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    status, out, err = cli(f"{SIGMA} --tau 5 --device gpu --require-device")
+    assert (status, out) == (2, "") and "no GPU" in err.splitlines()[-1]
 
 
 @pytest.mark.parametrize(

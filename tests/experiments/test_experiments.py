@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 
+import jax
 import pytest
 from reference import PAPER, ROOT, assert_agrees, exact
 
@@ -15,7 +16,7 @@ MAIN = "experiments.blfssh --order 6 --device gpu --p pi --mu -8e-1 --tau 25 --j
 
 def test_the_main_job(launch, finish, tmp_path):
     report = finish(launch(MAIN))
-    assert report["device"] == "cpu"
+    assert report["device"] == jax.default_backend()
     assert [row["method"] for row in report["results"]] == ["separate", "grouped", "integrated"]
     for row in report["results"]:
         assert_agrees(row["mean"], row["error"], exact(PAPER, 6, tau=25), 5e-3)

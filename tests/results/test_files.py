@@ -38,7 +38,8 @@ def test_other_tools_open_the_files(tmp_path, result):
         pj.save(tmp_path / name, result)
     with xarray.open_dataset(tmp_path / "a.nc", engine="h5netcdf") as table:
         assert table["mean"].set_xindex("tau").sel(tau=25) == result.mean[1]
-        assert (table.format_version, table.seed, table.e0, table.device) == (1, 0, -0.3, "cpu")
+        assert (table.format_version, table.seed, table.e0) == (1, 0, -0.3)
+        assert table.device == jax.default_backend()
     with h5py.File(tmp_path / "a.nc") as file:
         replicas = file["result_0/replicas"][...]
     np.testing.assert_allclose(replicas.mean(1), result.mean)

@@ -122,6 +122,9 @@ def test_programs_export_for_cuda_without_host_callbacks(name):
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.multiply" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
+    # By default, a GPU keeps three digits in a product of matrices.
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "HIGHEST" not in line] == []
 
 
 @pytest.mark.slow
