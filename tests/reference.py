@@ -29,6 +29,12 @@ def exact(model, order, **where):
     return complex(*value) if isinstance(value, list) else value
 
 
+def assert_keeps_all_digits(program):
+    """By default, a GPU would keep three in a product of matrices. `program` is StableHLO."""
+    products = [line for line in program.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
 def assert_agrees(mean, error, value, precision, uncertainty=0):
     """Within four standard errors, which are themselves below `precision` of the value."""
     mean, error, value = np.asarray(mean), np.asarray(error), np.asarray(value)

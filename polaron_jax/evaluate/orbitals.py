@@ -11,6 +11,7 @@ from jax import Array
 from polaron_jax.evaluate.graph import Graph, Layer
 from polaron_jax.xla import matrices
 from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.precision import all_digits
 
 
 def take_rows(table: Array, rows: np.ndarray) -> Array:
@@ -25,7 +26,7 @@ def sweep_times(graph: Graph, energy: Array, vertex: Array, steps: Array) -> Arr
 
     def propagators(index: int, layer: Layer) -> Array:
         exponents = -steps[index] * jnp.moveaxis(take_rows(energy, layer.subset), 2, 0)
-        with jax.default_matmul_precision("highest"):
+        with all_digits():
             table = jnp.moveaxis(jax.vmap(jax.scipy.linalg.expm)(exponents), 0, 2)
         return _in_parts(table, is_complex)
 

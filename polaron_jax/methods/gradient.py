@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.results.types import PARTS, Quasiparticle
 from polaron_jax.xla.deferred import deferred
+from polaron_jax.xla.precision import all_digits
 
 Physics = tuple[Hamiltonian, Array]  # the model, and p
 
@@ -116,7 +117,8 @@ def _tangent(rule: Any, shape: tuple[int, ...], primals: Any, tangents: Any) -> 
     zeros = jnp.zeros(shape, physics[1].dtype)
 
     def tangent(given: tuple[Physics, Any], moves: dict[int, Array]) -> Array:
-        return rule(Change(given[0], moves), given[1])
+        with all_digits():
+            return rule(Change(given[0], moves), given[1])
 
     given = _first_order_only(physics), fixed
     return zeros, deferred(tangent if callable(rule) else rule, zeros, given, moving)

@@ -17,6 +17,7 @@ from polaron_jax.models.identity import ARGUMENTS, fingerprint, is_built_in, sig
 from polaron_jax.models.lattice import check_lattice
 from polaron_jax.models.spaces import Continuum
 from polaron_jax.models.traced import TracedFunction, index_past_the_end
+from polaron_jax.xla.precision import all_digits
 
 
 class LatticeModel(Model):
@@ -83,7 +84,7 @@ class LatticeModel(Model):
         return self._call("vertex", k, q)
 
     def _call(self, name: str, *momenta: Array) -> Array:
-        with jax.default_matmul_precision("highest"):  # a GPU's default keeps three digits
+        with all_digits():
             value = jnp.asarray(self.functions[name](*momenta))
         shape: tuple[int, ...] = (self.branches,) * (name != "electron" and self.branches > 1)
         is_matrix = name != "phonon" and self.orbitals > 1

@@ -22,6 +22,7 @@ from polaron_jax.models.stencils import all_terms
 from polaron_jax.probing.units import Units
 from polaron_jax.results.types import Adiabatic
 from polaron_jax.runtime.request import Request
+from polaron_jax.xla.precision import all_digits
 
 _NOT_LOCALISED = "nothing localises: with classical ions, the lowest state is a wave of the band"
 _ONLY_ENERGY = Slope("the adiabatic polaron has a gradient only for its energy")
@@ -37,7 +38,8 @@ def adiabatic(model: Model, *, sizes: Sequence[int] | None = None) -> Adiabatic:
     request = Request(0, model, 0, 2)
     given = _checked_sizes(sizes, request)
     if request.traced:
-        return _traced(request, given)
+        with all_digits():
+            return _traced(request, given)
     from polaron_jax.probing.adiabatic import solve_adiabatic  # SciPy is slow to import
 
     lattice, units = request.lattice, request.units

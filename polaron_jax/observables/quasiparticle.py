@@ -30,6 +30,7 @@ from polaron_jax.results.types import Quasiparticle, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted, library_session
+from polaron_jax.xla.precision import all_digits
 
 DEFAULT_ORDER, _COSTLY_ORDER = 12, 8
 
@@ -135,7 +136,8 @@ def _with_simpler_theories(result: Quasiparticle, problem: Problem) -> Quasipart
 def _staged(problem: Problem, method: str | None, options: Options) -> Quasiparticle:
     request = problem.request
     module = named("polaron", method).traced if method else "polaron_jax.observables.traced_choice"
-    method, verdict, samples, *slopes = import_module(module).when_staged(problem, options)
+    with all_digits():
+        method, verdict, samples, *slopes = import_module(module).when_staged(problem, options)
     finding = Finding(method, verdict.parts, [], None, verdict.sign, band=verdict.band)
     result = assemble(problem, finding, verdict.converged, verdict.order_used, samples)
     return in_users_units(

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import DATA, ROOT
+from reference import DATA, ROOT, assert_keeps_all_digits
 from scipy.special import i0, i1
 from scipy.stats import poisson
 
@@ -196,9 +196,9 @@ def test_given_sizes_run_under_jit_vmap_and_grad():
         return result.mean[2], result.converged
 
     couplings = jnp.array([0.59, 0.6, 0.61])
-    (values, converged), slopes = jax.jit(jax.vmap(jax.value_and_grad(height, has_aux=True)))(
-        couplings
-    )
+    scan = jax.jit(jax.vmap(jax.value_and_grad(height, has_aux=True))).lower(couplings)
+    assert_keeps_all_digits(scan.as_text())
+    (values, converged), slopes = scan.compile()(couplings)
     assert converged.all() and values[1] == pytest.approx(first.mean[2], rel=1e-4)
     assert slopes[1] == pytest.approx(float(values[2] - values[0]) / 0.02, rel=5e-3)
     with pytest.raises(pj.InputError, match="differ in sites"):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from brute_force import holstein_ring
-from reference import ROOT, assert_covers
+from reference import ROOT, assert_covers, assert_keeps_all_digits
 
 import polaron_jax as pj
 from polaron_jax.observables.table import METHODS
@@ -78,6 +78,7 @@ def test_the_default_chooses_under_vmap_as_it_does_outside():
 
     couplings = [0.5, 1.5, 2.0]
     scan = jax.jit(jax.vmap(jax.grad(energy, has_aux=True)))
+    assert_keeps_all_digits(scan.lower(jnp.array(couplings)).as_text())
     slopes, result = scan(jnp.array(couplings))
     assert result.converged.all() and np.isnan(result.sign).tolist() == [True, False, False]
     for i, g in enumerate(couplings):
@@ -134,6 +135,7 @@ def test_classical_ions_on_an_infinite_lattice_with_given_sizes():
         return result.energy, result
 
     scan = jax.jit(jax.vmap(jax.grad(energy, (0, 1), has_aux=True), (None, 0)))
+    assert_keeps_all_digits(scan.lower(1.0, jnp.array([1.0, 4.0])).as_text())
     slopes, result = scan(1.0, jnp.array([1.0, 4.0]))
     assert result.converged.all() and result.localised.tolist() == [False, True]
     # The band's bottom, and the small polaron's -g²/ω - 2ωt²/g² to second order in t.

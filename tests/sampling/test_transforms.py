@@ -8,7 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.special
-from reference import PAPER, ROOT, assert_agrees, assert_covers, check, exact
+from reference import (
+    PAPER,
+    ROOT,
+    assert_agrees,
+    assert_covers,
+    assert_keeps_all_digits,
+    check,
+    exact,
+)
 
 import polaron_jax as pj
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
@@ -122,9 +130,7 @@ def test_programs_export_for_cuda_without_host_callbacks(name):
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.multiply" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
-    # By default, a GPU keeps three digits in a product of matrices.
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert [line for line in products if "HIGHEST" not in line] == []
+    assert_keeps_all_digits(text)
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from polaron_jax.probing.units import Units
 from polaron_jax.randomness import Purpose
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.traced import run_traced
+from polaron_jax.xla.precision import all_digits
 
 _TRACED_ROUNDS = 4  # by default
 
@@ -69,7 +70,8 @@ def run(call: Call, observable: Observable) -> Any:
     if call.request.traced or call.sizes is not None:
         if call.request.model.is_crystal:
             raise InputError("a crystal from EPW takes no sizes, and cannot be traced in real time")
-        return _with_given_sizes(call, observable)
+        with all_digits():
+            return _with_given_sizes(call, observable)
     request, units, question = (
         call.request,
         call.request.units,
