@@ -5,11 +5,10 @@ import json
 import sys
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 import polaron_jax as pj
 from polaron_jax import limits
@@ -23,6 +22,9 @@ from polaron_jax.results.rows import plain, rows_of
 from polaron_jax.results.xsf import as_xsf
 from polaron_jax.storage import write_text
 from polaron_jax.xla.cache import keep_compilations
+
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from matplotlib.figure import Figure
 
 
 def _output(args: argparse.Namespace, *suffixes: str) -> Output:
@@ -123,7 +125,7 @@ def bands(args: argparse.Namespace) -> None:
     report = {"results": rows, "parameters": model.describe()}
     print(json.dumps(plain(report), allow_nan=False) if args.json else columns(table))
 
-    def figure() -> Figure:
+    def figure() -> "Figure":
         from polaron_jax.plots.adiabatic import plot_bands
 
         distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]

@@ -8,11 +8,10 @@ from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 
 from polaron_jax.checks import InputError, check_integer, check_positive
 from polaron_jax.cli import report
@@ -27,6 +26,9 @@ from polaron_jax.runtime.checkpoint import Checkpoint
 from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.session import Interrupted, Session, activate
 from polaron_jax.storage import check_writable
+
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from matplotlib.figure import Figure
 
 # Flags that may change between a run and its resumption.
 _FREE_FLAGS = {
@@ -53,7 +55,7 @@ class Output:
             check_figure_path(figure, "figure", args.overwrite)
 
     def write(self, record: Record, plot: Callable[[Record], Any] | None = None) -> None:
-        def figure() -> Figure:
+        def figure() -> "Figure":
             from polaron_jax.plots.results import plot_record
 
             return (plot or plot_record)(record)

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, as_path
@@ -16,7 +15,8 @@ from polaron_jax.diagrams.diagram import Diagram
 from polaron_jax.diagrams.layout import Picture, path_picture
 from polaron_jax.storage import replace_atomically
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # Matplotlib is slow to import
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _INCHES = 0.36  # between two vertices
@@ -121,7 +121,7 @@ def table_of_pictures(headings: dict[str, int], rows: dict[str, list[list[Pictur
 
 
 def _paint_rows(
-    axes: Axes, pictures: list[Picture], columns: int, corner: complex, cell: float
+    axes: "Axes", pictures: list[Picture], columns: int, corner: complex, cell: float
 ) -> float:
     """Fills rows from the upper left `corner`, and returns where they end."""
     top = corner.imag
@@ -142,7 +142,7 @@ def _framed(figure: "Figure", right: float, top: float, bottom: float) -> "Figur
     return figure
 
 
-def _paint(axes: Axes, picture: Picture, origin: complex = 0) -> None:
+def _paint(axes: "Axes", picture: Picture, origin: complex = 0) -> None:
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path as Outline
 

@@ -119,6 +119,13 @@ def test_help_does_not_import_jax(launch, line):
     )
 
 
+def test_an_energy_does_not_wait_for_slow_imports(launch):
+    line = f"polaron_jax energy {HOLSTEIN} --order 2 --samples 4096"
+    out, err = launch(line, PYTHONPROFILEIMPORTTIME="1").communicate()
+    imported = {row.rpartition("|")[2].strip() for row in err.splitlines()}
+    assert out and "jax" in imported and not imported & {"matplotlib", "scipy", "h5py"}
+
+
 def test_help_gives_the_physics(cli):
     out = cli("energy --help")[1]
     assert all(word in out for word in ("H = ", "V = g", "units:", "example:", "(default 32)"))
