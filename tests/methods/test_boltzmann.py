@@ -38,20 +38,22 @@ def chain_by_quadrature(omega, g, temperature):
     )
 
 
-@pytest.mark.parametrize("omega, temperature", [(1, 0.5), (0.3, 2)])
+@pytest.mark.parametrize("omega, temperature", [(1, 0.5), pytest.param(0.3, 2, marks=SLOW)])
 def test_a_chain_against_quadrature(omega, temperature):
     result = boltzmann(pj.Holstein(1, omega, 0.1), temperature)
     assert_near(result, chain_by_quadrature(omega, 0.1, temperature), 0.01)
     assert result.relaxation_time_tensor[0, 0] == pytest.approx(result.mean, rel=0.02)
 
 
-@pytest.mark.parametrize("temperature", [0.25, pytest.param(2, marks=SLOW)])
+@SLOW
+@pytest.mark.parametrize("temperature", [0.25, 2])
 def test_frohlich_against_the_deterministic_solver(temperature):
     model = pj.Frohlich(0.05)
     exact = boltzmann_mobility(medium_of(model, np.eye(3)[0]), 1 / temperature)
     assert_near(boltzmann(model, temperature), exact, 0.01)
 
 
+@SLOW
 def test_a_sheared_lattice_gives_the_sheared_tensor():
     def model(shear):
         def electron(k):

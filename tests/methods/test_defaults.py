@@ -20,6 +20,7 @@ def assert_pulls_are_true(pulls):
     assert abs(np.std(pulls, ddof=1) - 1) < 2.7 / (2 * len(pulls)) ** 0.5
 
 
+@SLOW
 def test_a_population_stops_once_its_results_are_useful():
     row = POLARONS[0]
     result = pj.quasiparticle(0, pj.Holstein(1, row["omega"], row["g"]), 0, method="population")

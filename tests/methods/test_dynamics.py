@@ -43,12 +43,17 @@ def some_slow(cases, quick):
     return [case if i == quick else pytest.param(case, marks=SLOW) for i, case in enumerate(cases)]
 
 
-@pytest.mark.parametrize("case", some_slow(RINGS, 2))
-def test_rings_against_diagonalisation(case):
+@SLOW
+@pytest.mark.parametrize("case", RINGS)
+def test_spectra_of_rings_against_diagonalisation(case):
     model, (temperature, eta) = model_of(case), (case["temperature"], case["eta"])
     a = pj.spectrum(0, model, 0, case["frequency"], eta=eta, temperature=temperature)
     assert_spectrum(a, case["spectrum"], 0.03)
-    mu = pj.mobility(0, model, temperature, eta=eta)
+
+
+@pytest.mark.parametrize("case", some_slow(RINGS, 2))
+def test_mobilities_of_rings_against_diagonalisation(case):
+    mu = pj.mobility(0, model_of(case), case["temperature"], eta=case["eta"])
     assert mu.converged and mu.high - mu.mean == pytest.approx(2 * mu.error + mu.truncation)
     assert_near(mu.mean, 3 * mu.error + mu.truncation, case["mobility"], 0.03)
     curves = mu.current, 2 * abs(mu.current_error) + mu.current_truncation
@@ -94,6 +99,7 @@ def test_strong_coupling_at_zero_temperature_has_the_polarons_line_and_the_momen
     assert pickle.loads(pickle.dumps(result)).peak == result.peak
 
 
+@SLOW
 def test_dispersive_phonons_against_the_ritz_method():
     model = pj.LatticeModel(
         lambda k: -2 * jnp.cos(k),
@@ -183,6 +189,7 @@ def test_error_bars_are_true_over_40_seeds():
     assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.3
 
 
+@SLOW
 def test_given_sizes_run_under_jit_vmap_and_grad():
     frequency, options = (
         np.linspace(-3, 1, 9),

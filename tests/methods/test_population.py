@@ -155,6 +155,7 @@ def test_gradients_against_diagonalisation(transform, g, options):
     np.testing.assert_allclose(slopes, expected, rtol=0.02)
 
 
+@SLOW
 def test_the_series_under_jit_and_vmap():
     def pole(g):
         return pj.quasiparticle(0, pj.Holstein(1, 1, g, sites=4), 0.3, 4, 2**13)

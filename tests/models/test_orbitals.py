@@ -52,6 +52,7 @@ def assert_is_the_chain(result, of_chain):
     assert np.abs(result.mean - expected).max() < 4 * spread < 0.02 * np.abs(expected).max()
 
 
+@SLOW
 def test_sigma_in_frequency(tmp_path):
     result = pj.sigma_omega(0, folded(), 0.6, -2 + 0.5j, 4, 2**17)
     assert_is_the_chain(result, lambda chain, p: pj.sigma_omega(0, chain, p, -2 + 0.5j, 4, 2**17))

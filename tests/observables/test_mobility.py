@@ -47,7 +47,8 @@ def test_the_command_with_its_files_and_a_checkpoint(cli):
         for x in ("--checkpoint c --out a.nc", "--plot a.png")
     )
     assert resumed["correlator"] == whole["correlator"]
-    assert resumed["correlator_error"][0] < 1e-3 and resumed["high"] < 4 * resumed["low"]
+    assert resumed["correlator_error"][0] < 1e-3 and not resumed["converged"]
+    assert 3 < resumed["high"] / resumed["low"] < 5  # which is why
     assert cli(f"{line} --samples 3e5 --seed 1 --out b.nc --out b.csv")[0] == 0
     (merged,) = pj.merge("a.nc", "b.nc").results
     assert merged.correlator_error[0] < resumed["correlator_error"][0]

@@ -50,6 +50,7 @@ def test_two_molecules_have_a_hermitian_band_and_vertex():
     np.testing.assert_allclose(model.vertex(k, q), model.vertex(k + q, -q).mT.conj(), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_results_carry_units(tmp_path):
     model, plain = read(tmp_path, CHAIN, sites=4), pj.Holstein(1, 1, 0.8, sites=4)
     found = pj.mobility(0, model, "300K", eta=40, samples=1)
