@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import pytest
+from reference import ROOT
 
 SIGMA = "polaron_jax sigma --model holstein --t 1 --omega 1 --g 1 --order 4 --tau 2 --json"
 SAVING = "--checkpoint c --checkpoint-seconds 0"
@@ -116,14 +117,16 @@ def test_energy_resumes_after_an_interrupt(launch, finish, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_second_process_loads_the_first_ones_programs(launch, finish):
-    """The pilot calls LAPACK, which nothing in the second process has asked for."""
-    line = "polaron_jax energy --model holstein --t 1 --omega 1 --g 2 --samples 1e6 --json"
-    first = finish(launch(line))["results"][0]
-    second = launch(line, JAX_LOG_COMPILES="1")
+def test_a_second_process_loads_the_first_ones_programs(launch, finish, tmp_path):
+    """With orbitals they call LAPACK, which nothing in the second process has asked for."""
+    model = ROOT / "examples" / "herringbone.toml"
+    line = f"polaron_jax energy --file {model} --method series --order 2 --samples 1e4 --json"
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    first = finish(launch(line, **cache))["results"][0]
+    second = launch(line, JAX_LOG_COMPILES="1", **cache)
     out, err = second.communicate(timeout=300)
     assert json.loads(out)["results"][0]["energy"] == first["energy"]
-    assert "jit(pilot" not in err and "jit(inv)" in err
+    assert "jit(block" not in err and "jit(inv)" in err
 
 
 def test_what_comes_from_jaxs_cache_is_not_kept(launch, finish, tmp_path):
