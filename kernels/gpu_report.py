@@ -11,14 +11,10 @@ from polaron_jax.sampling.base import STREAMS
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
 from kernels.hlo import kernels_of_a_round
 from kernels.markdown import markdown_table, rounded
+from kernels.roofline import H100
 from polaron_jax.methods.metropolis.sampler import UPDATES_PER_ROUND, Metropolis
 from polaron_jax.methods.population.evolution import SIGNED_STRETCH
 from polaron_jax.observables.sigma import METHODS
-
-# The first two are those of the compiler's target; the third is an assumption.
-BYTES_PER_SECOND = 3.35e12
-OPERATIONS_PER_SECOND = 132 * 128 * 1.98e9
-LAUNCH_SECONDS = 3e-6
 
 BUDGET = 500_000
 
@@ -44,11 +40,7 @@ def describe(kind: str, order: int) -> list[Any]:
     # step of dynamics is a whole evolution, with the checks that one round in eight has.
     steps = UPDATES_PER_ROUND if isinstance(block.sampler, Metropolis) else 1
     kernels = kernels_of_a_round(compiled.as_text() or "", steps)
-    seconds = sum(
-        k.launches
-        * (LAUNCH_SECONDS + max(k.bytes / BYTES_PER_SECOND, k.operations / OPERATIONS_PER_SECOND))
-        for k in kernels
-    )
+    seconds = H100.seconds(kernels)
     samples = block.sampler.samples_per_round
     if kind == "population":
         steps, samples = SIGNED_STRETCH, SIGNED_STRETCH * samples

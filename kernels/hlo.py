@@ -121,7 +121,7 @@ def kernels_of_a_round(text: str, updates: int) -> list[Kernel]:
                 shapes = [step.shape, *(computation[name].shape for name in step.operands)]
                 yield Kernel(times, sum(map(_bytes, shapes)), 0)
             elif step.opcode == "call" or step.opcode.endswith("-start"):
-                raise ValueError(f"the report does not know how to count {step.name}")
+                yield from walk(computations[step.called("(?:to_apply|calls)")], times)
 
-    (loop,) = (step for step in computations["ENTRY"].values() if step.opcode == "while")
-    return list(walk(computations[loop.called("body")], 1))
+    loops = (step for step in computations["ENTRY"].values() if step.opcode == "while")
+    return max((list(walk(computations[x.called("body")], 1)) for x in loops), key=_traffic)

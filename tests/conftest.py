@@ -71,14 +71,17 @@ def cli(capsys, monkeypatch, tmp_path):
 def launch(tmp_path):
     """Starts `python -m ...` as a user would, in another folder.
 
-    Unless it asks for a GPU, it gets CPU devices, which can stand in for those of a cluster.
+    It runs on the tests' device, unless it asks for CPU `devices` to stand in for a cluster's.
     """
     started = []
 
-    def start(line, devices=1, **environment):
-        environment.update(PYTHONPATH=str(ROOT), JAX_NUM_CPU_DEVICES=str(devices))
-        if "--device gpu" not in line:
-            environment.update(JAX_PLATFORMS="cpu")
+    def start(line, devices=None, **environment):
+        # PYTHONPATH may hold packages that were brought to a node without a network.
+        paths = environment.get("PYTHONPATH"), str(ROOT), os.environ.get("PYTHONPATH")
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+        environment["JAX_NUM_CPU_DEVICES"] = str(devices or 1)
+        if devices:
+            environment["JAX_PLATFORMS"] = "cpu"
         process = subprocess.Popen(
             [sys.executable, "-m", *line.split()],
             cwd=tmp_path,

@@ -7,7 +7,7 @@ _EXPERIMENT_OUT = "a folder for the data and the figure (default: a new one unde
 
 def experiment_parser(name: str, description: str | None, *, samples: bool = True) -> Parser:
     parser = Parser(prog=f"python -m experiments.{name}", description=description)
-    parser.set_defaults(command=name)
+    parser.set_defaults(command=name, is_experiment=True)
     if samples:
         add_sampling_flags(parser)
     add_output_flags(parser, _EXPERIMENT_OUT + (", or a .nc or .csv file" if samples else ""))

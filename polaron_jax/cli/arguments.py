@@ -179,7 +179,7 @@ def add_sampling_flags(parser: Parser) -> None:
     add("--checkpoint-seconds", type=real, default=5.0, metavar="S", help="apart (default 5)")
 
     add = parser.add_argument_group(
-        "several processes (Slurm and Open MPI need no flags)"
+        "several processes (Slurm and Open MPI need no flags, nor any MPI with mpi4py)"
     ).add_argument
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=int, metavar="N", help="how many there are")
@@ -189,6 +189,6 @@ def add_sampling_flags(parser: Parser) -> None:
         type=int,
         nargs="+",
         metavar="ID",
-        help="this process's GPUs on its host (default: its local rank, or all)",
+        help="this process's GPUs on its host (default: its share under a launcher, or all)",
     )
-    add("--alone", action="store_true", help="ignore the other tasks of Slurm or Open MPI")
+    add("--alone", action="store_true", help="ignore the other tasks of Slurm or an MPI")

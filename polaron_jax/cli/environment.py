@@ -25,13 +25,13 @@ def configure(args: argparse.Namespace) -> None:
     if args.device == "cpu":
         jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_traceback_in_locations_limit", 0)  # locations slow tracing down
-    use_all_cores(peers.count if peers else 1)
+    use_all_cores((peers.count or STREAMS) if peers else 1)
     if peers:
         hosts.join(peers)
     else:
         keep_compilations()
-        if args.local_devices:
-            jax.config.update("jax_cuda_visible_devices", ",".join(map(str, args.local_devices)))
+        if gpus := hosts.chosen_gpus(args, os.environ):
+            jax.config.update("jax_cuda_visible_devices", ",".join(map(str, gpus)))
     if args.device == "gpu" or (args.device == "auto" and args.require_device):
         if jax.default_backend() == "gpu":
             return

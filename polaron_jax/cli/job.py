@@ -17,7 +17,7 @@ from polaron_jax.checks import InputError, check_integer, check_positive
 from polaron_jax.cli import report
 from polaron_jax.cli.environment import configure
 from polaron_jax.models.base import Model
-from polaron_jax.observables.sigma import compile_sigma_tau, sigma_tau
+from polaron_jax.observables.sigma import first_time_run, sigma_tau
 from polaron_jax.results.files import Record, as_record, save
 from polaron_jax.results.rows import plain
 from polaron_jax.results.types import Result
@@ -34,7 +34,7 @@ if TYPE_CHECKING:  # Matplotlib is slow to import
 _FREE_FLAGS = {
     *("seconds", "samples", "rel_error", "device", "require_device"),
     *("json", "out", "overwrite", "plot", "checkpoint", "checkpoint_seconds"),
-    *("coordinator", "processes", "process_id", "local_devices", "alone"),
+    *("coordinator", "processes", "process_id", "local_devices", "alone", "is_experiment"),
 }
 
 
@@ -107,9 +107,8 @@ class Job:
         start = time.perf_counter()
         if len(calls) > 1 and jax.process_count() == 1:
             print("compiling", file=sys.stderr)
-            runs = [
-                compile_sigma_tau(*call, self.args.chains, Budget(**self.budget)) for call in calls
-            ]
+            budget = Budget(**self.budget)
+            runs = [first_time_run(*call, self.args.chains, budget).compile() for call in calls]
             wait([program for run in runs for program in run.programs])
         share = (time.perf_counter() - start) / len(calls) / len(self.args.tau)
         for call in calls:

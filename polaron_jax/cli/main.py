@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from polaron_jax.cli import arguments
 from polaron_jax.cli.arguments import Parser
-from polaron_jax.cli.frame import collect_less_garbage, run_command
+from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import frequency, path, real, temperature
 from polaron_jax.version import __version__
 
@@ -210,6 +210,5 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         command.add_flags(own)
     args = parser.parse_args(argv)
-    collect_less_garbage()
-    module = import_module(f"polaron_jax.cli.{_COMMANDS[args.command].module}")
-    run_command(getattr(module, args.command), args)
+    module = f"polaron_jax.cli.{_COMMANDS[args.command].module}"
+    run_command(lambda args: getattr(import_module(module), args.command)(args), args)

@@ -18,7 +18,7 @@ from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
 from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Compilation, Run
+from polaron_jax.runtime.driver import Run
 from polaron_jax.runtime.request import Request, as_grid
 from polaron_jax.runtime.session import Interrupted, Session, library_session
 from polaron_jax.sampling.base import Sampler, Task
@@ -60,12 +60,11 @@ def sigma_tau(
     grid = _as_times(tau)
     request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
     times, groups, padded = _group_times(request, method)
-    long = is_long(budget.samples, budget.seconds)
-    sampler = _time_sampler(request, method, times, padded, long)
+    long, asked = is_long(request, budget), budget.samples
+    sampler = request.fitted(_time_sampler(request, method, times, padded, long), asked)
     budget = budget.or_samples(
         sampler.default_samples(max(map(len, groups)), model.orbitals), model.cost
     )
-    sampler = request.fitted(sampler, budget.samples)
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
@@ -83,9 +82,7 @@ def sigma_tau(
     with library_session(checkpoint, identity, progress) as session:
         if session.resumes_next_run:  # with the points that it began with, whatever the budget
             long = session.recall("long", False)
-            sampler = request.fitted(
-                _time_sampler(request, method, times, padded, long), budget.samples
-            )
+            sampler = request.fitted(_time_sampler(request, method, times, padded, long), asked)
         session.note("long", long)
         try:
             for index, (group, rows) in enumerate(zip(groups, padded, strict=True)):
@@ -99,18 +96,15 @@ def sigma_tau(
     return from_outcomes(request, parts, fields)
 
 
-def compile_sigma_tau(
+def first_time_run(
     model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None, budget: Budget
-) -> Compilation:
-    """A dry run of `sigma_tau`, which leaves its code compiling."""
+) -> Run:
+    """The run that `sigma_tau` would begin with, to compile it ahead."""
     request = Request(0, model, p, order, None, chains, _as_times(tau))
     times, _, padded = _group_times(request, method)
     task = request.task(times[padded[0]], METHODS.index(method))
-    sampler = _time_sampler(request, method, times, padded, is_long(budget.samples, budget.seconds))
-    samples = budget.or_samples(
-        sampler.default_samples(padded.shape[1], model.orbitals), model.cost
-    ).samples
-    return Run(request.fitted(sampler, samples), task, Session(None, False), "").compile()
+    sampler = _time_sampler(request, method, times, padded, is_long(request, budget))
+    return Run(request.fitted(sampler, budget.samples), task, Session(None, False), "")
 
 
 def _time_sampler(
@@ -181,10 +175,10 @@ def sigma_omega(
     sampler = sampler_for(
         request, "frequency", frequencies, None if distances is None else distances.min()
     )
+    sampler = request.fitted(sampler, budget.samples)
     budget = budget.or_samples(
         sampler.default_samples(len(frequencies), model.orbitals), model.cost
     )
-    sampler = request.fitted(sampler, budget.samples)
     inside = _inside_continuum(task, request.is_warm)
     fields = {"method": "integrated", "frequency": grid}
     rows = np.arange(len(frequencies))

@@ -134,7 +134,10 @@ class _Zone:
 
     def density(self, after: Array, vertex: Array, before: Array) -> Array:
         """The mean over k of after*(k + q) V(k, q) before(k), with shape (branches, q)."""
-        return (vertex * (after.conj()[self.sum] * before[None])[None]).mean(-1)
+        # Each q reads a copy of its own, so that a GPU sums the gradient in a fixed order.
+        copies, rows = jnp.broadcast_to(after.conj(), self.sum.shape), np.arange(len(after))
+        shifted = copies.at[rows[:, None], self.sum].get(unique_indices=True)
+        return (vertex * (shifted * before[None])[None]).mean(-1)
 
 
 def _on_lattice(model: Model, p: Array, sites: int | None) -> Coherent:

@@ -83,12 +83,9 @@ def save(
     overwrite: bool = False,
 ) -> None:
     """Write netCDF4, or a table alone if `path` ends in .csv."""
-    from polaron_jax.results import netcdf  # HDF5 is slow to import
-
     path, record = as_path(path), as_record(results)
     check_writable(path, "path", overwrite=overwrite)
-    is_table = path.suffix.lower() == ".csv"
-    data = _csv(record) if is_table else netcdf.encode(record.results, record.metadata)
+    data = _csv(record) if path.suffix.lower() == ".csv" else _netcdf(record)
     replace_atomically(path, lambda file: file.write(data))
 
 
@@ -97,6 +94,12 @@ def load(path: str | os.PathLike[str]) -> Record:
     from polaron_jax.results import netcdf
 
     return Record(*netcdf.read(as_path(path)))
+
+
+def _netcdf(record: Record) -> bytes:
+    from polaron_jax.results import netcdf  # HDF5 is slow to import
+
+    return netcdf.encode(record.results, record.metadata)
 
 
 def _csv(record: Record) -> bytes:

@@ -161,7 +161,7 @@ class Request:
         return Batch(self.chains, device, self.dtype.itemsize, self.model.cost)
 
     def fitted(self, sampler: Any, samples: int | None) -> Any:
-        """To the budget, unless the user has chosen the batch."""
+        """To the user's budget, unless they have chosen the batch too."""
         return sampler if self.chains else sampler.fitted(samples)
 
     @cached_property

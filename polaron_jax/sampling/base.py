@@ -7,7 +7,7 @@ from the scatter between streams.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self
@@ -72,6 +72,7 @@ class Sampler(ABC):
 
     lanes: int
     parallel: bool  # whether a device runs its streams all at once
+    cpu_lanes: int = field(default=0, kw_only=True, compare=False, repr=False)  # see `widening`
     gains_by_optimising: ClassVar[bool] = True  # or else it is compiled for the least waiting
     no_gradient: ClassVar[str] = ""  # why it cannot be differentiated, if it cannot
     remembers_warm_up: ClassVar[bool] = False  # whether its sums reach back into it
@@ -79,6 +80,14 @@ class Sampler(ABC):
     @property
     def samples_per_round(self) -> int:
         return STREAMS * self.lanes
+
+    @property
+    def widening(self) -> int:
+        """An accelerator's batch over the CPU's, which takes about as long for a round.
+
+        So a default run makes as many rounds on either, and has this many times the samples.
+        """
+        return max(self.lanes // self.cpu_lanes, 1) if self.parallel and self.cpu_lanes else 1
 
     @property
     def needs_doublings(self) -> bool:
@@ -107,7 +116,7 @@ class Sampler(ABC):
         return 0
 
     def fitted(self, samples: int | None) -> Self:
-        """An accelerator's batch, cut until the warm-up draws at most a few times `samples`."""
+        """An accelerator's batch, cut until the warm-up draws a few times a user's `samples`."""
         rounds = self.warm_up_rounds(self.training_rounds(None))
         if not (self.parallel and samples and rounds):
             return self

@@ -1,7 +1,7 @@
 """How many samples a stream holds at once."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import jax
 
@@ -32,6 +32,14 @@ def power_of_two(size: float, lowest: int, highest: int) -> int:
     return min(max(2 ** math.floor(math.log2(size)), lowest), highest)
 
 
+class Width(TypedDict):
+    """The fields of a sampler that its batch decides."""
+
+    lanes: int
+    parallel: bool
+    cpu_lanes: int
+
+
 class Batch(NamedTuple):
     """What decides a sampler's lanes."""
 
@@ -44,11 +52,11 @@ class Batch(NamedTuple):
     def parallel(self) -> bool:
         return self.device is not None
 
-    def lanes(self, bytes_each: float, on_cpu: int, filling: int, what: str) -> int:
+    def width(self, bytes_each: float, on_cpu: int, filling: int, what: str) -> Width:
         """`filling` lanes in all keep an accelerator busy. `what` says why they are large."""
         at_once = self.device.streams if self.device else min(jax.local_device_count(), STREAMS)
         memory = self.device.bytes if self.device else limits.CPU_BYTES
-        lanes = min(on_cpu, max(on_cpu // self.cost, 32))
+        lanes = cpu_lanes = min(on_cpu, max(on_cpu // self.cost, 32))
         filling //= self.cost
         if self.chains is not None:
             check_integer("chains", self.chains, STREAMS, limits.CHAINS)
@@ -63,4 +71,4 @@ class Batch(NamedTuple):
                 f"chains = {lanes * STREAMS} {what} need about {needed / 2**30:.0f} GiB, past the "
                 f"limit of {memory / 2**30:.0f} GiB; use fewer chains"
             )
-        return lanes
+        return Width(lanes=lanes, parallel=self.parallel, cpu_lanes=cpu_lanes)

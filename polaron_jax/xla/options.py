@@ -20,14 +20,17 @@ _FAST_TO_COMPILE = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
+# Left to time rival kernels, XLA may pick another in the next run, which rounds differently.
+ON_GPU = {"xla_gpu_autotune_level": 0}
+
 
 @cache
 def compiler_options(hot: bool, optimised: bool = False) -> dict[str, Any]:
-    """Compiler options for the CPU: those that this version of XLA knows."""
+    """Those that this version of XLA knows."""
     options: dict[str, Any] = _SAFE if optimised else {**_SAFE, **_FAST_TO_COMPILE}
     if jax.default_backend() != "cpu":
-        return {}
-    if not hot:  # long sums in stages are more precise, but set-up has no use for their kernels
+        options = ON_GPU
+    elif not hot:  # long sums in stages are more precise, but set-up has no use for their kernels
         options = {**options, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
     elif jax.local_device_count() > 1 or uses_threads():  # splitting a kernel would only wait
         options = {**options, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}

@@ -26,6 +26,15 @@ def test_the_main_job(launch, finish, tmp_path):
     assert pj.load(folder / "data.nc").mean.tolist() == [row["mean"] for row in report["results"]]
 
 
+def test_missing_packages_are_named_together_before_any_sampling(launch, tmp_path):
+    for name in ("h5netcdf", "optax"):
+        (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
+    process = launch(MAIN)
+    out, err = process.communicate(timeout=60)
+    assert (process.returncode, out) == (2, "") and "cannot import optax, h5netcdf" in err
+    assert len(err.splitlines()) == 1 and not (tmp_path / "results").exists()
+
+
 @SLOW
 def test_tables(launch, finish):
     report = finish(launch("experiments.tables --json"))

@@ -41,14 +41,14 @@ def pair(launch, flags):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     hosts = f"--coordinator 127.0.0.1:{port} --processes 2"
-    return [launch(f"{SIGMA} {flags} {hosts} --process-id {i}") for i in range(2)]
+    return [launch(f"{SIGMA} {flags} {hosts} --process-id {i}", devices=1) for i in range(2)]
 
 
 def test_one_run_through_a_kill_a_signal_and_any_number_of_devices(launch, finish, tmp_path):
     flags = "--method grouped --samples 6e6"
-    expected = numbers(finish(launch(f"{SIGMA} {flags}")))
+    expected = numbers(finish(launch(f"{SIGMA} {flags}", devices=1)))
 
-    process = launch(f"{SIGMA} {flags} {SAVING}")
+    process = launch(f"{SIGMA} {flags} {SAVING}", devices=1)
     wait_for_save(tmp_path / "c", process)
     process.kill()
     process.wait()
@@ -69,7 +69,7 @@ def test_one_run_through_a_kill_a_signal_and_any_number_of_devices(launch, finis
 @pytest.mark.parametrize("method", ["integrated", "separate"])
 def test_devices_and_hosts_agree_from_the_start(launch, finish, method):
     flags = f"--method {method} --samples 3e5"
-    expected = numbers(finish(launch(f"{SIGMA} {flags}")))
+    expected = numbers(finish(launch(f"{SIGMA} {flags}", devices=1)))
     for process in (launch(f"{SIGMA} {flags}", devices=4), pair(launch, flags)[0]):
         assert numbers(finish(process)) == pytest.approx(expected, rel=1e-6)
 
@@ -122,8 +122,8 @@ def test_a_second_process_loads_the_first_ones_programs(launch, finish, tmp_path
     model = ROOT / "examples" / "herringbone.toml"
     line = f"polaron_jax energy --file {model} --method series --order 2 --samples 1e4 --json"
     cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-    first = finish(launch(line, **cache))["results"][0]
-    second = launch(line, JAX_LOG_COMPILES="1", **cache)
+    first = finish(launch(line, devices=1, **cache))["results"][0]
+    second = launch(line, devices=1, JAX_LOG_COMPILES="1", **cache)
     out, err = second.communicate(timeout=300)
     assert json.loads(out)["results"][0]["energy"] == first["energy"]
     assert "jit(block" not in err and "jit(inv)" in err

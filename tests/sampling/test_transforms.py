@@ -1,5 +1,6 @@
 """The library inside a caller's JAX code."""
 
+import re
 import subprocess
 import sys
 
@@ -20,6 +21,8 @@ from reference import (
 
 import polaron_jax as pj
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
+from polaron_jax.observables.sigma import first_time_run
+from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 
 
@@ -122,7 +125,7 @@ def test_what_cannot_be_transformed_says_so():
 @pytest.mark.parametrize(
     "name", [*KINDS, *(pytest.param(n, marks=pytest.mark.slow) for n in SET_UP)]
 )
-def test_programs_export_for_cuda_without_host_callbacks(name):
+def test_programs_export_for_cuda_without_host_callbacks_or_unordered_sums(name):
     function, arguments = (
         accelerator_block(name, 6)[1:] if name in KINDS else set_up_program(name, 6)
     )
@@ -131,6 +134,10 @@ def test_programs_export_for_cuda_without_host_callbacks(name):
     assert exported.platforms == ("cuda",) and "stablehlo.multiply" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
     assert_keeps_all_digits(text)
+    # A GPU adds to one place in any order, which only whole numbers can bear.
+    scatters = re.findall(r"stablehlo.scatter.*unique_indices = false.*\n(.*)", text)
+    assert all("i32>" in operands for operands in scatters)
+    assert scatters or name not in ("boltzmann", "cumulant")
 
 
 @pytest.mark.slow
@@ -157,6 +164,25 @@ def test_an_accelerators_warm_up_follows_the_budget():
     assert (
         sampler.samples_per_round * sampler.warm_up_rounds(sampler.training_rounds(None)) <= 10**6
     )
+
+
+@pytest.mark.parametrize("method, chains", [("integrated", 2**19), ("grouped", 2**17)])
+def test_the_main_job_fills_an_accelerator_for_as_many_rounds(method, chains, monkeypatch):
+    def default_run(memory):
+        monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: memory)
+        run = first_time_run(PAPER, np.pi, 5.0, 6, method, None, Budget())
+        return 32 * run.sampler.lanes, run.sampler.default_samples(1, 1) / run.per_round
+
+    assert default_run(60 << 30) == (chains, default_run(None)[1])
+
+
+@pytest.mark.slow
+def test_a_wider_batch_ends_a_default_run_at_a_smaller_error(monkeypatch):
+    def error(memory):
+        monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: memory)
+        return pj.mobility(0, pj.Holstein(1, 1, 0.1), 0.5, method="boltzmann").error
+
+    assert error(60 << 30) < 0.7 * error(None)
 
 
 def test_a_batch_shares_an_accelerators_memory(monkeypatch):

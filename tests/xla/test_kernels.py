@@ -10,6 +10,7 @@ import pytest
 import polaron_jax as pj
 from polaron_jax.models.scalar import Outline
 from polaron_jax.xla import fusion, matrices, trigonometry
+from polaron_jax.xla.histogram import gathered, histogram
 from polaron_jax.xla.programs import CachedProgram
 
 
@@ -30,14 +31,29 @@ def layers(x):
 
 
 @pytest.mark.parametrize("jit", [jax.jit, lambda f: CachedProgram("layers", f, 0).jitted])
-def test_stored_layers_stay_apart(jit):
-    """Were a new XLA to inline them, every sweep would be a hundred times slower."""
+def test_stored_layers_stay_apart(jit, monkeypatch):
+    """Were a new XLA to inline them, every sweep on a CPU would be a hundred times slower."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     x = expected = np.arange(8, dtype=np.float32)
     for _ in range(3):
         expected = expected[::-1] * expected + 1
+    x = jax.device_put(x, jax.devices("cpu")[0])
     program = jit(lambda x: jax.jvp(layers, (x,), (x,))).lower(x).compile()
     assert len(re.findall(r" (call|conditional)\(", program.as_text())) >= 3
     np.testing.assert_allclose(program(x)[0], expected, rtol=1e-6)
+
+
+def test_a_histogram_keeps_small_bins_and_needs_no_order():
+    rng = np.random.default_rng(0)
+    index = rng.integers(0, 7, 4096)
+    weights = (rng.uniform(-0.2, 1, 4096) * 10.0**-index).astype(np.float32)
+    found = histogram(index, weights, 8)
+    np.testing.assert_allclose(found, np.bincount(index, weights, 8), rtol=1e-5)
+    np.testing.assert_allclose(histogram(index[::-1], weights[::-1], 8), found, rtol=1e-5)
+    assert not histogram(index, 0 * weights, 8).any()
+    assert np.isnan(histogram(index, np.r_[np.nan, weights[1:]], 8)).any()
+    slope = jax.grad(lambda table: gathered(table, index) @ weights)(jnp.ones(8))
+    np.testing.assert_allclose(slope, found, rtol=1e-5)
 
 
 def positive_matrix(size):

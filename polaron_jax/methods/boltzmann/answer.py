@@ -57,14 +57,14 @@ def answer(call: Call) -> Mobility:
 
     def is_enough(estimate: Estimate) -> bool:
         reached = precision(estimate)
-        return reached.error <= _GOALS[is_costly] * reached.value
+        return reached.error <= _GOALS[is_costly] * reached.value / sampler.widening**0.5
 
     asked = {"observable": "mobility", "method": "boltzmann", "direction": call.direction.tolist()}
     with call.session(**asked) as session:
         session.enter("boltzmann")
         run = Run(sampler, task, session, f"collisions, T = {request.temperature:g}")
         outcome = run.finish(
-            budget.or_samples(_MOST_SAMPLES, 8 if is_costly else 1),
+            budget.or_samples(sampler.widening * _MOST_SAMPLES, 8 if is_costly else 1),
             precision if budget.rel_error else None,
             abandon=is_enough if budget == Budget() else None,
         )

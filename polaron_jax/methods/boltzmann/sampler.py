@@ -26,6 +26,7 @@ from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.flow import matmul
 from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.histogram import histogram
 from polaron_jax.xla.matrices import eigensystems
 
 GAINS = 256  # bins of the energy that a collision brings
@@ -220,7 +221,7 @@ class CollisionSampler(Sampler):
             "speed": matmul(occupied, jnp.linalg.norm(carriers.velocity, axis=1)),
             "collisions": matmul(narrow, felt),
             "branches": matmul(turn, by_branch[0]),
-            "gains": jnp.zeros(GAINS, wide.dtype).at[gain].add((narrow + wide / 2) * turn),
+            "gains": histogram(gain, (narrow + wide / 2) * turn, GAINS),
         }
         return state, sums, ()
 

@@ -125,10 +125,8 @@ def set_up(request: Request) -> tuple[CollisionSampler, Task]:
     )
     is_costly = model.is_crystal
     bytes_each = 4096 * request.batch.itemsize * (1 + 16 * is_costly)
-    lanes = request.batch._replace(cost=1).lanes(
+    width = request.batch._replace(cost=1).width(
         bytes_each, 1024 if is_costly else 2048, 2**19, "of collisions"
     )
-    sampler = CollisionSampler(
-        lanes, request.batch.parallel, min(lanes, _SHARED) if is_costly else 1
-    )
+    sampler = CollisionSampler(**width, ends=min(width["lanes"], _SHARED) if is_costly else 1)
     return sampler, request.bare_task(Purpose.BOLTZMANN, 0, start)._replace(model=model)

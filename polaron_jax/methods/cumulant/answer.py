@@ -41,9 +41,10 @@ def set_up(call: Call) -> tuple[LineSampler, Task, Transform]:
     bins = power_of_two(4 * _FINENESS * reach / eta, *_BINS)
     transform = Transform(energies, 2 * reach / bins, eta)
     on_cpu = 2048 if not request.model.is_crystal else 512
-    lanes = request.batch._replace(cost=1).lanes(
+    width = request.batch._replace(cost=1).width(
         4096 * request.model.cost, on_cpu, 2**20, "of lines"
     )
+    lanes = width["lanes"]
     steps = np.r_[1 / lanes, np.sqrt([2, 3, 5])][: coordinates_per_line(model), None]
     parts = energies, vectors, transform.spacing, steps * np.arange(lanes) % 1
     start = Start(
@@ -53,7 +54,7 @@ def set_up(call: Call) -> tuple[LineSampler, Task, Transform]:
         )
     )
     task = request.bare_task(Purpose.CUMULANT, 0, start)._replace(model=model, p=request.momentum)
-    return LineSampler(lanes, request.batch.parallel, bins), task, transform
+    return LineSampler(**width, bins=bins), task, transform
 
 
 def answer(call: Call) -> Spectrum:
@@ -67,13 +68,13 @@ def answer(call: Call) -> Spectrum:
 
     def is_enough(estimate: Estimate) -> bool:
         reached = precision(estimate)
-        return reached.error <= _GOAL * reached.value
+        return reached.error <= _GOAL * reached.value / sampler.widening**0.5
 
     asked = {"eta": float(call.eta), "frequency": grid.ravel().tolist(), "method": "cumulant"}
     with call.session(observable="spectrum", **asked) as session:
         session.enter("cumulant")
         outcome = Run(sampler, task, session, f"cumulant, {request.where}").finish(
-            budget.or_samples(_MOST_SAMPLES[request.model.is_crystal]),
+            budget.or_samples(sampler.widening * _MOST_SAMPLES[request.model.is_crystal]),
             precision if budget.rel_error else None,
             abandon=is_enough if budget == Budget() else None,
         )

@@ -17,6 +17,7 @@ from polaron_jax.sampling.base import Sampler, Task, Tuning
 from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.streams import uniforms
 from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.histogram import histogram
 from polaron_jax.xla.matrices import eigensystems
 
 
@@ -58,9 +59,12 @@ class LineSampler(Sampler):
             jnp.arange(model.orbitals)[None, None],
         )
         near, upper = jnp.where(is_near, weight, 0), jnp.where(is_near, place - below, 0)
-        bins = jnp.zeros((model.orbitals, self.bins), weight.dtype)
-        for side, share in enumerate((1 - upper, upper)):
-            bins = bins.at[band, below.astype(int) + side].add(near * share)
+        index = band * self.bins + below.astype(int)
+        bins = histogram(
+            jnp.stack([index, index + 1]),
+            jnp.stack([near * (1 - upper), near * upper]),
+            model.orbitals * self.bins,
+        ).reshape(model.orbitals, -1)
         # A far line only shifts the band, and takes some of its weight.
         inverse = jnp.where(is_near, 0, 1 / jnp.where(is_near, 1, gap))
         far = jnp.stack([(weight * inverse**power).sum((0, 1)) for power in (1, 2)], 1)

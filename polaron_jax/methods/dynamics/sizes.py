@@ -87,9 +87,8 @@ def plan_of(question: Question, wish: Wish, bases: tuple[Basis, ...], batch: Bat
     tries = power_of_two(BLOCK * blocks / 2 / cooling, 1, 16) if cooling else 0
     on_cpu = power_of_two(_STRETCH / math.prod(cells), 1, _STRETCH) if question.is_sampled else 1
     bytes_each = 24 * batch.itemsize * deep.rows * math.prod(cells)
-    lanes = batch._replace(cost=1).lanes(
-        bytes_each, on_cpu, _FILLING // bytes_each + 32, "in real time"
-    )
+    filling = _FILLING // bytes_each + 32
+    lanes = batch._replace(cost=1).width(bytes_each, on_cpu, filling, "in real time")["lanes"]
     sampler = DynamicsSampler(
         lanes if question.is_sampled else 1,
         batch.parallel,

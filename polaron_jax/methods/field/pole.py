@@ -161,7 +161,7 @@ class _Runs:
         problem, setting, shape = self.problem, self.setting, self.setting.cell.shape
         start = Projection(setting.tables, np.int32(stretches))
         sampler = choose_field(shape, start, problem.request.batch)
-        default = int(1e9 * _CORE_SECONDS / nanoseconds(shape, setting.tables))
+        default = sampler.widening * int(1e9 * _CORE_SECONDS / nanoseconds(shape, setting.tables))
         name = f"field{_named(shape)}-{stretches}-{self.halvings}"
         if is_trial:  # kept, so that a run with a larger budget resumes from the same choices
             share = min(default, budget.samples or default) // _TRIAL_SHARE + 1
@@ -189,7 +189,9 @@ class _Runs:
 
         def is_over(estimate: Estimate) -> bool:
             reading, parts = found(estimate)
-            is_enough = (is_trial or budget == Budget()) and self._is_precise(parts)
+            is_enough = (is_trial or budget == Budget()) and self._is_precise(
+                parts, run.sampler.widening
+            )
             is_hopeless = budget.rel_error and not sign_of(estimate) > _LOWEST_SIGN
             return bool(
                 is_enough
@@ -208,8 +210,9 @@ class _Runs:
         others = of_others * np.array([max(weight.mean, 0.1), 3 * bend, phonons.mean])
         return np.r_[of_energy * abs(self.problem.band.energy - energy.mean), others]
 
-    def _is_precise(self, parts: Parts) -> bool:
-        return bool(np.all([x.error - x.rounding for x in parts] <= self._sizes(parts, *_ENOUGH)))
+    def _is_precise(self, parts: Parts, widening: int) -> bool:
+        wanted = self._sizes(parts, *_ENOUGH) / widening**0.5
+        return bool(np.all([x.error - x.rounding for x in parts] <= wanted))
 
     def _is_too_short(
         self, reading: Reading, parts: Parts, stretches: int, estimate: Estimate

@@ -168,5 +168,6 @@ def choose_field(shape: tuple[int, ...], start: Projection, batch: Batch) -> Fie
     size = batch.itemsize * math.prod(shape) * rows
     on_cpu = power_of_two(_BYTES_IN_CACHE / size, 32, 256)
     most = max(BINS * int(start.stretches), 64)
-    lanes = batch.lanes(4 * size + 48 * most, on_cpu, 2**16, f"on {math.prod(shape)} cells")
-    return FieldSampler(max(lanes, 2), batch.parallel, shape, most)
+    width = batch.width(4 * size + 48 * most, on_cpu, 2**16, f"on {math.prod(shape)} cells")
+    width["lanes"] = max(width["lanes"], 2)
+    return FieldSampler(**width, shape=shape, most_stretches=most)

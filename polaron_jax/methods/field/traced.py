@@ -62,7 +62,7 @@ def when_staged(problem: Problem, options: Options) -> Staged:
     tasks = [
         request.bare_task(Purpose.FIELD, len(runs) - 1 - i, x.start) for i, x in enumerate(runs)
     ]
-    samples = options.samples or _STAGED_SAMPLES
+    samples = options.samples or _STAGED_SAMPLES * samplers[-1].widening
     rounds = [
         int(-(-samples // x.round_samples(task))) for x, task in zip(samplers, tasks, strict=True)
     ]

@@ -15,7 +15,7 @@ from jax import Array
 from jaxtyping import Shaped
 
 from polaron_jax.evaluate.graph import Graph
-from polaron_jax.evaluate.rows import fold, minima, take
+from polaron_jax.evaluate.rows import fold, minima
 from polaron_jax.evaluate.single import single_diagram
 from polaron_jax.evaluate.sweep import sweep_times
 from polaron_jax.evaluate.tables import lines_at, tabulate
@@ -23,6 +23,7 @@ from polaron_jax.methods.metropolis import durations, topology
 from polaron_jax.sampling import flow
 from polaron_jax.sampling.base import Task, vertex_unit
 from polaron_jax.xla.fusion import stored
+from polaron_jax.xla.histogram import gathered
 
 
 class Proposal(NamedTuple):
@@ -106,4 +107,4 @@ def log_density(graph: Graph, proposal: Proposal, configuration: Configuration) 
     if proposal.odds is None or configuration.edges is None:
         return total
     odds = topology.log_probabilities(graph, proposal.odds)
-    return total + take(odds.ravel(), configuration.edges).sum(0)
+    return total + gathered(odds.ravel(), configuration.edges).sum(0)

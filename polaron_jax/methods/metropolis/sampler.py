@@ -216,7 +216,7 @@ class Metropolis(DiagramSampler):
         return lax.cond(round < training, after_draw, after_burn_in)
 
     def default_samples(self, grid_size: int, orbitals: int) -> int:
-        return power_of_two(2**30 / (500 + self.edges), 2**18, 2**22)
+        return self.widening * power_of_two(2**30 / (500 + self.edges), 2**18, 2**22)
 
     def estimate(
         self,
@@ -252,8 +252,8 @@ def choose_metropolis(
     rows = 100 + (20 * graph.order if separate else graph.table_rows)
     # Chains pay for their burn-in, so there are only as many as fill a device.
     on_cpu = power_of_two(2**18 / rows, 32, 128)
-    lanes = batch.lanes(rows * batch.itemsize, on_cpu, 2**17, f"at order {graph.order}")
-    return Metropolis(lanes, batch.parallel, graph, real, separate)
+    width = batch.width(rows * batch.itemsize, on_cpu, 2**17, f"at order {graph.order}")
+    return Metropolis(**width, graph=graph, real=real, separate=separate)
 
 
 def _redrawn(reach: np.ndarray, move: Array, u: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxtyping import Shaped
 
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.evaluate.rows import take
+from polaron_jax.xla.histogram import gathered
 
 
 class _Exits(NamedTuple):
@@ -52,7 +53,7 @@ def even_odds(graph: Graph, dtype: jnp.dtype) -> Array:
 def log_probabilities(graph: Graph, odds: Array) -> Array:
     """Shape (nodes, width). The odds are bounded, so that no diagram is starved."""
     exits = _exits(graph)
-    learned = 2 * jnp.tanh(take(odds, exits.kind))
+    learned = 2 * jnp.tanh(gathered(odds, jnp.asarray(exits.kind, jnp.int32)))
     return jax.nn.log_softmax(exits.log_paths.astype(odds.dtype) + learned)
 
 

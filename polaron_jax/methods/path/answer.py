@@ -45,6 +45,8 @@ def answer(call: Call) -> Mobility:
         unit * gaussian.matsubara,
     )
 
+    most = sampler.widening * default_trajectories(start)
+
     def found(estimate: Estimate) -> Correlator:
         return correlator_of(estimate, start, run.tally.rounds * run.per_round // TRAJECTORIES)
 
@@ -54,9 +56,10 @@ def answer(call: Call) -> Mobility:
 
     def is_enough(estimate: Estimate) -> bool:
         first = found(estimate)
-        if any(estimate.failures.values()) or not first.error[0] < _ENOUGH * first.mean[0]:
+        wanted = _ENOUGH * first.mean[0] / run.sampler.widening**0.5
+        if any(estimate.failures.values()) or not first.error[0] < wanted:
             return False
-        longer = default_trajectories(start) / (run.tally.rounds * run.per_round)
+        longer = most / (run.tally.rounds * run.per_round)
         data = matsubara[: len(first.mean)], first.mean, first.covariance, first.truncation
         return narrowing(prior, *data, longer) < _WORTHWHILE
 
@@ -69,7 +72,7 @@ def answer(call: Call) -> Mobility:
             f"mobility, T = {temperature:g}",
         )
         outcome = run.finish(
-            budget.or_samples(default_trajectories(start)),
+            budget.or_samples(most),
             precision,
             abandon=is_enough if budget == Budget() else None,
         )

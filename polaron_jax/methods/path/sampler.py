@@ -158,6 +158,5 @@ class PathSampler(Sampler):
 def choose_path(modes: int, batch: Batch) -> PathSampler:
     on_cpu = power_of_two(1024 / modes, 16, 64)
     return PathSampler(
-        batch.lanes(400 * modes * batch.itemsize, on_cpu, 2**16, f"with {2 * modes} modes"),
-        batch.parallel,
+        **batch.width(400 * modes * batch.itemsize, on_cpu, 2**16, f"with {2 * modes} modes")
     )

@@ -79,7 +79,8 @@ def _grown(problem: Problem, session: Session, budget: Budget) -> Finding:
     while True:
         session.note("plan", plan)
         steps = default_steps(float(found.phonons), ready.dim, ready.orbitals, plan.sign)
-        limit = budget.or_samples(max(-(-steps // min(ready.cost, _MOST_SAVING)), fewest))
+        steps = max(-(-steps // min(ready.cost, _MOST_SAVING)), fewest)
+        limit = budget.or_samples(steps * population_for(problem, plan.slots, plan.sign).widening)
         outcome = _sample(problem, session, limit, start, plan, until_useful=limit != budget)
         better = _improved(problem, plan, outcome.estimate)
         if better == plan or outcome.interrupted:
@@ -193,11 +194,12 @@ def _sample(
     def is_over(estimate: Estimate) -> bool:
         if _improved(problem, plan, estimate) != plan:
             return True
-        if not until_useful or run.tally.rounds * run.per_round < SHORTEST_DEFAULT:
+        widening = run.sampler.widening
+        if not until_useful or run.tally.rounds * run.per_round < SHORTEST_DEFAULT * widening:
             return False
         found = judge(problem, estimate, float(run.tally.tuning.settings.energy), sampler, [])
         excess = error_over_useful(found.parts, problem, float(start.scales.phonon))
-        return not found.doubts and excess <= 1
+        return not found.doubts and excess <= widening**-0.5
 
     run = Run(sampler, task, session, f"population, {problem.where}")
     return run.finish(budget, precision, abandon=is_over)

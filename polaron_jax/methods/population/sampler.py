@@ -164,8 +164,8 @@ def choose_population(slots: int, batch: Batch, sign: float = 1) -> PopulationSa
     """Each stream is one population, whose slots should stay in a core's cache."""
     most = power_of_two(2**16 / slots, 1, 2**12)
     on_cpu = max(256 if slots <= 64 else 128, power_of_two(_COHERENT_WALKERS / sign**2, 1, most))
-    lanes = batch.lanes(_BYTES_PER_SLOT * slots, on_cpu, 2**17, f"with {slots} open lines each")
-    return PopulationSampler(lanes, batch.parallel, slots)
+    width = batch.width(_BYTES_PER_SLOT * slots, on_cpu, 2**17, f"with {slots} open lines each")
+    return PopulationSampler(**width, slots=slots)
 
 
 def largest_crowd(phonons: float) -> float:

@@ -52,8 +52,8 @@ def when_staged(problem: Problem, options: Options) -> Staged:
     model, phonons = problem.request.hamiltonian, options.max_phonons
     assumed = _UNKNOWN_SIGN if has_signs(model) else 1
     sampler = pole.population_for(problem, slots_for(phonons), assumed)
-    most = options.samples or default_steps(phonons, model.dim, model.orbitals)
-    fewest = options.samples or pole.SHORTEST_DEFAULT
+    most = options.samples or sampler.widening * default_steps(phonons, model.dim, model.orbitals)
+    fewest = options.samples or sampler.widening * pole.SHORTEST_DEFAULT
     verdict, (task, rounds) = _run_all(problem, sampler, fewest, most)
     is_too_short = pole.has_rare_returns(problem) and most < pole.SHORTEST_DEFAULT
     verdict = verdict._replace(converged=verdict.converged & (not is_too_short))

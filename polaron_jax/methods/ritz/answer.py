@@ -65,7 +65,7 @@ def answer(call: Call) -> Spectrum:
         return solutions[run.tally.rounds]
 
     def has_enough(estimate: Estimate) -> bool:
-        is_due = run.tally.rounds * run.per_round >= _FEWEST_SAMPLES
+        is_due = run.tally.rounds * run.per_round >= _FEWEST_SAMPLES * run.sampler.widening
         return is_due and is_sampled_enough(states, z, solution_of(estimate))
 
     def precision(estimate: Estimate) -> Precision:

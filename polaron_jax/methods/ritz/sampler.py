@@ -73,12 +73,13 @@ class RitzSampler(Sampler):
 
     def default_samples(self, orbitals: int) -> int:
         """At most: some ten seconds of one core."""
-        return power_of_two(2**30 / (2**self.lines + 250) / orbitals**3, 2**14, 2**19)
+        work = (2**self.lines + 250) * orbitals**3
+        return self.widening * power_of_two(2**30 / work, 2**14, 2**19)
 
 
 def choose_ritz(lines: int, orbitals: int, batch: Batch) -> RitzSampler:
     """Even on the CPU the batch is long, so that a round's work outweighs its large sums."""
     size = 16 * NODES * 2**lines * orbitals**2
     on_cpu = power_of_two(2**27 / size, 8, 512)
-    lanes = batch.lanes(size, on_cpu, 2**17, f"at order {2 * lines}")
-    return RitzSampler(lanes, batch.parallel, lines)
+    width = batch.width(size, on_cpu, 2**17, f"at order {2 * lines}")
+    return RitzSampler(**width, lines=lines)

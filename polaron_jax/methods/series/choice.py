@@ -15,6 +15,7 @@ from polaron_jax.methods.series.frequency import FrequencySampler
 from polaron_jax.methods.series.integrated import TimeSampler
 from polaron_jax.probing.lowering import smooth_width
 from polaron_jax.probing.phases import phase_drops_out
+from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.batches import Batch, power_of_two
 from polaron_jax.sampling.diagrams import DiagramSampler
@@ -63,14 +64,14 @@ def choose_points(
     rows = (100 + tables) * orbitals**2  # roughly the numbers that a sample holds at once
     # A sweep is thousands of small kernels, whose overhead outweighs leaving the cache.
     on_cpu = power_of_two(2**21 / rows, 32, 256)
-    lanes = batch.lanes(rows * batch.itemsize, on_cpu, 2**19, f"at order {graph.order}")
+    width = batch.width(rows * batch.itemsize, on_cpu, 2**19, f"at order {graph.order}")
     if kind != "integrated":
         sampler = FrequencySampler if kind == "frequency" else DerivativeSampler
-        return sampler(lanes, batch.parallel, graph, real, smooth=smooth)
+        return sampler(**width, graph=graph, real=real, smooth=smooth)
     smooth = smooth or chain_rule
     nodes = _contour_nodes(graph.order, grid_size, smooth)
     return TimeSampler(
-        lanes, batch.parallel, graph, real, nodes, smooth=smooth, chain_rule=chain_rule
+        **width, graph=graph, real=real, nodes=nodes, smooth=smooth, chain_rule=chain_rule
     )
 
 
@@ -115,9 +116,11 @@ def lattice_rule_wins(kind: str, coordinates: int, sharpness: float, is_simple: 
     return sharpness <= (30 if coordinates <= 3 else 12)
 
 
-def is_long(samples: int | None, seconds: float | None) -> bool:
+def is_long(request: Request, budget: Budget) -> bool:
     """Whether a budget reaches the 2²¹ points from which a chain's own rule wins."""
-    return (samples or 0) >= 2**21 or (seconds or 0) >= 4
+    if budget == Budget():
+        return request.batch.parallel and not request.chains
+    return (budget.samples or 0) >= 2**21 or (budget.seconds or 0) >= 4
 
 
 def chain_rule_wins(lines: int, dim: int, sharpness: float) -> bool:

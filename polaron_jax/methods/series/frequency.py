@@ -102,7 +102,8 @@ class FrequencySampler(PointSampler):
         return tuning._replace(log_gain=log_gain, settings=jnp.where(typical > 0, typical, 1))
 
     def default_samples(self, grid_size: int, orbitals: int) -> int:
-        return power_of_two(2**29 / (200 + self.edges * grid_size * orbitals**2), 2**15, 2**21)
+        work = 200 + self.edges * grid_size * orbitals**2
+        return self.widening * power_of_two(2**29 / work, 2**15, 2**21)
 
     def amplification(self, task: Task, xp: ModuleType) -> Numbers:
         size = task.energy_scale + task.units.blur + xp.abs(task.grid)

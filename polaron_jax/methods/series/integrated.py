@@ -75,7 +75,7 @@ class PointSampler(DiagramSampler):
         )
 
     def default_samples(self, grid_size: int, orbitals: int) -> int:
-        return power_of_two(2**29 / (200 + self.edges * orbitals**2), 2**15, 2**21)
+        return self.widening * power_of_two(2**29 / (200 + self.edges * orbitals**2), 2**15, 2**21)
 
     def estimate(
         self,

@@ -60,9 +60,6 @@ def _sampler(problem: Problem) -> DiagramSampler:
     distance = max(gap, 0) + coupling**2 / (reach * (reach + 2 * problem.scale)) ** 0.5
     sampler: Any = sampler_for(problem.request, "derivatives", NODES, distance)
     sampler = dataclasses.replace(sampler, trained=has_trained_flow(problem.request))
-    sampler = problem.request.fitted(
-        sampler, sampler.default_samples(len(NODES), problem.request.hamiltonian.orbitals)
-    )
     if not problem.request.features.phonon_number:
         return dataclasses.replace(sampler, derivatives=len(DERIVATIVES) - 1)
     return sampler
