@@ -30,9 +30,12 @@ class Minimum(NamedTuple):
 
 
 def band_minima(
-    band: Callable[[np.ndarray], np.ndarray], dim: int, within: float = 0
+    band: Callable[[np.ndarray], np.ndarray], dim: int, within: float = 0, flat: float = 0
 ) -> list[Minimum]:
-    """The lowest minimum of the matrices `band(k)`, and all others `within` that of it."""
+    """The lowest minimum of the matrices `band(k)`, and all others `within` that of it.
+
+    One that dips by less than `flat` below a point of symmetry is moved to that point.
+    """
 
     def lowest(k: np.ndarray) -> np.ndarray:
         return np.linalg.eigvalsh(band(k.reshape(-1, dim)))[:, 0].reshape(k.shape[:-1])
@@ -51,10 +54,9 @@ def band_minima(
     for reach in np.repeat(np.pi / shape[0] * 0.5 ** np.arange(12), 3):
         trials = k[:, None] + reach * around
         k = trials[np.arange(len(k)), (lowest(trials) + noise * around.any(1)).argmin(1)]
-    # A flat band may dip by a hair around a point of symmetry, which is then still its edge.
     symmetric = np.pi * np.round(k / np.pi)
     between = lowest(np.linspace(k, symmetric, 5))
-    k = np.where((np.ptp(between, 0) < within / 4)[:, None], symmetric, k)
+    k = np.where((np.ptp(between, 0) < flat)[:, None], symmetric, k)
     found: list[Minimum] = []
     for point, energy in sorted(zip(k, lowest(k), strict=True), key=lambda each: each[1]):
         is_new = all(np.abs(np.sin((point - other) / 2)).max() > 0.01 for other, _ in found)

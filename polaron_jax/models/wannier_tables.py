@@ -28,6 +28,7 @@ from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.matrices import eigensystems
 
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
+_BLUR = 50  # times the precision and the highest ω²: an ω² that is then known to a tenth
 
 
 def dipole_zone(sites: Any, dim: int) -> BrillouinZone:
@@ -60,11 +61,12 @@ class WannierTables(Model):
     outline: Any  # a `Sketch`, or None until one is needed
     size: tuple[int, int, int]  # the orbitals, the branches and the dimensions
     sites: tuple[int, ...] | None
+    lines: Any = None  # on a finite lattice, ω and G (cells × branches, terms), if they are kept
 
     parameters = (
         *("lattice", "edge", "hopping_cells", "hopping", "spring_cells", "springs"),
         *("coupling_cells", "table", "offset", "home", "ends", "factor", "far", "positions"),
-        *("soft", "zero_point", "outline"),
+        *("soft", "zero_point", "outline", "lines"),
     )
     is_crystal = True
 
@@ -97,6 +99,14 @@ class WannierTables(Model):
             far=self.far.in_unit(unit),
             outline=self.outline and self.outline.in_unit(unit),
         )
+
+    def softest(self, dtype: DTypeLike) -> float:
+        highest = self.modes(np.full(self.dim, 0.01), np)[0].max()
+        return float(max(2 * self.soft, highest * (_BLUR * np.finfo(dtype).eps) ** 0.5))
+
+    def on_lattice(self) -> "WannierTables":
+        """For a grid that holds Γ itself, where rounding gives the rigid shifts an energy."""
+        return replace(self, soft=np.asarray(self.softest(np.float32), self.lattice.dtype))
 
     def sketch(self) -> Model:
         return self.outline
@@ -188,7 +198,15 @@ class _BatchedTables(Batched):
         band = self._orbitals_first(self.model.hamiltonian(_joined(k), jnp))
         return band if self.model.orbitals > 1 else band.real
 
+    def _kept(self, which: int, q: Components, branch: Any) -> Array:
+        index: Any = 0
+        for part, size in zip(q, self.model.sites, strict=True):
+            index = index * size + jnp.round(part * (size / (2 * np.pi))).astype(jnp.int32) % size
+        return jnp.asarray(self.model.lines[which])[index * self.model.branches + branch]
+
     def phonon(self, components: Components, branch: Any) -> Array:
+        if self.model.lines is not None:
+            return self._kept(0, components, branch)
         energies = self.model.modes(_joined(components), jnp)[0]
         return jnp.take_along_axis(
             energies, jnp.broadcast_to(branch, energies.shape[:-1])[..., None], -1
@@ -196,6 +214,8 @@ class _BatchedTables(Batched):
 
     def open_line(self, components: Components, branch: Any) -> Array:
         """G (..., terms). With one orbital, its phase makes the vertex at the edge positive."""
+        if self.model.lines is not None:
+            return self._kept(1, components, branch)
         model, q = self.model, _joined(components)
         patterns = model.modes(q, jnp)[1]
         pattern = jnp.take_along_axis(

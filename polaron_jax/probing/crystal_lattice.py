@@ -22,11 +22,15 @@ class CrystalLattice(Lattice):
     weakest = 1e-3  # its terms come in thousands
 
     def __init__(self, tables: WannierTables, geometry: Geometry) -> None:
-        self.tables, self.geometry = widen(tables), geometry
+        self.tables, self.geometry = (
+            widen(tables if tables.sites else tables.on_lattice()),
+            geometry,
+        )
         self.branches, self.sites = tables.branches, sites_of(tables.sites, tables.dim)
         self.bottom = Minimum(self.tables.edge, 0.0)
         # A sheet's screened vertex is finite at q = 0, so its images act as 1 / L².
         self.image_powers = (1, 3) if tables.dim == 3 else (2, 3)
+        self.may_forbid = tables.dim == 2
 
     @property
     def largest(self) -> int:
@@ -84,7 +88,7 @@ class CrystalLattice(Lattice):
     def allows(self, cell: Supercell, field: np.ndarray) -> bool:
         """A vertex that is linear in a sheet's tilt gains from it without end. The term in its
         square, which would undo that, is not in EPW's files."""
-        if self.dim == 3 or np.abs(self.displacement(cell, field)).max() < _FURTHEST:
+        if not self.may_forbid or np.abs(self.displacement(cell, field)).max() < _FURTHEST:
             return True
         self.notes = (
             f"lower states in which the sheet buckles by over {_FURTHEST:g} angstrom were set "

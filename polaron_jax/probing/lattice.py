@@ -57,6 +57,7 @@ class Lattice(ABC):
     accuracy = 0.0  # the share of Σ|V|² that its terms miss
     weakest = _NEGLIGIBLE  # the share that its `couplings` leave out
     image_powers = 1, 3  # of 1 / L, in the energy of a polaron with its periodic images
+    may_forbid = False  # whether there are states that it never `allows`
     notes: tuple[str, ...] = ()  # on the states that it has not allowed
 
     @abstractmethod

@@ -7,7 +7,7 @@ import math
 import re
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, cast
@@ -135,6 +135,13 @@ class Request:
         plain.hamiltonian = self.frozen[0]
         plain.p, plain.momentum = jax.lax.stop_gradient(self.given_momentum), self.frozen[1]
         return plain
+
+    def with_source(self, source: Model) -> "Request":
+        """With another form of its model, in the kernels' units."""
+        other = copy.copy(self)
+        other.hamiltonian = replace(self.hamiltonian, source=source)
+        other.frozen = other.hamiltonian, other.momentum
+        return other
 
     @property
     def where(self) -> str:

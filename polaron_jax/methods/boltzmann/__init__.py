@@ -5,7 +5,8 @@ The linearised equation is symmetric: ⟨φ|A|φ⟩ = Σ W (φ - φ')² over the
 1948), and each entry of A is a mean over collisions.
 
 `valleys`  boxes around the momenta that carriers reach
-`setting`  the draws and the basis for a model
+`basis`    the functions φ
+`setting`  the draws for a model
 `sampler`  collisions, and their sums in the basis
 `solve`    the tensors from those sums
 `answer`   the result

@@ -1,5 +1,7 @@
 """A mobility from Boltzmann's equation, and where that cannot hold."""
 
+import math
+
 import numpy as np
 
 from polaron_jax.checks import InputError, widen
@@ -18,7 +20,9 @@ from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _GOALS = 0.003, 0.01  # the error at which a default run ends, for a formula and for a crystal
 _MOST_SAMPLES = 1 << 23  # of a default run; a crystal's has an eighth
-_FASTEST = 1 / 2  # ħ/τ over T. At this, k ℓ is 2 on a chain and 6 in three dimensions.
+_FASTEST = (
+    1 / 2
+)  # the carriers' mean ħ/τ, over T. At this, k ℓ is 2 on a chain and 6 in three dimensions.
 _MOST_PHONONS = 0.7  # in the polaron, which then has Z = 1/2
 
 
@@ -48,7 +52,7 @@ def answer(call: Call) -> Mobility:
 
     def solution_of(estimate: Estimate) -> Solution:
         if run.tally.rounds not in solutions:
-            solutions[run.tally.rounds] = solve(estimate.replicas, widen(start.nodes), temperature)
+            solutions[run.tally.rounds] = solve(estimate.replicas, widen(start.basis), temperature)
         return solutions[run.tally.rounds]
 
     def precision(estimate: Estimate) -> Precision:
@@ -57,11 +61,12 @@ def answer(call: Call) -> Mobility:
 
     def is_enough(estimate: Estimate) -> bool:
         reached = precision(estimate)
-        return reached.error <= _GOALS[is_costly] * reached.value / sampler.widening**0.5
+        wanted = _GOALS[is_costly] * reached.value / sampler.widening**0.5
+        return reached.error <= wanted or solution_of(estimate).is_infinite(call.direction)
 
     asked = {"observable": "mobility", "method": "boltzmann", "direction": call.direction.tolist()}
     with call.session(**asked) as session:
-        session.enter("boltzmann")
+        session.enter("collisions")  # not "boltzmann", whose sums are in a basis without pockets
         run = Run(sampler, task, session, f"collisions, T = {request.temperature:g}")
         outcome = run.finish(
             budget.or_samples(sampler.widening * _MOST_SAMPLES, 8 if is_costly else 1),
@@ -75,26 +80,34 @@ def answer(call: Call) -> Mobility:
         )
         total = {name: values.sum(0) for name, values in outcome.estimate.replicas.items()}
         mean, error, truncation = solution.along(call.direction)
+        is_infinite = solution.is_infinite(call.direction)
+        is_uncertain = not error + truncation <= CURVE_TOLERANCE * abs(mean)
         doubts = {
-            "some carriers never scatter, at least in these samples": solution.never_scatter,
-            "its error is too large; use more samples": not error + truncation
-            <= CURVE_TOLERANCE * mean,
+            "some carriers never scatter, so it is infinite": is_infinite,
+            "its basis is too poor for a rate that varies this much": is_uncertain
+            and truncation > max(CURVE_TOLERANCE * mean / 2, 3 * error),
+            "its error is too large; use more samples": is_uncertain,
         }
         doubt = next((text for text, applies in doubts.items() if applies), outcome.shortfall)
-        speed = total["speed"] / total["carriers"].sum()
-        path = temperature * np.trace(solution.tensor) / speed
-        caveat = _caveat(request, speed / path / temperature)
-        is_occupied = total["carriers"] > 0
+        nodes = widen(start.basis.nodes)
+        carriers, collisions = (
+            total[name][nodes[:-1].size : nodes.size] for name in ("carriers", "collisions")
+        )
+        path = temperature * np.trace(solution.tensor) * carriers.sum() / total["speed"]
+        caveat = _caveat(request, collisions.sum() / carriers.sum() / temperature)
+        fields = mobility_fields("", unit * mean, unit * error, unit * truncation)
+        if is_infinite:  # `low` is still that of the carriers that do scatter
+            fields |= {"mean": math.inf, "high": math.inf}
         result = Mobility(
-            **mobility_fields("", unit * mean, unit * error, unit * truncation),
-            boltzmann=unit * mean,
+            **fields,
+            boltzmann=fields["mean"],
             tensor=unit * solution.tensor,
             tensor_error=unit * standard_error(solution.replicas, 0),
             relaxation_time_tensor=unit * solution.relaxation_time_tensor,
             mean_free_path=float(path),
             branch_shares=total["branches"] / total["branches"].sum(),
-            energies=energy * widen(start.nodes),
-            rates=energy * total["collisions"] / np.where(is_occupied, total["carriers"], np.nan),
+            energies=energy * nodes[-1],
+            rates=energy * collisions / np.where(carriers > 0, carriers, np.nan),
             temperature=float(request.temperature),
             direction=call.direction,
             method="boltzmann",

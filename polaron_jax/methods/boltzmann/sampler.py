@@ -7,17 +7,19 @@ conserved within a narrow Gaussian, and within one twice as wide, whose differen
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
 from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.failures import Failure
 from polaron_jax.methods.boltzmann.absorption import Directed, absorptions
+from polaron_jax.methods.boltzmann.basis import Basis, States, cells_at, functions_at
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.randomness import fold_in
@@ -30,7 +32,7 @@ from polaron_jax.xla.histogram import histogram
 from polaron_jax.xla.matrices import eigensystems
 
 GAINS = 256  # bins of the energy that a collision brings
-BAND_CLASSES = 3  # the bands above share the last one's functions
+_PRIOR_SHARE = 2e-3  # of a pocket's collisions, which steady the lifetime of a hat that has few
 _EVEN_SHARE = 0.05  # of the odds of the gains, which learning leaves alone
 
 
@@ -46,25 +48,19 @@ class Start(NamedTuple):
     side: Numbers
     carriers: Draws
     pool: Draws
-    valleys: Float[Numbers, "valleys dim"]
     steps: Float[Any, "dim dim"]  # the lattice vectors
     edge: Scalar  # the band's minimum
     temperature: Scalar
     width: Scalar  # of the narrow Gaussian
     gains: Float[Numbers, "GAINS+1"]  # the bins' ends
-    nodes: Numbers  # the energies at which the basis's hats peak
+    softest: Scalar  # the phonon energy below which rounding, or a cut, blurs the collisions
+    basis: Basis
     directed: Directed | None = None  # a crystal's vertex
 
 
-class States(NamedTuple):
-    """The first axis runs over the states."""
-
-    k: Array
-    band: Array
-    energy: Array  # above the edge
-    vector: Shaped[Array, "states orbitals"]
-    velocity: Shaped[Array, "states dim"]  # Cartesian
-    share: Array  # of the zone
+class _Learnt(NamedTuple):
+    odds: Float[Array, "GAINS"]
+    lifetimes: Float[Array, "pockets hats"]  # over each pocket's mean
 
 
 def _states(model: Model, start: Start, draws: Draws, u: Array) -> States:
@@ -91,35 +87,13 @@ def _states(model: Model, start: Start, draws: Draws, u: Array) -> States:
     ).real
     return States(
         jnp.broadcast_to(k[:, None], velocity.shape),
-        jnp.broadcast_to(jnp.arange(size), energy.shape),
+        start.basis.pocket[box],
+        start.basis.patch[box],
         energy - start.edge,
         vectors.mT,
         velocity,
         jnp.broadcast_to(draws.share[box, None] / count, energy.shape),
     )
-
-
-def _hats(start: Start, energy: Array) -> Array:
-    """(states, nodes)"""
-    place = jnp.interp(energy, start.nodes, jnp.arange(len(start.nodes), dtype=energy.dtype))
-    return jnp.maximum(1 - jnp.abs(place[:, None] - jnp.arange(len(start.nodes))[None]), 0)
-
-
-def _basis(start: Start, states: States) -> Array:
-    """(states, functions): a hat, times a band's velocity or the momentum from the valley."""
-    classes = min(states.vector.shape[1], BAND_CLASSES)
-    arrows = [
-        states.velocity * (jnp.minimum(states.band, classes - 1) == x)[:, None]
-        for x in range(classes)
-    ]
-    if len(start.valleys):
-        apart = states.k[:, None] - start.valleys[None]
-        nearest = jnp.cos(apart).sum(-1).argmax(1)
-        arrows.append(jnp.sin(states.k - start.valleys[nearest]))
-    else:
-        arrows.append(states.k)
-    values = _hats(start, states.energy)[:, :, None] * jnp.concatenate(arrows, 1)[:, None]
-    return stored(lambda: values.reshape(len(values), -1))
 
 
 def _one_band_each(start: Start, states: States, u: Array) -> States:
@@ -149,7 +123,10 @@ def _partners(
 
 
 def _rates(model: Hamiltonian, start: Start, lower: States, upper: States, ends: int) -> Array:
-    """(widths, collisions, branches), in a form that keeps detailed balance off the shell too."""
+    """(3, collisions, branches): with each width, and the narrow one's part from the softest modes.
+
+    Their form keeps detailed balance off the shell too.
+    """
     k, before = (x[::ends] for x in (lower.k, lower.vector))
     q, after = stored(
         lambda: [x.reshape(len(k), ends, -1) for x in (upper.k - lower.k, upper.vector)]
@@ -164,9 +141,10 @@ def _rates(model: Hamiltonian, start: Start, lower: States, upper: States, ends:
     weight = jnp.where(has_energy, (amplitude.real**2 + amplitude.imag**2) * thermal, 0)
     weight = math.sqrt(2 * math.pi) * weight * (lower.share * upper.share)[:, None]
     miss = (upper.energy - lower.energy)[:, None] - phonon
-    return jnp.stack(
-        [weight * jnp.exp(-((miss / x) ** 2) / 2) / x for x in (start.width, 2 * start.width)]
+    narrow, wide = (
+        weight * jnp.exp(-((miss / x) ** 2) / 2) / x for x in (start.width, 2 * start.width)
     )
+    return jnp.stack([narrow, wide, jnp.where(phonon < start.softest, narrow, 0)])
 
 
 @dataclass(frozen=True)
@@ -181,13 +159,14 @@ class CollisionSampler(Sampler):
         return 1
 
     def first_tuning(self, task: Task) -> Tuning:
-        """Its settings are the odds of the gains."""
-        return Tuning((), None, jnp.zeros(()), jnp.full(GAINS, 1 / GAINS, task.p.dtype))
+        odds, hats = jnp.full(GAINS, 1 / GAINS, task.p.dtype), task.start.basis.nodes[:-1]
+        return Tuning((), None, jnp.zeros(()), _Learnt(odds, jnp.ones_like(hats)))
 
     def step(
         self, task: Task, tuning: Tuning, state: Any, stream: Array, round: Array
     ) -> tuple[Any, Sums, Any]:
         model, start, dim = task.model, task.start, task.model.dim
+        odds_of_gains, lifetimes = tuning.settings
         u = uniforms(
             fold_in(task.key, round, stream), jnp.uint32(0), (2, dim + 3, self.lanes), task.p.dtype
         )
@@ -199,28 +178,36 @@ class CollisionSampler(Sampler):
             self.ends * u[0, -2, 0]
         ).astype(int)
         lower = stored(lambda: jax.tree.map(lambda x: x[colliding.repeat(self.ends)], carriers))
-        upper, gain = stored(lambda: _partners(start, tuning.settings, lower, pool, u[1, -2:]))
+        upper, gain = stored(lambda: _partners(start, odds_of_gains, lower, pool, u[1, -2:]))
         by_branch = stored(lambda: _rates(model, start, lower, upper, self.ends))
-        narrow, wide = by_branch.sum(-1)
-        before, after = _basis(start, lower), _basis(start, upper)
+        narrow, wide, blurred = by_branch.sum(-1)
+        ends = lower, upper, carriers
+        cells = [stored(partial(cells_at, start.basis, x)) for x in ends]
+        before, after, driven = (
+            stored(partial(functions_at, start.basis, lifetimes, *x))
+            for x in zip(ends, cells, strict=True)
+        )
         occupied = carriers.share * jnp.exp(-carriers.energy / start.temperature)
         turn = ((upper.velocity - lower.velocity) ** 2).sum(1)
-        felt = _hats(start, lower.energy) + _hats(start, upper.energy)
+        squares = (carriers.velocity[:, :, None] * carriers.velocity[:, None]).reshape(-1, dim**2)
 
         def gram(weights: Array, values: Array) -> Array:
             return matmul(values.T * weights[None], values)
 
-        # In the relaxation-time approximation, what a collision scatters in is forgotten.
-        forgetful = gram(narrow, before) + gram(narrow, after)
+        hats, matrix = dim * start.basis.nodes.size, gram(narrow, after - before)
         sums = {
-            "value": jnp.stack(
-                [gram(narrow, after - before), gram(wide, after - before), forgetful]
-            ),
-            "drive": matmul(_basis(start, carriers).T * occupied[None], carriers.velocity),
-            "carriers": matmul(occupied, _hats(start, carriers.energy)),
+            "value": matrix,
+            "wide": gram(wide, (after - before)[:, :hats]),
+            # In the relaxation-time approximation, what a collision scatters in is forgotten.
+            "forgetful": (matrix + gram(narrow, after + before)) / 2,
+            "drive": matmul(driven.T * occupied[None], carriers.velocity),
+            "carriers": matmul(occupied, cells[2]),
+            "flux": matmul(cells[2].T * occupied[None], squares),
             "speed": matmul(occupied, jnp.linalg.norm(carriers.velocity, axis=1)),
-            "collisions": matmul(narrow, felt),
+            "tried": cells[0].sum(0),
+            "collisions": matmul(narrow, cells[0] + cells[1]),
             "branches": matmul(turn, by_branch[0]),
+            "blurred": matmul(turn, blurred),
             "gains": histogram(gain, (narrow + wide / 2) * turn, GAINS),
         }
         return state, sums, ()
@@ -228,10 +215,17 @@ class CollisionSampler(Sampler):
     def adapt(
         self, task: Task, tuning: Tuning, sums: Sums, draws: Any, round: Array, training: Array
     ) -> Tuning:
-        """Between the bins' sums and their roots, which suit a narrow and a broad spectrum."""
+        """The odds lie between the bins' sums and their roots, which suit any spectrum."""
         smooth = jnp.convolve(sums["gains"], jnp.array([1.0, 2, 1], sums["gains"].dtype), "same")
         odds = (smooth / (smooth.max() + 1e-37) + 1e-12) ** 0.7
-        return tuning._replace(settings=(1 - _EVEN_SHARE) * odds / odds.sum() + _EVEN_SHARE / GAINS)
+        odds = (1 - _EVEN_SHARE) * odds / odds.sum() + _EVEN_SHARE / GAINS
+        like = tuning.settings.lifetimes
+
+        def shares(name: str) -> Array:
+            values = sums[name][: like.size].reshape(like.shape)
+            return jnp.nan_to_num(values / values.sum(1, keepdims=True)) + _PRIOR_SHARE
+
+        return tuning._replace(settings=_Learnt(odds, shares("carriers") / shares("collisions")))
 
     def estimate(
         self,

@@ -1,34 +1,41 @@
 """The variational problem in the sampled basis, with a jackknife over the streams."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 
+from polaron_jax.methods.boltzmann.basis import FEWER_PATCHES, Basis
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.estimates import Sums
 
 _INDEPENDENT = 1e-3  # the least eigenvalue of the normalised matrix; below, functions are alike
-_RARE = 0.02  # of the carriers, whose collisions a sample may miss by chance
-# Of what a refinement changes. Below three dimensions the rates jump, and errors fall linearly.
-_REMAINDERS = {1: 1, 2: 1 / 2, 3: 1 / 3}
+_TRIED = 1000  # carriers of a cell, of which some would have collided if they could
+_SEEN = 2e-5  # of the carriers: a cell with fewer lies at the end of the range that is sampled
+_NEVER = 1e-3  # of the mean rate, which the tails of the Gaussian may still give such a cell
+# Of what a refinement changes. Errors fall as a square, except where the rate jumps, as it does
+# below three dimensions.
+_LEFT, _MOST_LEFT = 1 / 3, {1: 1, 2: 1 / 2, 3: 1 / 3}
 
 
 class Solution(NamedTuple):
     replicas: Shaped[np.ndarray, "streams dim dim"]  # pseudo-values of the tensor
     truncation: Shaped[np.ndarray, "dim dim"]
     relaxation_time_tensor: np.ndarray
-    never_scatter: bool  # whether some carriers have met no collision
+    free: Shaped[np.ndarray, "dim dim"]  # Σ f v v of the carriers that never scatter, over all
 
     @property
     def tensor(self) -> np.ndarray:
         return self.replicas.mean(0)
 
     def along(self, direction: np.ndarray) -> tuple[float, float, float]:
-        """The mean, its error and its truncation."""
+        """The mean, its error and its truncation, of the carriers that scatter."""
         values = direction @ self.replicas @ direction
         truncation = abs(direction @ self.truncation @ direction)
         return values.mean(), float(standard_error(values, 0)), truncation
+
+    def is_infinite(self, direction: np.ndarray) -> bool:
+        return bool(direction @ self.free @ direction > 1e-9)
 
 
 def _independent(matrix: np.ndarray, functions: np.ndarray) -> np.ndarray:
@@ -39,43 +46,69 @@ def _independent(matrix: np.ndarray, functions: np.ndarray) -> np.ndarray:
     return functions @ (vectors[:, values > _INDEPENDENT] / np.sqrt(values[values > _INDEPENDENT]))
 
 
-def _coarser(nodes: np.ndarray, arrows: int, dim: int) -> list[np.ndarray]:
-    """Two smaller bases in terms of the whole: on every other node, and without the momentum."""
-    some = nodes[np.unique(np.r_[0 : len(nodes) : 2, len(nodes) - 1])]
-    hats = np.array([np.interp(nodes, some, row) for row in np.eye(len(some))]).T
-    return [
-        np.kron(hats, np.eye(arrows)),
-        np.kron(np.eye(len(nodes)), np.eye(arrows, arrows - dim)),
-    ]
+def _every_other_hat(nodes: np.ndarray) -> np.ndarray:
+    """In terms of all hats."""
+    count, hats = nodes.shape
+    kept = np.unique(np.r_[0:hats:2, hats - 1])
+    combined = np.zeros((count, hats, count, len(kept)))
+    for i, row in enumerate(nodes):
+        combined[i, :, i] = np.array([np.interp(row, row[kept], x) for x in np.eye(len(kept))]).T
+    return combined.reshape(nodes.size, -1)
 
 
-def solve(sums: Sums, nodes: np.ndarray, temperature: float) -> Solution:
+def _size(change: np.ndarray) -> np.ndarray:
+    """Of a change to the tensor, in every direction."""
+    values, vectors = np.linalg.eigh(change.mean(0))
+    return (vectors * np.abs(values)) @ vectors.T
+
+
+def solve(sums: Sums, basis: Basis, temperature: float) -> Solution:
     total = {name: values.sum(0) for name, values in sums.items()}
-    forgetful, (count, dim) = total["value"][2], total["drive"].shape
-    # A function that only a stream or two have felt would be fitted to their noise.
-    own = np.diagonal(sums["value"][:, 0], axis1=1, axis2=2)
-    is_felt = own.max(0) < 0.5 * own.sum(0)
+    (count, dim), hats, own = total["drive"].shape, basis.nodes.size, basis.nodes[:-1].size
+    # A function that only a stream or two have felt would be fitted to their noise. One that
+    # most have felt stays, even if a single soft phonon outweighs them.
+    diagonal = np.diagonal(sums["value"], axis1=1, axis2=2)
+    is_felt = (diagonal.max(0) < 0.5 * diagonal.sum(0)) | (
+        np.median(diagonal, 0) > 0.01 * diagonal.mean(0)
+    )
 
-    def replicas(kind: int, basis: np.ndarray) -> np.ndarray:
-        """Noise in A raises b·A⁻¹b. These pseudo-values take that bias off."""
-        functions = _independent(forgetful, is_felt[:, None] * basis)
+    def replicas(name: str, cells: np.ndarray) -> np.ndarray:
+        """In the basis of the columns of `cells`. Noise in A raises b·A⁻¹b, which these undo."""
+        size = dim * len(cells)
+        functions = is_felt[:size, None] * np.kron(cells, np.eye(dim))
+        functions = _independent(total["forgetful"][:size, :size], functions)
         parts = (
-            functions.T @ sums["value"][:, kind] @ functions,
-            functions.T @ sums["drive"],
-            temperature * sums["carriers"].sum(1)[:, None, None],
+            functions.T @ sums[name][:, :size, :size] @ functions,
+            functions.T @ sums["drive"][:, :size],
+            temperature * sums["carriers"][:, :own].sum(1)[:, None, None],
         )
         matrix, drive, norm = (x.sum(0) - np.concatenate([0 * x[:1], x]) for x in parts)
         tensors = drive.mT @ np.linalg.solve(matrix, drive) / norm
-        return len(own) * tensors[0] - (len(own) - 1) * tensors[1:]
+        return len(diagonal) * tensors[0] - (len(diagonal) - 1) * tensors[1:]
 
-    best, wide, relaxation = (replicas(kind, np.eye(count)) for kind in range(3))
-    others = wide, *(replicas(0, basis) for basis in _coarser(nodes, count // len(nodes), dim))
-    changes = [np.linalg.eigh((best - other).mean(0)) for other in others]
-    truncation: Any = sum((vectors * np.abs(values)) @ vectors.T for values, vectors in changes)
-    # Carriers whose functions were dropped are missing from the mobility.
-    shares = total["carriers"] / total["carriers"].sum()
-    missed = shares[~is_felt.reshape(len(nodes), -1).any(1)].sum()
-    truncation = _REMAINDERS[dim] * truncation + missed * best.mean(0)
-    never_scatter = missed > _RARE
-    extrapolated = best + _REMAINDERS[dim] * sum(best - other for other in others)
-    return Solution(extrapolated, truncation, relaxation.mean(0), bool(never_scatter))
+    whole = np.eye(count // dim)
+    fewer_patches = whole[np.r_[:hats, hats + basis.parent]]
+    best, plain = replicas("value", whole), replicas("value", np.eye(hats))
+    coarser = (
+        replicas("wide", np.eye(hats)),
+        replicas("value", _every_other_hat(basis.nodes)),
+        replicas("value", np.eye(hats, own)),  # without the momentum
+    )
+    changes = [plain - other for other in coarser]
+    # What patches miss falls as the square of their width.
+    rest = (best - replicas("value", fewer_patches)) / (FEWER_PATCHES ** (2 / dim) - 1)
+    # Carriers whose functions were dropped are missing, and the softest phonons are in doubt.
+    is_lost, shares = (
+        ~is_felt.reshape(-1, dim).any(1),
+        total["carriers"] / total["carriers"][:own].sum(),
+    )
+    truncation = _MOST_LEFT[dim] * sum(map(_size, changes)) + _size(rest)
+    blurred = total["blurred"] / (total["branches"].sum() or 1)
+    truncation += (shares[:own][is_lost[:own]].sum() + blurred) * best.mean(0)
+    is_free = is_lost & (total["tried"] > _TRIED) & (shares > _SEEN)
+    is_free &= total["collisions"] <= _NEVER * shares * total["collisions"][:own].sum()
+    is_free[own:hats] = False
+    flux = total["flux"].reshape(-1, dim, dim)
+    free = flux[is_free].sum(0) / (np.trace(flux[:own].sum(0)) or 1)
+    relaxation = replicas("forgetful", whole)
+    return Solution(best + _LEFT * sum(changes) + rest, truncation, relaxation.mean(0), free)

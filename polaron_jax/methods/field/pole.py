@@ -86,12 +86,25 @@ def suits(problem: Problem) -> bool:
         with_real_field(lattice.hermitian.supercell(shape, np.zeros(model.dim)))
     except InputError:
         return False
-    return math.prod(shape) <= limits.FIELD_CELLS and Ladder(problem, lattice).fits
+    if math.prod(shape) > limits.FIELD_CELLS or _has_false_minima(problem):
+        return False
+    return Ladder(problem, lattice).fits
+
+
+def _has_false_minima(problem: Problem) -> bool:
+    """States in which the model does not hold, as of a buckled sheet. The field would find them."""
+    lattice = problem.request.lattice
+    return lattice.may_forbid and bool(problem.request.adiabatic and lattice.notes)
 
 
 def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
     request = problem.request
     with session.stage(f"lattices, {problem.where}"):
+        if _has_false_minima(problem):
+            raise InputError(
+                f"method 'field' cannot take this model: {request.lattice.notes[0]}. The field "
+                "would sink into them; the population does not"
+            )
         ladder = Ladder(problem, request.lattice)
     if math.prod(ladder.shapes[0]) > limits.FIELD_CELLS:
         raise InputError(f"sites: method 'field' has a limit of {limits.FIELD_CELLS:,} cells")

@@ -12,6 +12,7 @@ from polaron_jax.methods.lags import error_over_useful
 from polaron_jax.methods.population import readout
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.evolution import has_signs
+from polaron_jax.methods.population.kept import with_kept_lines
 from polaron_jax.methods.population.orbitals import Orbitals
 from polaron_jax.methods.population.pilot import PilotReport, Start
 from polaron_jax.methods.population.sampler import (
@@ -52,7 +53,7 @@ class Plan(NamedTuple):
 
 
 def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
-    problem, soft = without_soft_modes(problem)
+    problem, soft = without_soft_modes(with_kept_lines(problem))
     return with_soft_modes(problem, _grown(problem, session, budget), soft)
 
 

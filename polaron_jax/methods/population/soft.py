@@ -1,20 +1,23 @@
-"""A weakly coupled crystal's softest modes, which are added at second order.
+"""A crystal's softest modes, which the walkers do without, and which are added at second order.
 
 With degenerate bands, a walker that carries such a phonon escapes the cancellation among those
 without any, and outgrows them. With any band, those lines give the weights a long tail.
 """
 
-import copy
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.checks import widen
 from polaron_jax.methods.problem import Finding, Parts, Problem
+from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.tolerances import ENERGY_TOLERANCE
+from polaron_jax.xla.options import quick_jit
 
-_SHARE = 0.01  # of the second order, which they may hold
+_LEAST = 0.6  # meV; softer modes are always among them
+_SHARE = 0.01  # of a weakly coupled crystal's second order, which they may hold
 _SOFTEST = 0.2  # of the binding energy: no stiffer mode is among them
 _QUADRATURE = 0.1  # the relative error of their sum
 
@@ -27,17 +30,19 @@ class SoftModes(NamedTuple):
 
 def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
     request = problem.request
-    if not (request.is_weak_crystal and problem.is_at_crystals_edge) or request.model.space.sites:
+    if not request.model.is_crystal or request.model.space.sites or request.staged:
         return problem, SoftModes()
-    phonon, (energy, count) = request.one_phonon.phonon, request.one_phonon.second_order()
-    cut = np.quantile(phonon, _SHARE, weights=-energy, method="inverted_cdf")
-    cut = request.dtype.type(min(cut, -_SOFTEST * energy.sum()))
+    states, cut = request.one_phonon, _LEAST / request.units.unit
+    if not problem.is_at_crystals_edge:  # where these phonons are real, the edge's value stands in
+        edge = request.hamiltonian.source.edge  # type: ignore[attr-defined]
+        states = widen(quick_jit(one_phonon, 0)(request.hamiltonian, edge))
+    phonon, (energy, count) = states.phonon, states.second_order()
+    if request.is_weak_crystal and problem.is_at_crystals_edge:
+        share = np.quantile(phonon, _SHARE, weights=-energy, method="inverted_cdf")
+        cut = max(cut, min(share, -_SOFTEST * energy.sum()))
+    cut = request.dtype.type(cut)
     tables: Any = request.hamiltonian.source
-    request = copy.copy(request)
-    request.hamiltonian = replace(
-        request.hamiltonian, source=replace(tables, soft=max(cut, tables.soft))
-    )
-    request.frozen = request.hamiltonian, request.momentum
+    request = request.with_source(replace(tables, soft=max(cut, tables.soft)))
     slow = np.minimum(-energy, -energy.sum() * count)
     return problem._replace(request=request), SoftModes(
         *(x[phonon <= cut].sum() for x in (energy, count, slow))

@@ -73,6 +73,7 @@ def read_epw(
         tables, lost = with_epws_vertex(run, tables)
     changes["compression"] = max(lost, 0.0)
     tables, valleys, degeneracy = from_edge(in_dimensions(run.dim, replace(tables, sites=shape)))
+    tables = tables.on_lattice() if shape else tables
     atoms, centres = (BOHR * structure.alat * x for x in (structure.positions, structure.centres))
     source = {"crystal": run.digest(), "hole": bool(hole), "recentre": bool(recentre)}
     masses, names = structure.masses / DALTON, elements_of(folder, structure, elements)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.constants import BOHR, RYDBERG
+from polaron_jax.constants import BOHR, RYDBERG, WAVENUMBER
 from polaron_jax.models.cells import band_minima, cells_of, index_of, momenta_of
 from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.dipoles import (
@@ -34,7 +34,7 @@ from polaron_jax.readers.epw.vertex import (
     padded,
 )
 
-_SOFT = 0.6  # meV. Softer modes are left out. EPW's own cut is 0.1 / cm since 7.5, and was this.
+_SOFT = 0.1 * WAVENUMBER  # softer modes are left out, as by EPW since 7.5
 _REACH = 2.5  # times the screening length across a slab; below 0.56 there would still be poles
 _EQUAL_LEVELS = 1.0  # meV, within which bands are degenerate
 _EQUAL_VALLEYS = 10.0  # meV, by which Wannier functions without symmetry may split valleys
@@ -159,8 +159,8 @@ def from_edge(tables: WannierTables) -> tuple[WannierTables, np.ndarray, int]:
     """With energies counted from the edge; the valleys nearest to Γ; and their degeneracy."""
     lattice = tables.lattice[: tables.dim, : tables.dim]
     band = partial(tables.hamiltonian, xp=np)
-    found = band_minima(band, tables.dim, _EQUAL_LEVELS)
-    for valley in band_minima(band, tables.dim, _EQUAL_VALLEYS):
+    found = band_minima(band, tables.dim, _EQUAL_LEVELS, _EQUAL_LEVELS / 4)
+    for valley in band_minima(band, tables.dim, _EQUAL_VALLEYS, _EQUAL_VALLEYS / 4):
         if all(np.abs(np.sin((valley.k - other) / 2)).max() > 0.2 for other, _ in found):
             found.append(valley)
     images = np.array([k for k, _ in found])[:, None] + 2 * np.pi * cells_of((3,) * tables.dim)
