@@ -2,6 +2,9 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -22,8 +25,24 @@ class ModelWarning(UserWarning):
     """A model can be run, but is hardly what was meant."""
 
 
+_kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
+
+
 def warn_of_model(message: str) -> None:
+    if (kept := _kept.get()) is not None:
+        kept.append(message)
     warnings.warn(message, ModelWarning, stacklevel=5)
+
+
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Those of models that are issued inside, whatever the filters do with them."""
+    messages: list[str] = []
+    token = _kept.set(messages)
+    try:
+        yield messages
+    finally:
+        _kept.reset(token)
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

@@ -16,6 +16,7 @@ class Failure(StrEnum):
     )
     LOST_IN_ROUNDING = "the binding energy is lost in rounding; use 64-bit precision or the series"
     FEW_HEAVY = "a few fields carry all the weight, as when the carrier is self-trapped"
+    CUT_SHORT = "a signal cut this result short of its budget"
     AT_ROUNDING = (
         "float32 rounding is now nearly all of the error; use 64-bit precision to go further"
     )

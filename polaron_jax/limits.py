@@ -22,6 +22,7 @@ ORBITALS = 8
 PATH_ALPHA = 100
 SPECTRUM_ORDER = 24
 TABLE_BYTES = 1 << 20  # of a file of materials
+KEY_PARTS = 32  # of a dotted key in a model's file
 
 CELLS = 1 << 20  # of a lattice in real space
 VERTEX_ENTRIES = 1 << 27  # of a vertex in real space: cells times terms times branches

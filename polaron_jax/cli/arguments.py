@@ -74,7 +74,11 @@ def add_model_flags(parser: Parser, momentum: bool = True) -> None:
     )
     add("--hole", action="store_const", const=True, help="epw: a hole, not an electron")
     add("--no-recentre", action="store_const", const=True, help="epw: interpolate as EPW does")
-    add("--qe-version", metavar="X.Y", help="epw: of Quantum ESPRESSO, if before 7.2")
+    add(
+        "--qe-version",
+        metavar="X.Y",
+        help="epw: of Quantum ESPRESSO, if before 7.3 and no output tells it",
+    )
     for name in ("k", "q"):
         meaning = f"epw: the coarse grid of {name}, if no file tells it"
         add(f"--{name}-grid", type=int, nargs="+", metavar="N", help=meaning)
@@ -82,6 +86,9 @@ def add_model_flags(parser: Parser, momentum: bool = True) -> None:
         meaning = f"epw: whether {name} was set, if no input tells it"
         add(f"--{name.replace('_', '-')}", action=argparse.BooleanOptionalAction, help=meaning)
     add("--system-2d", metavar="KIND", help="epw: a sheet's system_2d, if no input tells it")
+    add("--asr-typ", choices=("simple", "crystal"), help="epw: with lifc, if no input tells it")
+    add("--spin", choices=("up", "down"), help="epw: the channel of a spin-polarised run (lsda)")
+    add("--full-bands", type=int, metavar="N", help="epw: Wannier bands below the gap, if in doubt")
     add("--elements", nargs="+", metavar="X", help="epw: of the atoms or species, for XSF")
     add("--phonons", choices=("acoustic", "optical"), help="of blfssh (default acoustic)")
     add("--alpha", type=real, help="coupling; frohlich needs it")

@@ -3,7 +3,6 @@
 import argparse
 import json
 import sys
-from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,22 +88,6 @@ def _default_path(model: Any, points: int) -> np.ndarray:
     return np.column_stack([np.interp(ends, range(len(corners)), x) for x in corners.T])
 
 
-def _symmetry_points(model: Any, momenta: np.ndarray, distance: np.ndarray) -> dict[float, str]:
-    """Γ, and others by their coordinates in reciprocal vectors, which need no convention."""
-    if not model.space.is_periodic:
-        return dict.fromkeys(distance[~momenta.any(1)], "Γ")
-    sixths = 6 * model.to_zone(momenta) / (2 * np.pi)
-    whole = np.round(sixths).astype(int)
-    is_special = (np.abs(sixths - whole).max(1) < 1e-3) & (
-        (whole % 3 == 0).all(1) | (whole % 2 == 0).all(1)
-    )
-    names = [
-        f"({', '.join(str(Fraction(n, 6)) for n in row)})" if any(row) else "Γ"
-        for row in whole.tolist()
-    ]
-    return {x: name for x, name, wanted in zip(distance, names, is_special, strict=True) if wanted}
-
-
 def bands(args: argparse.Namespace) -> None:
     model = model_from(args)
     if args.p is None and args.p_end is None:
@@ -115,7 +98,8 @@ def bands(args: argparse.Namespace) -> None:
     else:
         momenta = path_from(args, model, 101)
     output, count = _output(args, ".csv"), model.orbitals
-    electron, phonon = jax.jit(jax.vmap(lambda k: (model.electron(k), model.phonon(k))))(momenta)
+    evaluate = jax.jit(jax.vmap(lambda k: (model.electron(k), model.phonon(k))))
+    electron, phonon = evaluate(momenta)
     electron = np.linalg.eigvalsh(np.reshape(electron, (-1, count, count)))
     phonon = np.reshape(phonon, (len(momenta), -1))
     parts = {"p": momenta, "electron": np.asarray(electron), "phonon": np.asarray(phonon)}
@@ -126,14 +110,14 @@ def bands(args: argparse.Namespace) -> None:
     print(json.dumps(plain(report), allow_nan=False) if args.json else columns(table))
 
     def figure() -> "Figure":
-        from polaron_jax.plots.adiabatic import plot_bands
+        from polaron_jax.plots.bands import plot_bands
 
-        distance = np.r_[0, np.cumsum(np.linalg.norm(np.diff(momenta, axis=0), axis=1))]
-        carrier = "hole" if model.describe().get("hole") else "electron"
-        shown = {carrier: parts["electron"], "phonon": parts["phonon"]}
-        return plot_bands(
-            distance, shown, model.has_units, _symmetry_points(model, momenta, distance)
+        # At Γ itself a polar crystal's LO phonon has no direction, and falls to the TO's energy.
+        aside = momenta + 0.02 * np.gradient(momenta, axis=0) if len(momenta) > 1 else momenta
+        beside = np.reshape(
+            evaluate(np.where(momenta.any(1, keepdims=True), momenta, aside))[1], phonon.shape
         )
+        return plot_bands(model, momenta, electron, beside)
 
     text = "".join(",".join(row) + "\n" for row in table)
     output.write_with(lambda path: write_text(path, text), figure)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from polaron_jax.failures import Failure
 from polaron_jax.results.statistics import with_error
 
 
@@ -20,6 +21,11 @@ def vector(p: np.ndarray) -> str:
 
 def cell(mean: float, error: float) -> str:
     return with_error(mean, error) if np.isfinite(mean) else "-"
+
+
+def flags(result: Any, doubt: str = "NOT CONVERGED") -> str:
+    marks = {doubt: not np.all(result.converged), "CUT SHORT": Failure.CUT_SHORT in result.warnings}
+    return "; ".join(mark for mark, applies in marks.items() if applies)
 
 
 def scanned_names(parameters: dict[str, Any], shared: dict[str, Any]) -> list[str]:

@@ -21,5 +21,5 @@ def _present(record: pj.Record, args: argparse.Namespace) -> None:
     for result in record.results:
         for text in result.warnings:
             print(f"warning: {text}", file=sys.stderr)
-    report.show(record, args.json)
+    report.show(record, args)
     output.write(record)

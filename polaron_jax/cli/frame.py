@@ -48,6 +48,7 @@ def run_command(command: Command, args: argparse.Namespace) -> None:
         print(f"error: {lacking}", file=sys.stderr)
         sys.exit(2)
     import jax  # only now, so that a script can import this module before it parses its flags
+    from tqdm import tqdm
 
     from polaron_jax.checks import ConvergenceWarning, InputError
     from polaron_jax.xla.cache import DAMAGED_ENTRY, remove_damaged_entries
@@ -56,7 +57,7 @@ def run_command(command: Command, args: argparse.Namespace) -> None:
         if str(message).startswith(DAMAGED_ENTRY):
             remove_damaged_entries(str(message))
         else:
-            print(f"warning: {message}", file=sys.stderr)
+            tqdm.write(f"warning: {message}", sys.stderr)  # above any bar
 
     try:
         with warnings.catch_warnings():

@@ -1,9 +1,10 @@
 """A sampling job's life, and the files that it writes."""
 
 import argparse
+import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,6 +17,7 @@ import numpy as np
 from polaron_jax.checks import InputError, check_integer, check_positive
 from polaron_jax.cli import report
 from polaron_jax.cli.environment import configure
+from polaron_jax.failures import Failure
 from polaron_jax.models.base import Model
 from polaron_jax.observables.sigma import first_time_run, sigma_tau
 from polaron_jax.results.files import Record, as_record, save
@@ -26,6 +28,7 @@ from polaron_jax.runtime.checkpoint import Checkpoint
 from polaron_jax.runtime.devices import require_agreement
 from polaron_jax.runtime.session import Interrupted, Session, activate
 from polaron_jax.storage import check_writable
+from polaron_jax.xla.programs import is_compiling
 
 if TYPE_CHECKING:  # Matplotlib is slow to import
     from matplotlib.figure import Figure
@@ -88,6 +91,8 @@ class Job:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
         self.results: list[Any] = []
+        self.faults: list[str] = []  # why rows were left out
+        self.session = Session(None, progress=True)
         self.budget = {name: getattr(args, name) for name in ("samples", "seconds", "rel_error")}
         Budget(**self.budget)
         check_integer("--seed", args.seed, 0, 2**63 - 1)
@@ -99,17 +104,32 @@ class Job:
     def add(self, observable: Callable[..., Result], *arguments: Any, **options: Any) -> None:
         """Call `observable(seed, *arguments)` with the command's budget."""
         options = {**self.budget, "chains": self.args.chains, **options}
-        self.results.append(observable(self.args.seed, *arguments, **options))
+        with self.session.stage("preparing"):
+            if self.session.signal and self.session.is_idle:
+                raise Interrupted
+            self.results.append(observable(self.args.seed, *arguments, **options))
+
+    def add_rows(self, rows: Iterable[tuple[str, Callable[[], None]]]) -> None:
+        """Each adds its results. One that is refused is named, and the others run."""
+        causes, before = {}, len(self.results)
+        for name, add in rows:
+            try:
+                add()
+            except InputError as error:
+                causes[name] = str(error)
+                self.faults.append(f"{name}: {error}")
+        if len(self.results) == before and len(set(causes.values())) == 1:  # no row is to blame
+            raise InputError(causes.popitem()[1])
 
     def add_methods(self, model: Model, p: np.ndarray | float, methods: Sequence[str]) -> None:
         """Σ(τ) by each method. One is traced while another compiles, before any is timed."""
         calls = [(model, p, self.args.tau, self.args.order, m) for m in dict.fromkeys(methods)]
         start = time.perf_counter()
         if len(calls) > 1 and jax.process_count() == 1:
-            print("compiling", file=sys.stderr)
-            budget = Budget(**self.budget)
-            runs = [first_time_run(*call, self.args.chains, budget).compile() for call in calls]
-            wait([program for run in runs for program in run.programs])
+            with self.session.stage("compiling"):
+                budget = Budget(**self.budget)
+                runs = [first_time_run(*call, self.args.chains, budget).compile() for call in calls]
+                wait([program for run in runs for program in run.programs])
         share = (time.perf_counter() - start) / len(calls) / len(self.args.tau)
         for call in calls:
             self.add(sigma_tau, *call)
@@ -122,18 +142,17 @@ class Job:
         output: Output,
         summary: Callable[[Record], report.Summary] | None = None,
         plot: Callable[[Record], Any] | None = None,
-        faults: Sequence[str] = (),
     ) -> Iterator[Session]:
         args = self.args
         checkpoint = Checkpoint(args.checkpoint, self.request) if args.checkpoint else None
-        session = Session(checkpoint, progress=True, checkpoint_seconds=args.checkpoint_seconds)
+        session = self.session = Session(checkpoint, True, args.checkpoint_seconds)
         stopped = False
         with activate(session, catch_signals=True):
             try:
                 yield session
             except Interrupted as interruption:
                 stopped = True
-                self.results += [interruption.result] if interruption.result else []
+                self.results += [_cut_short(interruption.result)] if interruption.result else []
             except InputError:
                 if self.results:  # a later result was refused, but the earlier ones stand
                     print(report.table(as_record(self.results)), file=sys.stderr)
@@ -142,15 +161,24 @@ class Job:
                 budget = {name: value for name, value in self.budget.items() if value}
                 record = as_record(self.results, arguments=self.request, budget=budget)
                 record.metadata.update(devices=jax.device_count(), interrupted=stopped)
-                record.metadata.update({"errors": list(faults)} if faults else {})
+                record.metadata.update({"errors": self.faults} if self.faults else {})
                 try:
-                    report.show(record, args.json, summary(record) if summary else None)
+                    report.show(record, args, summary(record) if summary else None)
                 finally:
                     # The resumed run will want these names.
                     if not (stopped and checkpoint):
                         output.write(record, None if stopped else plot)
+        for fault in self.faults:
+            print(f"error: {fault}", file=sys.stderr)
         if stopped:
             advice = f"; the same command resumes from {args.checkpoint}" if checkpoint else ""
-            print(f"stopped by a signal{advice}", file=sys.stderr)
+            print(f"stopped by a signal{advice}", file=sys.stderr, flush=True)
             sys.stdout.flush()
-            sys.exit(128 + session.signal)
+            # A clean exit would wait for the compiler, whose work nobody wants now.
+            (os._exit if is_compiling() else sys.exit)(128 + session.signal)
+        if self.faults:
+            raise InputError(f"{len(self.faults)} row(s) were left out; see above")
+
+
+def _cut_short(result: Any) -> Any:
+    return replace(result, warnings=(*result.warnings, str(Failure.CUT_SHORT)))

@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+from tqdm import tqdm
+
 import polaron_jax as pj
 from polaron_jax.checks import InputError, check_positive
 from polaron_jax.cli.job import Job, Output
@@ -20,14 +22,13 @@ from polaron_jax.runtime.session import Interrupted
 
 def materials(args: argparse.Namespace) -> None:
     crystals, faults = read_table(args.file)
-    for fault in faults:
-        print(f"error: {fault}", file=sys.stderr)
     temperature = temperature_from(args)
     check_positive("--temperature", temperature, or_zero=not args.temperature)
     job = Job(args)
     # A row's own numbers name it in a checkpoint, so the table may be mended or extended.
     del job.request["file"]
-    with job.running(Output(args, args.out, args.plot), faults=faults) as session:
+    job.faults += faults
+    with job.running(Output(args, args.out, args.plot)) as session:
         for number, (name, crystal) in enumerate(crystals.items(), 1):
             session.subject = f"{name} ({number} of {len(crystals)}), "
             label = hashlib.sha256(json.dumps([name, crystal.describe()]).encode()).hexdigest()[:16]
@@ -47,8 +48,7 @@ def materials(args: argparse.Namespace) -> None:
             except InputError as error:
                 if not job.results:  # more likely the flags than the row
                     raise
-                faults.append(f"{args.file}, {name}: {error}")
-                print(f"error: {faults[-1]}", file=sys.stderr)
+                job.faults.append(f"{args.file}, {name}: {error}")
                 continue
             if checkpoint:
                 checkpoint.keep(
@@ -56,8 +56,6 @@ def materials(args: argparse.Namespace) -> None:
                     netcdf.encode(tuple(job.results[before:]), {}),
                     tuple(f"call{int(label, 16) + i}-" for i in (1, 2)),
                 )
-    if faults:
-        raise InputError(f"{len(faults)} row(s) of {args.file} were left out; see above")
 
 
 def _named(observable: Callable[..., Any], name: str) -> Callable[..., Any]:
@@ -78,7 +76,7 @@ def _named(observable: Callable[..., Any], name: str) -> Callable[..., Any]:
         except Interrupted as interruption:
             raise Interrupted(interruption.result and with_name(interruption.result)) from None
         for text in result.warnings:
-            print(f"warning: {text}", file=sys.stderr)
+            tqdm.write(f"warning: {text}", sys.stderr)
         return result
 
     return call

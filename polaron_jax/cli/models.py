@@ -20,7 +20,11 @@ _MODELS: dict[str, Any] = {
     "polar": pj.PolarCrystal,
 }
 _MODEL_FLAGS = ("t", "omega", "g", "e0", "alpha", "dim", "sites", "phonons")
-_AS_NAMED = ("k_grid", "q_grid", "use_ws", "lpolar", "system_2d", "elements")  # by `read_epw`
+# By `read_epw`.
+_AS_NAMED = (
+    *("k_grid", "q_grid", "use_ws", "lpolar", "system_2d"),
+    *("elements", "asr_typ", "spin", "full_bands"),
+)
 _EPW_FLAGS = ("hole", "no_recentre", "qe_version", *_AS_NAMED)
 _CRYSTAL_FLAGS = ("mass", "luttinger", "eps_inf", "eps_0", "eps_star")
 
@@ -82,9 +86,20 @@ def momentum_from(flag: str, components: list[float] | None, model: Model) -> np
     return np.array(components)
 
 
+def first_momentum(args: argparse.Namespace, model: Model) -> np.ndarray:
+    p, sites = momentum_from("--p", args.p, model), model.space.sites
+    if args.file and sites and args.p is None:
+        endless: Any = dataclasses.replace(model, sites=None)  # type: ignore[type-var]
+        if np.abs(np.sin(model.to_zone(p - endless.edge) / 2)).max() > 1e-4:
+            args.p = p.tolist()  # so that no checkpoint from the infinite band's edge is added to
+    if sites and not args.epw and np.abs(np.sin(model.to_zone(p) * sites / 2)).max() > 1e-4:
+        print(f"note: {sites} sites have no such p, so the boundaries are twisted", file=sys.stderr)
+    return p
+
+
 def path_from(args: argparse.Namespace, model: Model, points: int = 9) -> np.ndarray:
     """The momenta (points, dim) from --p to --p-end."""
-    start = momentum_from("--p", args.p, model)
+    start = first_momentum(args, model)
     if args.p_end is None:
         if args.points is not None:
             raise InputError("--points needs --p-end, where the scan ends")
@@ -116,3 +131,16 @@ def temperature_from(args: argparse.Namespace, typed: tuple[float, bool] | None 
             "in that of its energies, without K"
         )
     return value * KELVIN if in_kelvin else value
+
+
+def temperatures_from(args: argparse.Namespace) -> list[tuple[str, float]]:
+    """Each as it was typed, and in the unit of energy."""
+    typed = args.temperature if isinstance(args.temperature, list) else [args.temperature]
+    typed = [each or (0.0, False) for each in typed]
+    names = [f"{value:g}{'K' * in_kelvin}" for value, in_kelvin in typed]
+    if len({in_kelvin for value, in_kelvin in typed if value}) > 1:
+        raise InputError(
+            f"--temperature {' '.join(names)} mixes kelvins with bare numbers, which are energies; "
+            "write K after each, or after none"
+        )
+    return [(name, temperature_from(args, x)) for name, x in zip(names, typed, strict=True)]

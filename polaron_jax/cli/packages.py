@@ -2,10 +2,9 @@
 
 import sys
 from collections.abc import Iterable
-from importlib import import_module
 
-FOR_ALL = "jax", "jaxtyping"  # with JAX come NumPy and SciPy
-FOR_SAMPLING = *FOR_ALL, "optax", "tqdm"
+FOR_ALL = "jax", "jaxtyping", "tqdm"  # with JAX come NumPy and SciPy
+FOR_SAMPLING = *FOR_ALL, "optax"
 FOR_NETCDF = "h5netcdf", "h5py"
 FOR_FIGURES = ("matplotlib",)
 
@@ -15,7 +14,7 @@ def missing(modules: Iterable[str]) -> str:
     names = []
     for module in modules:
         try:
-            import_module(module)
+            __import__(module)
         except ImportError as error:
             names.append((error.name or module).partition(".")[0])
     if not names:

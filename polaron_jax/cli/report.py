@@ -1,15 +1,17 @@
 """Printing results, as a table or as JSON."""
 
+import argparse
 import json
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polaron_jax.cli.columns import cell, columns, scanned_names, vector
+from polaron_jax.cli.columns import cell, columns, flags, scanned_names, vector
 from polaron_jax.cli.warm_tables import mobility_table, spectrum_table
 from polaron_jax.failures import Failure
 from polaron_jax.results.files import Record
-from polaron_jax.results.rows import Row, plain, rows_of
+from polaron_jax.results.rows import Row, has_units, plain, rows_of
+from polaron_jax.results.shared import as_typed
 from polaron_jax.results.statistics import with_error
 from polaron_jax.results.types import (
     PARTS,
@@ -29,11 +31,10 @@ class Summary(NamedTuple):
     data: dict[str, Any]
 
 
-def show(record: Record, as_json: bool, summary: Summary | None = None) -> None:
-    if not as_json:
-        print(
-            table(record) + (f"\n\n{summary.text}" if summary and summary.text else ""), flush=True
-        )
+def show(record: Record, args: argparse.Namespace, summary: Summary | None = None) -> None:
+    if not args.json:
+        text = table(record, with_curves=not (args.out or getattr(args, "plot", None)))
+        print(text + (f"\n\n{summary.text}" if summary and summary.text else ""), flush=True)
         return
     report = {
         "device": record.metadata["device"],
@@ -52,13 +53,15 @@ def _setup_seconds(record: Record) -> float:
     return float(sum(np.sum(getattr(result, "setup_seconds", 0)) for result in record.results))
 
 
-def table(record: Record) -> str:
+def table(record: Record, with_curves: bool = True) -> str:
     metadata = record.metadata
-    given = {
+    given: dict[str, Any] = {
         k: v
         for k, v in metadata["parameters"].items()
         if isinstance(v, str | int | float | list) and k not in ("fingerprint", "program")
     }
+    if has_units(record.results[0]) and "temperature" in given:
+        given["temperature"] = as_typed(given["temperature"], True)
     physics = ", ".join(
         f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in given.items()
     )
@@ -73,7 +76,7 @@ def table(record: Record) -> str:
     blocks = [f"{physics}\n{run}"]
     blocks += [_time_table(in_time)] if in_time else []
     blocks += [_frequency_table(in_frequency)] if in_frequency else []
-    blocks += [spectrum_table(spectra)] if spectra else []
+    blocks += [spectrum_table(spectra, with_curves)] if spectra else []
     crystals = [pole for pole in poles if "second_order" in pole.origin.parameters]
     mobilities = [result for result in record.results if isinstance(result, Mobility)]
     is_table = any("name" in pole.origin.parameters for pole in crystals)
@@ -83,7 +86,11 @@ def table(record: Record) -> str:
     blocks += [mobility_table(mobilities, given)] if mobilities else []
     blocks += [_convergence_table(poles[0])] if len(poles) == 1 and poles[0].order_used else []
     blocks += [adiabatic_table(x) for x in record.results if isinstance(x, Adiabatic)]
-    notes = {str(Failure.AT_ROUNDING)} & {text for x in record.results for text in x.warnings}
+    texts = {text for x in record.results for text in x.warnings}
+    notes = [str(note) for note in (Failure.AT_ROUNDING, Failure.CUT_SHORT) if note in texts]
+    if has_units(record.results[0]) and not (crystals or spectra or mobilities):
+        notes.insert(0, "Energies are in meV, and p in 1/angstrom.")
+    notes += [f"left out: {fault}" for fault in metadata.get("errors", ())]
     return "\n\n".join([*blocks, *notes])
 
 
@@ -160,7 +167,7 @@ def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
                 cells += [value, f"{part.truncation:.1g}" if pole.converged else "?"]
         note = "NOT CONVERGED" if np.isfinite(pole.energy.mean) else "NO POLE FOUND"
         order = "all" if pole.method != "series" else str(pole.order_used or "-")
-        lines.append([*cells, pole.method, order, "" if pole.converged else note])
+        lines.append([*cells, pole.method, order, flags(pole, note)])
     return columns(lines)
 
 
@@ -184,7 +191,7 @@ def _crystal_table(poles: list[Quasiparticle]) -> str:
                 f"{row['band_mass']:.4g}",
                 f"> {row['polaron_mass']:.3g}" if np.isinf(pole.mass.error) else mass,
                 pole.method,
-                "" if pole.converged else "NOT CONVERGED",
+                flags(pole),
             ]
         )
     return (

@@ -2,23 +2,26 @@
 
 import argparse
 import itertools
+from functools import partial
 
 import polaron_jax as pj
 from polaron_jax.checks import InputError, check_positive
+from polaron_jax.cli.columns import vector
 from polaron_jax.cli.job import Job, Output
 from polaron_jax.cli.models import (
+    first_momentum,
     frequencies_from,
     model_from,
-    momentum_from,
     path_from,
     temperature_from,
+    temperatures_from,
 )
 from polaron_jax.observables.spectrum import default_grid
 
 
 def sigma(args: argparse.Namespace) -> None:
     model = model_from(args)
-    p = momentum_from("--p", args.p, model)
+    p = first_momentum(args, model)
     if args.frequency and set(args.method) != {"integrated"}:
         raise InputError("--method: with --frequency there are no times to sample; use integrated")
     temperature = temperature_from(args)
@@ -36,39 +39,44 @@ def energy(args: argparse.Namespace) -> None:
     model = model_from(args)
     momenta = path_from(args, model)
     direction = args.direction or (momenta[-1] - momenta[0] if len(momenta) > 1 else None)
+    options = {"method": args.method, "band": args.band, "direction": direction}
     job = Job(args)
     with job.running(Output(args, args.out, args.plot)):
-        for p in momenta:
-            job.add(
-                pj.quasiparticle,
-                model,
-                p,
-                args.order,
-                method=args.method,
-                band=args.band,
-                direction=direction,
+        job.add_rows(
+            (
+                f"p = {vector(p)}",
+                partial(job.add, pj.quasiparticle, model, p, args.order, **options),
             )
+            for p in momenta
+        )
 
 
 def spectrum(args: argparse.Namespace) -> None:
     model, grid = model_from(args), frequencies_from(args)
-    typed = args.temperature if isinstance(args.temperature, list) else [args.temperature]
-    momenta, temperatures = path_from(args, model), [temperature_from(args, x) for x in typed]
-    check_positive("--temperature", temperatures, or_zero=True)
+    momenta, temperatures = path_from(args, model), temperatures_from(args)
+    check_positive("--temperature", [x for _, x in temperatures], or_zero=True)
     options = {"eta": args.eta, "method": args.method, "order": args.order}
     job = Job(args)
-    with job.running(Output(args, args.out, args.plot)):
-        grid = default_grid(model, momenta, args.eta, max(temperatures)) if grid is None else grid
-        for temperature, p in itertools.product(temperatures, momenta):
-            job.add(pj.spectrum, model, p, grid, temperature=temperature, **options)
+    with job.running(Output(args, args.out, args.plot)) as session:
+        if grid is None:
+            with session.stage("choosing the frequencies"):
+                grid = default_grid(model, momenta, args.eta, max(x for _, x in temperatures))
+        job.add_rows(
+            (
+                f"T = {name}, p = {vector(p)}",
+                partial(job.add, pj.spectrum, model, p, grid, temperature=x, **options),
+            )
+            for (name, x), p in itertools.product(temperatures, momenta)
+        )
 
 
 def mobility(args: argparse.Namespace) -> None:
-    model, grid = model_from(args), frequencies_from(args)
-    temperatures = [temperature_from(args, typed) for typed in args.temperature]
-    check_positive("--temperature", temperatures)
+    model, grid, temperatures = model_from(args), frequencies_from(args), temperatures_from(args)
+    check_positive("--temperature", [x for _, x in temperatures])
     options = {"direction": args.direction, "method": args.method, "eta": args.eta}
     job = Job(args)
     with job.running(Output(args, args.out, args.plot)):
-        for temperature in temperatures:
-            job.add(pj.mobility, model, temperature, grid, **options)
+        job.add_rows(
+            (f"T = {name}", partial(job.add, pj.mobility, model, x, grid, **options))
+            for name, x in temperatures
+        )

@@ -44,10 +44,12 @@ def pick_state(matrices: Band, index: int, noise: tuple[float, float] = (0, 0)) 
     level = level.astype(np.result_type(level, curvature))
     level[:, tied] = same @ np.linalg.eigh(same.conj().T @ curvature @ same)[1]
     vector = level[:, place]
-    values = (
-        expectation(vector, matrix) for matrix in (matrices.energy, matrices.slope, curvature)
-    )
-    return State(vector, np.delete(level, place, 1), Band(*values))
+    band = Band(*(expectation(vector, x) for x in (matrices.energy, matrices.slope, curvature)))
+    # In a flat band the two parts of the curvature cancel; a near band magnifies their rounding.
+    magnified = (np.abs(mixing @ vector / gaps) ** 2).sum() * np.abs(energies).max() / 10
+    if abs(band.curvature) < ROUNDING * (bend + magnified):
+        band = band._replace(curvature=0 * band.curvature)
+    return State(vector, np.delete(level, place, 1), band)
 
 
 def expectation(vector: np.ndarray, matrices: np.ndarray) -> np.ndarray:

@@ -58,14 +58,20 @@ def mass_from(curvature: Resummed, bare: float, only_bound: bool = False) -> Res
     )
 
 
-def is_unsettled(parts: Parts, allowed: float) -> bool:
-    """`allowed` is the energy's largest uncertainty."""
+def unsettled(parts: Parts, allowed: float, method: str) -> dict[str, bool]:
+    """Doubts, and whether each applies. `allowed` is the energy's largest uncertainty."""
     energy, weight, _, phonons = parts
-    unsettled = not energy.error + energy.truncation <= allowed
+    is_uncertain = not energy.error + energy.truncation <= allowed
+    # A truncation that hides in the noise may be noise itself.
+    is_biased = is_uncertain and energy.truncation > max(allowed, SEEN * energy.error)
     for part, floor in ((weight, _NEGLIGIBLE_WEIGHT), (phonons, 0)):
-        unsettled |= not part.truncation <= WEIGHT_TOLERANCE * part.mean + floor + part.error
-        unsettled |= not part.error <= NOISIEST * part.mean + floor
-    return unsettled
+        if not part.truncation <= WEIGHT_TOLERANCE * part.mean + floor + part.error:
+            is_uncertain, is_biased = True, is_biased or part.truncation > SEEN * part.error
+        is_uncertain |= not part.error <= NOISIEST * part.mean + floor
+    return {
+        f"the {method} leaves too large a truncation; try another method": is_biased,
+        f"the {method}'s errors are too large; use more samples": is_uncertain,
+    }
 
 
 def error_over_useful(parts: Parts, problem: Problem, quantum: float) -> float:
@@ -80,4 +86,5 @@ def error_over_useful(parts: Parts, problem: Problem, quantum: float) -> float:
         _USEFUL_SHARE * phonons.mean,
     )
     with np.errstate(all="ignore"):  # a mass that is only a bound has an infinite error
-        return float(np.nan_to_num(np.divide(errors, wanted), nan=np.inf).max())
+        excess = np.nan_to_num(np.divide(errors, wanted), nan=np.inf)
+    return float(excess[[0, 1, 3] if problem.band.curvature == 0 else slice(None)].max())

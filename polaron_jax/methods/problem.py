@@ -231,10 +231,11 @@ def assemble(
     request = problem.request
     energy, weight, mass, phonons = finding.parts
     problem = problem._replace(band=finding.band or problem.band)
+    is_undefined = problem.kink | (problem.band.curvature == 0)
+    mean = mass.mean * (jnp if request.traced else np).where(is_undefined, np.nan, 1.0)
+    mass = dataclasses.replace(mass, mean=mean)
     if request.hamiltonian.rough:
-        mean = mass.mean * (jnp if request.traced else np).where(problem.kink, np.nan, 1.0)
-        truncation = mass.truncation + MASS_ERROR * abs(mean - 1)
-        mass = dataclasses.replace(mass, mean=mean, truncation=truncation)
+        mass = dataclasses.replace(mass, truncation=mass.truncation + MASS_ERROR * abs(mean - 1))
     return Quasiparticle(
         energy,
         weight,
@@ -261,18 +262,18 @@ def assemble(
 def conclude(problem: Problem, finding: Finding) -> Quasiparticle:
     """With all that only the host knows: the warnings, the times and the origin."""
     request, outcome = problem.request, finding.outcome
-    energy, _, mass, _ = finding.parts
+    energy, samples = finding.parts.energy, outcome.samples if outcome else 0
+    result = assemble(problem, finding, not finding.doubts, order_used(energy), samples)
     messages = [
         f"the quasiparticle at {problem.where} has not converged: {doubt}"
         for doubt in finding.doubts
     ]
-    if not finding.doubts and (problem.kink or not np.isfinite(mass.mean)):
+    if not finding.doubts and not np.isfinite(result.mass.mean):
         shape = "has a kink there, or is straight" if problem.kink else "is flat"
         messages.append(f"the mass at {problem.where} is undefined, since the band {shape}")
     elapsed = time.perf_counter() - request.started
-    samples = outcome.samples if outcome else 0
     return dataclasses.replace(
-        assemble(problem, finding, not finding.doubts, order_used(energy), samples),
+        result,
         p=np.ravel(np.asarray(request.p, float)),
         bound=min(float(problem.coherent.bound), finding.bound),
         sampling_seconds=outcome.sampling_seconds if outcome else 0.0,

@@ -35,6 +35,7 @@ class Model(ABC):
     is_probed: ClassVar[bool] = False  # whether its values are searched for mistakes
     has_units: ClassVar[bool] = False  # meV and Å, and so kelvin and cm²/Vs
     is_crystal: ClassVar[bool] = False  # from first principles: costly, and of long range
+    notes: tuple[str, ...] = ()  # what its reader has warned of, which results keep
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)

@@ -63,3 +63,17 @@ def band_minima(
         if not found or (is_new and energy <= found[0].energy + within):
             found.append(Minimum(point, float(energy)))
     return found
+
+
+def lowest_on_lattice(
+    band: Callable[[np.ndarray], np.ndarray], bottom: np.ndarray, sites: int
+) -> np.ndarray:
+    """Among the momenta of a periodic lattice. `bottom` is the infinite lattice's minimum."""
+    dim, step = len(bottom), 2 * np.pi / sites
+    k = momenta_of((sites,) * dim) if sites <= _SEARCH_GRID[dim] else np.zeros((0, dim))
+    # On a larger lattice it lies beside the floor of some valley.
+    floors = np.array([bottom, *(x.k for x in band_minima(band, dim, np.inf))])
+    near = np.round(floors / step)[:, None] + cells_of((5,) * dim)
+    k = np.vstack([step * near.reshape(-1, dim), k])
+    energies = np.linalg.eigvalsh(band(k))[:, 0]
+    return k[np.argmax(energies <= energies.min() + 1e-9 * np.ptp(energies))]

@@ -13,8 +13,10 @@ from jaxtyping import Shaped
 from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.models.base import Model
-from polaron_jax.models.cells import band_minima
+from polaron_jax.models.cells import band_minima, lowest_on_lattice
 from polaron_jax.models.user import LatticeModel
+
+_FEW_WAVES = 100  # the learned proposals cope with a peak of this height
 
 
 class Series(NamedTuple):
@@ -48,6 +50,12 @@ def _summed(series: Series, is_real: bool) -> Partial:
     return Partial(function, series.amplitudes)
 
 
+class _ShortSums(LatticeModel):
+    """The square of a sum of n waves is at most n times its mean."""
+
+    may_have_peaks = False  # type: ignore[assignment]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class TightBinding(Model):
     """Momenta are Cartesian, in 1/Å. `read_model` makes one."""
@@ -59,6 +67,7 @@ class TightBinding(Model):
     coupling: Series  # of (branches, orbitals, orbitals)
     sites: int | None
     source: dict[str, Any]  # what tells it from any other
+    is_hole: bool = False
 
     parameters = ()
     has_units = True
@@ -85,8 +94,11 @@ class TightBinding(Model):
 
     @cached_property
     def edge(self) -> np.ndarray:
-        """The momentum at which the band is lowest."""
-        return np.linalg.solve(self.lattice, band_minima(self.band.at, self.dim)[0].k)
+        """The momentum at which the band is lowest; with `sites`, among that lattice's."""
+        k = band_minima(self.band.at, self.dim)[0].k
+        if self.sites:
+            k = lowest_on_lattice(self.band.at, k, self.sites)
+        return np.linalg.solve(self.lattice, k)
 
     @cached_property
     def _in_cells(self) -> LatticeModel:
@@ -99,7 +111,7 @@ class TightBinding(Model):
             (self.orbitals,) * 2 * (self.orbitals > 1),
             (self.branches,) * (self.branches > 1),
         )
-        return LatticeModel(
+        return (_ShortSums if len(self.coupling.cells) <= _FEW_WAVES else LatticeModel)(
             function(self.band, matrix, self.orbitals == 1),
             function(self.modes, modes, True),
             function(self.coupling, modes + matrix, False),

@@ -29,6 +29,7 @@ class WannierCrystal(Model):
     changes: dict[str, float]  # relative, that reading has made to the tables
     source: dict[str, Any]  # what tells it from any other
     elements: tuple[str, ...] | None = None  # of the atoms, if a file or the user names them
+    notes: tuple[str, ...] = ()
 
     parameters = ()
     has_units = True
@@ -46,6 +47,10 @@ class WannierCrystal(Model):
     def lattice(self) -> np.ndarray:
         """Its rows are the lattice vectors, in Å. A sheet's are `lattice[:2, :2]`."""
         return self.tables.lattice
+
+    @property
+    def is_hole(self) -> bool:
+        return self.source["hole"]
 
     @property
     def dim(self) -> int:  # type: ignore[override]
@@ -114,7 +119,8 @@ class WannierCrystal(Model):
         edge = ", ".join(f"{component:.4g}" for component in self.edge.round(6) + 0.0)
         changes = ", ".join(f"{name.replace('_', ' ')} {x:.1g}" for name, x in self.changes.items())
         return (
-            f"{'hole' if self.source['hole'] else 'electron'} with {self.orbitals} orbital(s) and "
+            f"{self.source['title']}: {'hole' if self.is_hole else 'electron'} with "
+            f"{self.orbitals} orbital(s) and "
             f"{self.branches} branches; band edge at ({edge}) 1/angstrom, {self.degeneracy}-fold, "
             f"in {len(self.valleys)} valley(s)\nrelative changes to the tables: {changes}"
         )

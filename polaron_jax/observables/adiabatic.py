@@ -37,6 +37,7 @@ def adiabatic(model: Model, *, sizes: Sequence[int] | None = None) -> Adiabatic:
     """
     request = Request(0, model, 0, 2)
     given = _checked_sizes(sizes, request)
+    request.require_ground_state(needs_weight=False)
     if request.traced:
         with all_digits():
             return _traced(request, given)

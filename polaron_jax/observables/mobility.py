@@ -16,6 +16,7 @@ from polaron_jax.methods.call import Call
 from polaron_jax.methods.problem import unit_vector
 from polaron_jax.models.base import Model
 from polaron_jax.observables.table import answer
+from polaron_jax.probing.endless import refuse_free_band
 from polaron_jax.results.types import Mobility
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request, as_grid, as_temperature
@@ -59,6 +60,9 @@ def mobility(
     options: dict[str, Any] = {"chains": chains, "checkpoint": checkpoint, "grid": grid, "eta": eta}
     request = Request(key, model, getattr(model, "edge", 0), 2, temperature=temperature, **options)
     vector = unit_vector(direction, np.zeros(model.dim))
+    if eta is None and not request.traced and request.checked.is_probed:
+        warmth, step = temperature / request.units.unit, request.geometry.steps @ vector
+        refuse_free_band(request.hamiltonian.cold, warmth, step / np.linalg.norm(step))
     call = Call(request, budget, eta, progress, vector, sizes=sizes)
     result = answer("mobility", method, call)
     is_comparable = method is None and result.method == "dynamics" and result.sizes and not eta

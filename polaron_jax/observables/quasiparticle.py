@@ -83,6 +83,7 @@ def quasiparticle(
         raise InputError(f"method {method!r} finds only the lowest pole; for band, use the series")
     if method and (cause := objection(named("polaron", method), request)):
         raise InputError(f"method {method!r} {cause}")
+    request.require_ground_state(needs_weight=method != "series" and not band)
     if request.staged:
         budget.check_traceable(checkpoint)
         problem = with_bound(pose(request, direction, band))

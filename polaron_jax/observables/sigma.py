@@ -16,10 +16,11 @@ from polaron_jax.methods.series.choice import is_long, sampler_for, time_groups
 from polaron_jax.methods.series.frequency import distance_to_continuum
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
+from polaron_jax.probing.flexural import with_flexural_cut
 from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Run
-from polaron_jax.runtime.request import Request, as_grid
+from polaron_jax.runtime.request import Request, as_grid, as_temperature
 from polaron_jax.runtime.session import Interrupted, Session, library_session
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.diagrams import DiagramSampler
@@ -160,6 +161,7 @@ def sigma_omega(
     """
     budget = Budget(samples, seconds, rel_error)
     grid = as_grid("omega", omega, real=False)
+    model = with_flexural_cut(model, as_temperature(temperature, model))
     request = Request(
         key, model, p, order, diagrams, chains, grid, checkpoint, temperature=temperature
     )

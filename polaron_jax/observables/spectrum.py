@@ -13,12 +13,15 @@ from polaron_jax.methods.call import Call
 from polaron_jax.models.base import Model
 from polaron_jax.observables.table import answer
 from polaron_jax.probing.extent import extent
+from polaron_jax.probing.flexural import with_flexural_cut
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request, as_grid
+from polaron_jax.runtime.request import Request, as_grid, as_temperature
 from polaron_jax.runtime.session import features_for
+from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _TAILS = 8  # times η, on each side of a default range
+_WIDEST_STEP = 4  # times η, between its frequencies
 
 
 def spectrum(
@@ -56,23 +59,48 @@ def spectrum(
     if method is None and not features_for(checkpoint).real_time:
         method = "ritz"
     options: dict[str, Any] = {"chains": chains, "checkpoint": checkpoint, "grid": grid, "eta": eta}
+    model = with_flexural_cut(model, as_temperature(temperature, model))
     request = Request(key, model, p, 2, temperature=temperature, **options)
+    _check_resolvable(request, eta)
     return answer(
         "spectrum", method, Call(request, budget, eta, progress, order=order, sizes=sizes)
     )
 
 
+def _check_resolvable(request: Request, eta: float) -> None:
+    """A line's place is rounded, which at a smaller η would change A by more than is allowed."""
+    if request.traced:
+        return
+    span = extent(request.one_phonon)
+    scale = request.units.unit * (max(abs(span.low), abs(span.high)) + request.units.blur)
+    if eta < (least := 4 * np.finfo(request.dtype).eps * scale / CURVE_TOLERANCE):
+        advice = "; 64-bit precision goes further" * (request.dtype.itemsize < 8)
+        raise InputError(
+            f"eta = {eta:g} is lost in rounding; no method resolves under {least:.1g}{advice}"
+        )
+
+
 def default_grid(model: Model, momenta: np.ndarray, eta: float, temperature: float) -> np.ndarray:
-    """Frequencies that hold nearly all of the spectrum at each of `momenta`, and resolve η."""
+    """Frequencies that hold nearly all of the spectrum at each of `momenta`, and resolve η.
+
+    A crystal's bands span many eV, so there they end above the polaron's satellites.
+    """
     check_one_positive("eta", eta)
     ends: list[float] = []
     for p in momenta:
-        request = Request(0, model, p, 2, temperature=temperature)
-        ends += map(request.units.outward, extent(request.one_phonon)[:2])
-    if model.space.is_periodic and request.one_phonon.rough_phonons() > 1:
+        request = Request(0, with_flexural_cut(model, temperature), p, 2, temperature=temperature)
+        low, high, _, near = extent(request.one_phonon)
+        ends += map(request.units.outward, (low, near if model.is_crystal else high))
+    can_trap = model.space.sites if model.is_crystal else model.space.is_periodic  # in real time
+    if can_trap and request.one_phonon.rough_phonons() > 1:
         # A self-trapped polaron lies far below the weight, and a little below the adiabatic one.
         with suppress(InputError):
             limit = request.adiabatic
             ends.append(request.units.outward(limit.energy - 0.1 * limit.state.elastic))
     low, high = min(ends) - _TAILS * eta, max(ends) + _TAILS * eta
+    if high - low > _WIDEST_STEP * eta * limits.GRID_POINTS:
+        raise InputError(
+            f"eta = {eta:g} is too small for the whole spectrum, from {low:.4g} to {high:.4g}: "
+            f"lines would fall between {limits.GRID_POINTS:,} frequencies; give --frequency-range"
+        )
     return np.linspace(low, high, int(np.clip(3 * (high - low) / eta, 101, limits.GRID_POINTS)))

@@ -1,27 +1,13 @@
-"""Figures of a model without sampling: its bare bands, and its adiabatic polaron."""
+"""The figure of an adiabatic polaron."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from polaron_jax.plots.style import BLUE, RED, new_figure
+from polaron_jax.plots.style import new_figure
 from polaron_jax.results.rows import CRYSTALS
 from polaron_jax.results.types import Adiabatic
 
 _SHOWN = 2e-3  # of the largest density or displacement, at the edge of what is drawn
-
-
-def plot_bands(
-    distance: np.ndarray, bands: dict[str, np.ndarray], has_units: bool, corners: dict[float, str]
-) -> Figure:
-    """`bands` are the carrier's and the phonons', by name. `corners` name places on the path."""
-    figure, (energy, momentum) = new_figure(9, 3.8), (" (meV)", " (1/Å)") if has_units else ("", "")
-    for axes, (name, values), colour in zip(
-        figure.subplots(1, 2), bands.items(), (BLUE, RED), strict=True
-    ):
-        axes.plot(distance, values, "-" if len(distance) > 1 else "o", color=colour, lw=1.2)
-        axes.set(xlabel=f"momentum along the path{momentum}", ylabel=f"{name}{energy}")
-        axes.secondary_xaxis("top").set_xticks(list(corners), list(corners.values()))
-    return figure
 
 
 def plot_adiabatic(polaron: Adiabatic) -> Figure:

@@ -1,6 +1,8 @@
 """Figures of mobilities and conductivities."""
 
+import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +10,8 @@ from matplotlib.figure import Figure
 
 from polaron_jax.plots.style import (
     BLUE,
+    GREEN,
+    PURPLE,
     RED,
     energy_unit,
     new_figure,
@@ -21,21 +25,16 @@ from polaron_jax.results.types import Mobility
 def plot_mobilities(results: Sequence[Mobility]) -> Figure:
     """A scan, or one conductivity; and from Boltzmann's equation, the rates."""
     first, with_rates = results[0], [x for x in results if x.rates is not None]
-    has_curve = len(results) > 1 or first.conductivity is not None
+    has_curve = len(results) > 1 or first.conductivity is not None or not with_rates
     figure = new_figure(5.5 * (has_curve + bool(with_rates)), 4.2)
     panels = figure.subplots(1, has_curve + bool(with_rates), squeeze=False)[0]
-    for theory, colour in zip(
-        dict.fromkeys(x.approximation for x in results), (BLUE, RED), strict=False
-    ):
-        if len(results) > 1:
-            plot_scan(
-                panels[0],
-                [x for x in results if x.approximation == theory],
-                colour,
-                theory or "all orders",
-            )
+    names = [_name(x) for x in results]
+    for name, colour in zip(dict.fromkeys(names), itertools.cycle((BLUE, RED, GREEN, PURPLE))):
+        if len(results) > 1 or (first.conductivity is None and has_curve):
+            own = [x for x, its in zip(results, names, strict=True) if its == name]
+            plot_scan(panels[0], own, colour, name)
         elif has_curve:
-            plot_conductivity(panels[0], first, colour, temperature_label(first))
+            plot_conductivity(panels[0], first, colour, f"{temperature_label(first)}, {name}")
     for x in with_rates:
         panels[-1].plot(x.energies, x.rates, "o-", ms=3, lw=1, label=temperature_label(x))
         panels[-1].set(
@@ -44,6 +43,19 @@ def plot_mobilities(results: Sequence[Mobility]) -> Figure:
     for axes in panels:
         axes.legend(frameon=False)
     return figure
+
+
+def _name(result: Mobility) -> str:
+    parts = [result.approximation or "all orders"]
+    if np.size(result.direction) > 1:
+        parts.append(f"along ({', '.join(f'{x:.3g}' for x in result.direction.round(4) + 0)})")
+    if result.eta:
+        parts.append(rf"$\eta$ = {result.eta:g}" + " meV" * has_units(result))
+    return ", ".join(parts)
+
+
+def _scale(values: np.ndarray) -> str:
+    return "log" if np.any(np.isfinite(values) & (values > 0)) else "linear"
 
 
 def _unit(result: Mobility) -> str:
@@ -68,13 +80,17 @@ def plot_scan(
     names = "mean", "low", "high", "boltzmann", "converged"
     mean, low, high, boltzmann, good = (np.array([getattr(r, n) for r in results]) for n in names)
     true, name = shown_temperatures(results)
-    x = shift * true
+    x, is_endless = shift * true, np.isinf(mean)
+    at_top: Any = {"transform": axes.get_xaxis_transform(), "clip_on": False, "color": colour}
+    if is_endless.any():
+        axes.plot(x[is_endless], np.ones(is_endless.sum()), "^", label="infinite", **at_top)
+    mean, boltzmann = (np.where(is_endless, np.nan, values) for values in (mean, boltzmann))
     axes.errorbar(x, mean, [mean - low, high - mean], fmt="o", ms=4, color=colour, label=label)
     axes.plot(x[~good], mean[~good], "o", ms=4, mfc="white", color=colour, zorder=3)
     if np.isfinite(boltzmann).any() and not results[0].approximation:
         is_named = "Boltzmann" in axes.get_legend_handles_labels()[1]
         axes.plot(true, boltzmann, "--", lw=1, color=colour, label="" if is_named else "Boltzmann")
-    axes.set(xlabel=name, ylabel=rf"$\mu${_unit(results[0])}", xscale="log", yscale="log")
+    axes.set(xlabel=name, ylabel=rf"$\mu${_unit(results[0])}", xscale="log", yscale=_scale(mean))
     marked = true[:: 1 + len(x) // 9]  # a scan seldom spans the decades that a log axis labels
     axes.set_xticks(marked, [f"{temperature:.3g}" for temperature in marked])
     axes.set_xticks([], minor=True)
@@ -89,7 +105,8 @@ def plot_conductivity(axes: Axes, result: Mobility, colour: str, label: str) -> 
         result.conductivity_high,
     )
     x, mean, low, high = (np.ravel(values)[rising] for values in curves)
-    mean = np.where(low > 0, mean, np.nan)  # where noise reaches zero, a log axis shows nothing
+    # Where noise reaches zero, a log axis shows nothing.
+    mean = np.where((low > 0) | (high == 0), mean, np.nan)
     axes.plot(
         x,
         mean,
@@ -100,4 +117,4 @@ def plot_conductivity(axes: Axes, result: Mobility, colour: str, label: str) -> 
     )
     axes.fill_between(x, low, high, where=low > 0, color=colour, alpha=0.25, lw=0)
     energy, mobility = energy_unit(result), _unit(result)
-    axes.set(xlabel=rf"$\omega${energy}", ylabel=rf"$\mu(\omega)${mobility}", yscale="log")
+    axes.set(xlabel=rf"$\omega${energy}", ylabel=rf"$\mu(\omega)${mobility}", yscale=_scale(mean))

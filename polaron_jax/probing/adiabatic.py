@@ -10,7 +10,7 @@ from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.probing.crystal_lattice import CrystalLattice
 from polaron_jax.probing.discretise import FormulaLattice
-from polaron_jax.probing.lattice import Lattice
+from polaron_jax.probing.lattice import Lattice, Shape
 from polaron_jax.probing.localisation import State, local_minima, packet, relax
 from polaron_jax.probing.supercell import Supercell
 from polaron_jax.tolerances import ENERGY_TOLERANCE
@@ -44,7 +44,7 @@ def lattice_of(model: Hamiltonian, geometry: Geometry, one_phonon: Any = None) -
     if model.is_crystal:
         return CrystalLattice(model.source, geometry)  # type: ignore[arg-type]
     if model.space.is_periodic:
-        return FormulaLattice(model, geometry)
+        return FormulaLattice(model.cold, geometry, peaks=model.peaks and model.peaks.centre)
     states = one_phonon()
     (electron, strength), phonon = states.levels(), states.phonon[:, None]
     # Pekar's radius goes as 1 / Σ α √ω, and the space's unit belongs to the mean of ω by αω.
@@ -53,7 +53,7 @@ def lattice_of(model: Hamiltonian, geometry: Geometry, one_phonon: Any = None) -
     alpha = (binding / np.sqrt(phonon * mean_phonon)).sum() if strength.any() else 1.0
     units = np.ones(3) if model.space.units is None else np.asarray(model.space.units, float)
     spacing = _PEKAR_RADIUS / _POINTS_IN_RADIUS / alpha / units
-    return FormulaLattice(model, geometry._replace(steps=np.diag(spacing)), spacing)
+    return FormulaLattice(model.cold, geometry._replace(steps=np.diag(spacing)), spacing)
 
 
 def solve_adiabatic(lattice: Lattice, gives_up: bool = False, given: tuple[int, ...] = ()) -> Limit:
@@ -68,13 +68,16 @@ def solve_adiabatic(lattice: Lattice, gives_up: bool = False, given: tuple[int, 
         return _judged(_of(lowest, cell, {cell.shape[0]: lowest.energy}))
     ladder = _LADDERS[len(origin)] if lattice.spacing is None else _CONTINUUM_LADDER
     ladder = tuple(n for n in ladder if n ** len(origin) <= lattice.largest) or ladder[:1]
-    found, sizes = None, []
+    found = None
+    sizes: list[Shape] = []
     branch: dict[int, State] = {}
     limit: Any
     for size in given or ladder:
         cell = limit = None  # two large lattices at once would take much more memory
         cell = lattice.supercell((size,) * len(origin), origin)
-        found = local_minima(lattice, cell, found)
+        # The smaller lattices may have seen another model, or no coupling at all.
+        is_first_true = bool(sizes) and size >= lattice.resolving > sizes[-1][0]
+        found = local_minima(lattice, cell, found, afresh=is_first_true)
         sizes.append(cell.shape)
         # A dipole's images raise a polaron, so it is followed even while a wave lies lower.
         state = next((state for state in found if state.localised), None)
@@ -87,6 +90,8 @@ def solve_adiabatic(lattice: Lattice, gives_up: bool = False, given: tuple[int, 
         limit, enough = _extrapolated(branch, cell, () if given else lattice.image_powers)
         if (
             not given
+            and len(sizes) > 1
+            and sizes[-2][0] >= lattice.resolving
             and limit.truncation < enough * state.elastic
             and limit.energy < found[0].energy + limit.truncation
         ):

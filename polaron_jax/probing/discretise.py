@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float
 from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.checks import InputError, widen
 from polaron_jax.models.base import Model
-from polaron_jax.models.cells import cells_of, momenta_of
+from polaron_jax.models.cells import FINE_GRID, cells_of, momenta_of
 from polaron_jax.models.fourier import series
 from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.identity import PROBES, probe_momenta, values_at
@@ -23,9 +23,16 @@ from polaron_jax.probing.lattice import BAND_GRID, EXACT, ROUGHEST, Lattice, Mod
 from polaron_jax.probing.supercell import Supercell
 
 # For each dimension, the points on an axis of k that are tried for the vertex's harmonics.
-_HARMONICS = {1: (3, 5, 9, 17, 33, 65), 2: (3, 5, 7, 11, 17), 3: (3, 5, 7, 9)}
+_HARMONICS = {1: (3, 5, 9, 17, 33, 65), 2: (3, 5, 7, 11, 17), 3: (3, 5, 7, 9, 11)}
 _TRACED_HARMONICS = {1: 17, 2: 7, 3: 5}  # where none can be tried
 _TRIALS = 32  # pairs of k and q at which the harmonics are tested
+# The same for q, with the share of Σ|V|² that a grid should miss at most, and that it may.
+_GRIDS = {
+    1: (16, 32, 64, 128, 256, 512, 1024),
+    2: (8, 12, 16, 24, 32, 48, 64),
+    3: (4, 6, 8, 12, 16, 24),
+}
+_FINE, _COARSEST, _OFF_GRID = 3e-4, 3e-3, 512
 
 
 @dataclass(eq=False)
@@ -36,6 +43,7 @@ class FormulaLattice(Lattice):
     geometry: Geometry
     spacing: np.ndarray | None = None
     xp: ModuleType = np
+    peaks: np.ndarray | None = None  # the momenta of the vertex's narrow ones
 
     def __post_init__(self) -> None:
         model = self.model
@@ -53,6 +61,55 @@ class FormulaLattice(Lattice):
     @property
     def entries(self) -> int:  # type: ignore[override]
         return self.harmonics**self.dim * self.branches * self.orbitals**2
+
+    @cached_property
+    def grid(self) -> Shape:  # type: ignore[override]
+        return self.sites or (max(FINE_GRID[self.dim], self.resolving),) * self.dim
+
+    @cached_property
+    def resolving(self) -> int:  # type: ignore[override]
+        if self.sites or self.spacing is not None:
+            return 0
+        sizes = [n for n in _GRIDS[self.dim] if n**self.dim <= self.largest] or _GRIDS[self.dim][:1]
+        for size in sizes:
+            if (missed := self._aliased((size,) * self.dim)) < _FINE:
+                break
+        return size if missed < _COARSEST else 0
+
+    def check_grid(self) -> None:
+        if not (self.sites or self.resolving):
+            raise InputError(
+                "vertex(k, q) or phonon(q) reaches too far in real space, or has too narrow a peak "
+                "in q, for a grid to stand for the infinite lattice"
+            )
+
+    def _aliased(self, shape: Shape) -> float:
+        """The share of Σ|V|² that the Fourier series through a grid misses between its points."""
+        k, between = probe_momenta(self.model, _OFF_GRID)
+        between = between if self.peaks is None else np.vstack([between, self.peaks])
+        waves = np.exp(1j * between @ cells_of(shape).T)
+
+        def compared(name: str) -> tuple[np.ndarray, np.ndarray]:
+            """The squares (q, branches) of the function, and of what the series misses."""
+            on_grid, exact = (
+                np.nan_to_num(self._values(name, k[:2], q[:, None]), posinf=0, neginf=0).swapaxes(
+                    1, 2
+                )
+                for q in (momenta_of(shape), between)
+            )
+            terms = np.fft.fftn(on_grid.reshape(*shape, -1), axes=range(self.dim), norm="forward")
+            missed = (waves @ terms.reshape(len(on_grid), -1)).reshape(exact.shape) - exact
+            exact, missed = (
+                (np.abs(x) ** 2).reshape(*x.shape[:2], -1).sum(2) for x in (exact, missed)
+            )
+            return exact, missed
+
+        (vertex, missed), (phonon, shift) = compared("vertex"), compared("phonon")
+        even, tops = slice(_OFF_GRID), slice(_OFF_GRID, None)
+        if np.any(missed[tops].sum(1) > vertex[tops].sum(1) / 4 + vertex[even].sum(1).mean()):
+            return 1.0
+        of_vertex = missed[even].sum() / (vertex[even].sum() + 1e-300)
+        return of_vertex + (vertex * shift)[even].sum() / ((vertex * phonon)[even].sum() + 1e-300)
 
     @property
     def _volume(self) -> float:
@@ -128,7 +185,7 @@ class FormulaLattice(Lattice):
         """The same hops and terms, with the numbers of a model that JAX may trace."""
         other = FormulaLattice(model, geometry, xp=jnp)
         other.harmonics, other.hop_places = self.harmonics, self.hop_places
-        other.term_places = self.term_places
+        other.term_places, other.grid = self.term_places, self.grid
         return other
 
     def left_out(self) -> Any:

@@ -20,7 +20,9 @@ from polaron_jax import limits
 from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.models.cells import FINE_GRID, Minimum, band_minima, cells_of, momenta_of
+from polaron_jax.models.fourier import series
 from polaron_jax.models.geometry import Geometry
+from polaron_jax.models.spaces import SOME_MOMENTA
 from polaron_jax.models.stencils import Halves, Links, Terms, strongest
 from polaron_jax.probing.supercell import Supercell
 
@@ -79,6 +81,15 @@ class Lattice(ABC):
     @property
     def grid(self) -> Shape:
         return self.sites or (FINE_GRID[self.dim],) * self.dim
+
+    @property
+    def resolving(self) -> int:
+        """The fewest cells on an axis that tell its modes from their aliases; 0 if none do."""
+        return 0
+
+    def check_grid(self) -> None:
+        """Raise `InputError` unless `grid` can stand for the whole zone."""
+        return
 
     @property
     def largest(self) -> int:
@@ -154,10 +165,12 @@ class Lattice(ABC):
         squares = np.abs(self.all_hoppings) ** 2
         on_site = np.zeros(squares.shape, bool)
         on_site[0] = np.eye(self.orbitals, dtype=bool)
-        cells = np.abs(cells_of((BAND_GRID[self.dim],) * self.dim)).max(1)
-        if squares[cells == cells.max()].sum() > ROUGHEST * squares[~on_site].sum() + 1e-12:
+        cells = cells_of((BAND_GRID[self.dim],) * self.dim)
+        k = 2 * np.pi * (np.arange(1, 257)[:, None] * SOME_MOMENTA[1, : self.dim] % 1)
+        missed = np.abs(series(k, cells, self.all_hoppings, np) - self.band(k)) ** 2
+        if missed.mean(0).sum() > ROUGHEST * squares[~on_site].sum() + 1e-12 * squares.sum():
             raise InputError(
-                f"electron(k) has hops beyond {cells.max() - 1} cells, as a band with a kink does; "
+                f"electron(k) has hops beyond {cells.max()} cells, as a band with a kink does; "
                 "the real-time method needs a smooth band"
             )
         return np.nonzero(on_site | (squares > _NEGLIGIBLE * squares.sum()))

@@ -167,9 +167,12 @@ def search_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def local_minima(
-    lattice: Lattice, cell: Supercell, earlier: list[State] | None = None
+    lattice: Lattice, cell: Supercell, earlier: list[State] | None = None, afresh: bool = False
 ) -> list[State]:
-    """The different minima, lowest first. `earlier` are those of a smaller lattice."""
+    """The different minima, lowest first. `earlier` are those of a smaller lattice.
+
+    With `afresh`, the starts on sites and bonds are tried all the same.
+    """
     search = search_shape(cell.shape)
     if earlier is None and search != cell.shape:
         earlier = local_minima(lattice, lattice.supercell(search, cell.p))
@@ -178,6 +181,7 @@ def local_minima(
     else:
         kept = [state for state in earlier if state.localised][:_CARRIED]
         starts = [embedded(centred(state.wave), cell.shape) for state in kept]
+        starts += narrow_starts(cell) if afresh else []
     # On a large lattice a wide start is slow, and finds only what a smaller lattice has found.
     is_known = earlier and earlier[0].localised and cell.cells > _WIDE_START_CELLS
     starts += [

@@ -18,6 +18,8 @@ from polaron_jax.probing.peaks import Resolution, focused
 from polaron_jax.probing.probes import likely_mistakes, periodic_width, probe, refuse_bad_values
 from polaron_jax.probing.units import Units, in_natural_units
 
+_SOFT = 0.2  # of a branch's highest energy; below, its occupation may make a peak
+
 
 def prepare(model: Any, p: Any, dtype: DTypeLike) -> tuple[Model, Array]:
     """Check a model and an external momentum, and bring both to `dtype`."""
@@ -74,10 +76,12 @@ def _at_temperature(
     if not model.space.is_periodic or model.is_crystal:
         return warm, Resolution()
     values = probe(warm)
-    ready, resolution = (warm, Resolution()) if model.space.sites else focused(warm, dtype)
     if is_traced(values):
-        return ready, resolution
+        return (warm, Resolution()) if model.space.sites else focused(warm, dtype)
     emitted = values["phonon"][:, : model.branches]
+    has_soft = np.any(emitted.min(0) < _SOFT * emitted.max(0))
+    is_even = model.space.sites or not (has_soft or model.source.may_have_peaks)
+    ready, resolution = (warm, Resolution()) if is_even else focused(warm, dtype)
     if emitted.min() < -1e-4 * np.abs(emitted).max():
         raise InputError("temperature: a phonon of negative energy has no thermal occupation")
     if resolution.failed or np.isinf(np.abs(values["vertex"])).any():

@@ -17,7 +17,7 @@ from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.spaces import FocusedZone, excess_of_period
 from polaron_jax.xla.options import at_once, without_tangents
 
-_BATCH = 1 << 15
+_BATCH, _ENTRIES = 1 << 15, 1 << 21  # momenta at once, and entries of their vertices
 _GRID = {1: 1 << 17, 2: 360, 3: 48}  # points on an axis of the first search
 _ZOOM = {1: 1025, 2: 65, 3: 17}
 _MOST_PEAKS = 8
@@ -90,10 +90,11 @@ def _weights(model: Model, peaks: Peak | None, q: Array) -> Array:
 
 
 def _at(model: Model, peaks: list[Peak], q: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """In batches of one size, so that it is compiled once."""
+    """In batches of one size, so that it is compiled once. A signal is seen between them."""
     q = q - 2 * math.pi * np.round(q / (2 * math.pi))
-    padded = np.resize(q, (-(-len(q) // _BATCH), _BATCH, model.dim)).astype(dtype)
-    values = [_weights(model, _stacked(peaks, dtype), batch) for batch in padded]
+    size = min(_BATCH, _ENTRIES // (model.branches * model.orbitals**2))
+    padded = np.resize(q, (-(-len(q) // size), size, model.dim)).astype(dtype)
+    values = [np.asarray(_weights(model, _stacked(peaks, dtype), batch)) for batch in padded]
     return np.concatenate(values, dtype=float)[: len(q)]
 
 

@@ -11,9 +11,13 @@ from polaron_jax import limits
 from polaron_jax.checks import as_path, check_integer
 from polaron_jax.models.cells import momenta_of
 from polaron_jax.models.tight_binding import Series, TightBinding, series_of
+from polaron_jax.readers.model_geometry import cell_of, centre_of, frame_of
 from polaron_jax.readers.toml_entries import Entry, load
 
 _FURTHEST = 5  # cells, that a hopping or a coupling may span
+_TYPED = 1e-4  # the relative rounding of a number that is typed
+# Of a coupling, over g²/ω; Huang and Rhys's factor once it is multiplied by ω.
+_MEASURES = {"relaxation": 1, "reorganisation": 2, "reorganization": 2, "huang_rhys": 1}
 
 
 def read_model(path: str | os.PathLike[str], *, sites: int | None = None) -> TightBinding:
@@ -22,21 +26,20 @@ def read_model(path: str | os.PathLike[str], *, sites: int | None = None) -> Tig
     With `sites`, it is a periodic lattice of that many cells on each axis.
     """
     file = load(as_path(path))
-    file.allow("name", "lattice", "hole", "orbital", "hopping", "mode", "coupling")
+    file.allow("name", "lattice", "length_unit", "hole", "orbital", "hopping", "mode", "coupling")
     if sites is not None:
         check_integer("sites", sites, 1, limits.SITES)
     if not isinstance(is_hole := file.get("hole", False), bool):
         raise file.mistake("hole", f"must be true or false, not {is_hole!r}")
-    lattice = _lattice(file)
-    dim = len(lattice)
-    orbitals = file.tables("orbital", "name", "position", "energy") or [Entry({}, file.place, None)]
+    frame = frame_of(file)
+    dim, orbitals = frame.dim, file.tables("orbital", "name", "position", "cartesian", "energy")
+    orbitals = orbitals or [Entry({}, file.place, None)]
     modes = file.tables("mode", "name", "energy", "dispersion")
     names, mode_names = (
         _names(file, "orbital", orbitals, limits.ORBITALS),
         _names(file, "mode", modes, limits.BRANCHES),
     )
-    origin = [0] * dim if len(orbitals) == 1 else None
-    positions = [x.array("position", (dim,), origin or x.get("position")) for x in orbitals]
+    centres = np.array([centre_of(x, frame, len(orbitals) == 1) for x in orbitals])
     phonons = _phonons(modes, dim)
     band = _band(file, orbitals, names, dim)
     coupling = _coupling(file, names, mode_names, phonons.amplitudes[0], dim)
@@ -44,29 +47,18 @@ def read_model(path: str | os.PathLike[str], *, sites: int | None = None) -> Tig
         band, coupling = (
             x._replace(amplitudes=-x.amplitudes) for x in (_conjugate(band), _conjugate(coupling))
         )
-    tables = lattice, np.array(positions) @ lattice, band, phonons, coupling
+    tables = frame.lattice, centres, band, phonons, coupling
     numbers = [
         np.ravel(x) for table in tables for x in (table if isinstance(table, Series) else [table])
     ]
     digest = hashlib.sha256(" ".join(f"{x + 0:.9g}" for x in np.concatenate(numbers)).encode())
     source = {"title": str(file.get("name", "model")), "crystal": digest.hexdigest()[:16]}
-    return TightBinding(*tables, sites, source)  # type: ignore[arg-type]
+    return TightBinding(*tables, sites, source, is_hole)  # type: ignore[arg-type]
 
 
 def _conjugate(series: Series) -> Series:
     """Of the amplitudes in real space, which for a Hermitian H is its transpose."""
     return series._replace(amplitudes=series.amplitudes.conj())
-
-
-def _lattice(file: Entry) -> np.ndarray:
-    given = file.get("lattice")
-    dim = len(given) if isinstance(given, list) else 1
-    if not 1 <= dim <= 3:
-        raise file.mistake("lattice", f"must hold one, two or three vectors, not {dim}")
-    lattice = file.array("lattice", (dim, dim))
-    if not abs(np.linalg.det(lattice)) > 1e-6 * np.linalg.norm(lattice, axis=1).prod():
-        raise file.mistake("lattice", "has vectors that are zero or parallel")
-    return lattice
 
 
 def _names(file: Entry, key: str, entries: list[Entry], most: int) -> list[str]:
@@ -83,7 +75,7 @@ def _names(file: Entry, key: str, entries: list[Entry], most: int) -> list[str]:
 
 
 def _cell(entry: Entry, key: str, dim: int) -> np.ndarray:
-    cell = entry.array(key, (dim,), [0] * dim, whole=True)
+    cell = cell_of(entry, key, dim)
     if np.abs(cell).max() > _FURTHEST:
         raise entry.mistake(key, f"is past the limit of {_FURTHEST} cells")
     return cell
@@ -138,32 +130,47 @@ def _phonons(modes: list[Entry], dim: int) -> Series:
             cell = _cell(entry, "cell", dim)
             terms.add(entry, entry.energy("energy"), (cell, index), (-cell, index))
     series = series_of(terms.sums)
-    for mode, lowest in zip(modes, series.at(momenta_of((24,) * dim)).real.min(0), strict=True):
-        if lowest <= 0:
+    energies = series.at(momenta_of((24,) * dim)).real
+    for index, (mode, own) in enumerate(zip(modes, energies.T, strict=True)):
+        # An acoustic mode's numbers, rounded as they are typed, may miss its zero at Γ by a little.
+        is_acoustic = abs(own[0]) < _TYPED * own.max()
+        series.amplitudes[0, index] -= own[0] * is_acoustic
+        if (lowest := own.min() - own[0] * is_acoustic) < -1e-9 * own.max() or not own.max() > 0:
             raise mode.mistake(
-                "energy", f"must be positive at every momentum, and falls to {lowest:.4g} meV"
+                "energy", f"must be positive, or zero where it is acoustic, not {lowest:.4g} meV"
             )
     return series
+
+
+def _strength(entry: Entry, phonon: float) -> complex:
+    """g, from whichever of its four measures is given."""
+    given = [key for key in ("energy", *_MEASURES) if key in entry.values]
+    if len(given) != 1:
+        raise entry.mistake(
+            "it",
+            "needs either energy, which is g; relaxation, which is g²/ω; reorganisation, which is "
+            "2g²/ω; or huang_rhys, which is (g/ω)²",
+        )
+    if (key := given[0]) == "energy":
+        return entry.energy(key, real=False)
+    size = entry.array(key, ()).item() * phonon if key == "huang_rhys" else entry.energy(key)
+    if size < 0:
+        raise entry.mistake(key, "must not be negative; for a sign, give g as energy")
+    return (size / _MEASURES[key] * phonon) ** 0.5
 
 
 def _coupling(
     file: Entry, names: list[str], modes: list[str], energies: np.ndarray, dim: int
 ) -> Series:
     terms = _Terms(2 * dim, (len(modes), len(names), len(names)))
-    keys = "mode", "orbital", "from", "to", "cell", "mode_cell", "energy", "relaxation"
+    keys = "mode", "orbital", "from", "to", "cell", "mode_cell", "energy", *_MEASURES
     for entry in file.tables("coupling", *keys):
         mode, cell, place = entry.choice("mode", modes), *(_cell(entry, x, dim) for x in keys[4:6])
         is_bond = bool(entry.values.keys() & {"from", "to", "cell"})
         if is_bond and "orbital" in entry.values:
             raise entry.mistake("orbital", "is for a local coupling; a bond has from, to and cell")
         b, a = (entry.choice(key if is_bond else "orbital", names) for key in ("from", "to"))
-        if ("energy" in entry.values) == ("relaxation" in entry.values):
-            raise entry.mistake(
-                "it", "needs either energy, which is g, or relaxation, which is g²/ω"
-            )
-        if (relaxation := entry.energy("relaxation", 0.0)) < 0:
-            raise entry.mistake("relaxation", "must not be negative; for a sign, give g as energy")
-        g = entry.energy("energy", (relaxation * energies[mode]) ** 0.5, real=False)
+        g = _strength(entry, energies[mode])
         there, back = np.r_[-cell, place - cell], np.r_[cell, place]
         terms.add(entry, g, (there, (mode, a, b)), (back, (mode, b, a)))
     return series_of(terms.sums)

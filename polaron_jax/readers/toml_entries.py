@@ -12,11 +12,22 @@ import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError
-from polaron_jax.constants import TERAHERTZ, WAVENUMBER
+from polaron_jax.constants import BOHR, TERAHERTZ, WAVENUMBER
 
 _UNITS = {"mev": 1.0, "ev": 1000.0, "thz": TERAHERTZ}
 _UNITS |= dict.fromkeys(("cm-1", "1/cm", "/cm", "cm^-1", "cm⁻¹"), WAVENUMBER)
-_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\S*)")
+_LENGTHS = {"nm": 10.0, "pm": 0.01} | dict.fromkeys(("bohr", "a0", "a.u.", "au"), BOHR)
+_LENGTHS |= dict.fromkeys(("å", "a", "aa", "ang", "angstrom", "angstroms", "ångström"), 1.0)
+_QUANTITY = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?)\s*(\S*)", re.IGNORECASE)
+# TOML knows no D in an exponent. Texts and comments are matched only to be passed over.
+_FORTRAN = re.compile(
+    r"""("[^"\n]*"|'[^'\n]*'|#.*)|"""
+    r"(?<=[\s=,\[])([-+]?\d++\.?\d*+[dD][-+]?\d+)(?=[ \t]*(?:[,\]}#]|$))",
+    re.MULTILINE,
+)
+# The parser's time and memory grow as the square of a key's parts.
+_KEY_PART = r"""\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
+_LONG_KEY = re.compile(f"(?:{_KEY_PART}){{{limits.KEY_PARTS}}}")
 _NEEDED: Any = object()
 
 
@@ -30,14 +41,21 @@ def load(path: Path) -> "Entry":
         text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError:  # as Windows saves an Å in a comment
         text = data.decode("cp1252", "replace")
-    try:
-        return Entry(
-            tomllib.loads(re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")),
-            str(path),
-            None,
+    text = re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    if found := _LONG_KEY.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: a key is past the limit of {limits.KEY_PARTS} dotted parts"
         )
+    try:
+        text = _FORTRAN.sub(lambda x: x[1] or repr(_number(x[2])), text)
+        return Entry(tomllib.loads(text), str(path), None)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}") from error
+
+
+def _number(text: str) -> float:
+    return float(text.lower().replace("d", "e"))
 
 
 def _suggestion(word: str, known: Iterable[str]) -> str:
@@ -46,12 +64,16 @@ def _suggestion(word: str, known: Iterable[str]) -> str:
 
 
 class Entry:
-    """One table. Its `unit` is that of a bare number, and holds for the tables inside it too."""
+    """One table. Its units are those of bare numbers, and hold for the tables inside it too."""
 
-    def __init__(self, values: dict[str, Any], place: str, unit: float | None) -> None:
-        self.values, self.place, self.unit = values, place, unit
+    def __init__(
+        self, values: dict[str, Any], place: str, unit: float | None, length_unit: float = 1.0
+    ) -> None:
+        self.values, self.place, self.unit, self.length_unit = values, place, unit, length_unit
         if "unit" in values:
             self.unit = self._unit("unit", str(values["unit"]))
+        if "length_unit" in values:
+            self.length_unit = self._unit("length_unit", str(values["length_unit"]), _LENGTHS)
 
     def mistake(self, key: str, cause: str) -> InputError:
         return InputError(f"{self.place}: {key} {cause}")
@@ -60,10 +82,11 @@ class Entry:
         for key in sorted(self.values.keys() - {"unit", *keys}):
             raise self.mistake(repr(key), f"is no key here; {_suggestion(key, (*keys, 'unit'))}")
 
-    def _unit(self, key: str, text: str) -> float:
-        if (name := text.strip().lower().replace("−", "-")) not in _UNITS:
-            raise self.mistake(key, f"has the unit {text!r}; use meV, eV, cm-1 or THz")
-        return _UNITS[name]
+    def _unit(self, key: str, text: str, known: dict[str, float] = _UNITS) -> float:
+        if (name := text.strip().lower().replace("−", "-")) not in known:
+            advice = "meV, eV, cm-1 or THz" if known is _UNITS else "angstrom, nm, pm or bohr"
+            raise self.mistake(key, f"has the unit {text!r}; use {advice}")
+        return known[name]
 
     def get(self, key: str, default: Any = _NEEDED) -> Any:
         if key not in self.values and default is _NEEDED:
@@ -75,7 +98,8 @@ class Entry:
         given = [given] if isinstance(given, dict) else given
         if not isinstance(given, list) or not all(isinstance(each, dict) for each in given):
             raise self.mistake(key, f"must be a list of tables, each headed [[{key}]]")
-        found = [Entry(x, f"{self.place}, {key} {i}", self.unit) for i, x in enumerate(given, 1)]
+        units = self.unit, self.length_unit
+        found = [Entry(x, f"{self.place}, {key} {i}", *units) for i, x in enumerate(given, 1)]
         for entry in found:
             entry.allow(*keys)
         return found
@@ -89,17 +113,31 @@ class Entry:
             return complex(*(self._energy(key, part) for part in value))
         return self._energy(key, value)
 
-    def _energy(self, key: str, value: Any) -> float:
-        unit = self.unit
+    def _quantity(
+        self, key: str, value: Any, known: dict[str, float], example: str
+    ) -> tuple[float, float | None]:
+        """The number, and the unit that it names."""
+        unit = None
         if isinstance(value, str) and (
             typed := _QUANTITY.fullmatch(value.strip().replace("−", "-"))
         ):
-            value, unit = float(typed[1]), self._unit(key, typed[2]) if typed[2] else unit
+            value, unit = _number(typed[1]), self._unit(key, typed[2], known) if typed[2] else None
         if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e30:
-            raise self.mistake(key, f'must be an energy such as 83 or "84 cm-1", not {value!r}')
-        if unit is None:
+            raise self.mistake(key, f"must be {example}, not {value!r}")
+        return value, unit
+
+    def _energy(self, key: str, value: Any) -> float:
+        number, unit = self._quantity(key, value, _UNITS, 'an energy such as 83 or "84 cm-1"')
+        if not (unit := unit or self.unit):
             raise self.mistake(key, 'has no unit; write it as in "83 meV", or set unit = "meV"')
-        return value * unit
+        return number * unit
+
+    def lengths(self, key: str, values: list[Any], needs_unit: bool = False) -> np.ndarray:
+        """In Å. With `needs_unit`, a bare number could be taken for something else."""
+        found = [self._quantity(key, x, _LENGTHS, 'lengths such as 7 or "0.7 nm"') for x in values]
+        if needs_unit and any(number and not unit for number, unit in found):
+            raise self.mistake(key, "has a number in quotes without a unit; leave the quotes out")
+        return np.array([number * (unit or self.length_unit) for number, unit in found])
 
     def array(
         self, key: str, shape: tuple[int, ...], default: Any = _NEEDED, whole: bool = False

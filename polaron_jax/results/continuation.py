@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from polaron_jax.results.shared import as_typed
+
 _SAMPLES, _ITERATIONS = 400, 40
 _QUANTILES = 0.025, 0.5, 0.975
 _LENGTHS = 0.35, 1.5  # of the process's two parts, in ln ω
@@ -169,5 +171,6 @@ def width_doubt(low: float, high: float) -> str | None:
     )
 
 
-def mobility_warnings(temperature: float, doubt: str | None) -> tuple[str, ...]:
-    return (f"the mobility at T = {temperature:g} has not converged: {doubt}",) if doubt else ()
+def mobility_warnings(temperature: float, doubt: str | None, has_units: bool) -> tuple[str, ...]:
+    where = f"T = {as_typed(temperature, has_units)}"
+    return (f"the mobility at {where} has not converged: {doubt}",) if doubt else ()

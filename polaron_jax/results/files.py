@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError, as_path
-from polaron_jax.results.rows import flat_rows, parameter_columns, plain, with_mobilities
+from polaron_jax.results.rows import described, flat_rows, parameter_columns, plain, with_mobilities
 from polaron_jax.results.types import Adiabatic, Result
 from polaron_jax.storage import check_writable, replace_atomically
 from polaron_jax.version import __version__
@@ -61,7 +61,7 @@ def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> R
     seeds = sorted({seed for origin in origins for seed in origin.seeds})
     first = origins[0].parameters
     shared = {k: v for k, v in first.items() if all(o.parameters.get(k) == v for o in origins)}
-    described = {
+    context = {
         "parameters": shared,
         "seeds": seeds,
         **({"seed": seeds[0]} if len(seeds) == 1 and seeds[0] < 2**63 else {}),
@@ -73,7 +73,7 @@ def as_record(results: Record | Result | Iterable[Result], **metadata: Any) -> R
         "numpy_version": np.__version__,
         "python_version": platform.python_version(),
     }
-    return Record(found, plain({**described, **metadata}))
+    return Record(found, plain({**context, **metadata}))
 
 
 def save(
@@ -108,6 +108,7 @@ def _csv(record: Record) -> bytes:
         assert result.origin is not None
         context = parameter_columns(result)
         context["seed"] = " ".join(map(str, result.origin.seeds))
+        context |= described(result, mobility)
         rows += [plain({**row, **context}) for row in flat_rows(result, mobility)]
     text = io.StringIO()
     columns = list(dict.fromkeys(name for row in rows for name in row))

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.checks import InputError
+from polaron_jax.failures import Failure
 from polaron_jax.results import pooling
 from polaron_jax.results.continuation import Prior, continued, mobility_warnings, width_doubt
 from polaron_jax.results.fields import declarations, pooled
 from polaron_jax.results.files import Record, as_record, load
+from polaron_jax.results.rows import has_units
 from polaron_jax.results.types import Mobility, Result, mobility_fields
 
 
@@ -34,6 +36,8 @@ def _physics(result: Any) -> dict[str, Any]:
 
 def _agree(name: str, a: Any, b: Any) -> bool:
     """Whether two runs have the same setting. A fingerprint depends on the hardware's rounding."""
+    if name == "title":  # which is for people
+        return True
     if name == "program":  # a digest means nothing beside one of another JAX, or beside none
         return not (a and b) or a.split()[:-1] != b.split()[:-1] or a == b
     if name == "fingerprint" and np.shape(a) == np.shape(b):
@@ -57,7 +61,7 @@ def differences(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
     found = []
     for name in {**here, **there}:
         a, b = there.get(name), here.get(name)
-        if a != b and name not in ("fingerprint", "program"):
+        if a != b and name not in ("fingerprint", "program", "title"):
             found.append(f"{name} is {a} there and {b} here")
         elif a != b and not _agree(name, a, b):
             found.append("the model's functions, as their fingerprint shows, are not the same")
@@ -95,6 +99,8 @@ def _mobility(runs: pooling.Runs) -> Mobility:
     if x.prior is not None:
         return _continued_afresh(x, runs.results)
     fields = mobility_fields("", x.mean, x.error, x.truncation)
+    if np.isinf(x.mean):
+        fields["low"] = min(run.low for run in runs.results)
     if x.conductivity is not None:
         parts = x.conductivity, x.conductivity_error, x.conductivity_truncation
         fields |= mobility_fields("conductivity", *parts)
@@ -119,12 +125,14 @@ def _continued_afresh(x: Mobility, results: Sequence[Mobility]) -> Mobility:
     fields, doubt = continued(Prior(**x.prior), *data, x.frequency)
     standing = [run for run in results if not (run.converged or _is_only_too_wide(run))]
     texts = [text for run in standing for text in run.warnings]
-    texts += mobility_warnings(x.temperature, doubt)
+    texts += mobility_warnings(x.temperature, doubt, has_units(x))
     return replace(x, **fields, converged=not texts, warnings=tuple(dict.fromkeys(texts)))
 
 
 def _is_only_too_wide(run: Mobility) -> bool:
-    """Whether it has the one warning that its range would give it, after a material's name."""
-    expected = mobility_warnings(run.temperature, width_doubt(run.low, run.high))
-    name = run.origin.parameters.get("name")
-    return run.warnings == tuple(f"{name}: {text}" if name else text for text in expected)
+    """Whether its one doubt is that which its range would give it."""
+    doubt = width_doubt(run.low, run.high)
+    return bool(doubt) and all(
+        text.endswith(f"has not converged: {doubt}") or text == Failure.CUT_SHORT
+        for text in run.warnings
+    )

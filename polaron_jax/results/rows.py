@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.constants import KINETIC
+from polaron_jax.constants import KELVIN, KINETIC
+from polaron_jax.failures import Failure
 from polaron_jax.results.fields import Form, declarations
 from polaron_jax.results.types import (
     PARTS,
@@ -44,6 +45,26 @@ def plain(value: Any) -> Any:
 
 def has_units(result: Result) -> bool:
     return result.origin is not None and result.origin.parameters["model"] in CRYSTALS
+
+
+def mobility_unit(result: Result) -> str:
+    assert result.origin is not None
+    is_continuum = result.origin.parameters["model"] == "frohlich"
+    return "cm2/Vs" if has_units(result) else "e / (m omega)" if is_continuum else "e a^2 / hbar"
+
+
+def described(result: Result, mobility: Mobility | None) -> Row:
+    """What a row of a spreadsheet needs to stand by itself."""
+    row: Row = {}
+    if has_units(result):
+        row["energy_unit"] = "meV"
+        origin: Any = (mobility or result).origin
+        if temperature := origin.parameters.get("temperature"):
+            row["temperature_K"] = round(temperature / KELVIN, 6)
+    if mobility or isinstance(result, Mobility):
+        row["mobility_unit"] = mobility_unit(result)
+    texts = [*result.warnings, *(mobility.warnings if mobility else ())]
+    return row | {"cut_short": Failure.CUT_SHORT in texts, "warnings": "; ".join(texts)}
 
 
 def with_mobilities(results: Iterable[Result]) -> list[tuple[Result, Mobility | None]]:
@@ -129,7 +150,8 @@ def _is_curve(result: Result, name: str) -> bool:
 def _of_crystal(result: Quasiparticle) -> Row:
     if not has_units(result):
         return {}
-    parameters, band_mass = result.origin.parameters, 2 * KINETIC / result.bare_curvature
+    parameters = result.origin.parameters
+    band_mass = 2 * KINETIC / result.bare_curvature if result.bare_curvature else math.inf
     known = {x: parameters[x] for x in ("name", "alpha", "second_order") if x in parameters}
     return known | {"band_mass": band_mass, "polaron_mass": band_mass * result.mass.mean}
 
@@ -145,7 +167,8 @@ def flat_rows(result: Result, mobility: Mobility | None = None) -> list[Row]:
         return _by_frequency(result, row)
     entries = np.ndenumerate(row["tensor"]) if "tensor" in row else ()
     tensor = {f"tensor_{'xyz'[i]}{'xyz'[j]}": x for (i, j), x in entries if i <= j}
-    return [{name: x for name, x in row.items() if np.isscalar(x)} | tensor]
+    direction = {f"direction_{x}": n for x, n in zip("xyz", row.get("direction", ()), strict=False)}
+    return [{name: x for name, x in row.items() if np.isscalar(x)} | direction | tensor]
 
 
 def _by_frequency(result: Spectrum, row: Row) -> list[Row]:

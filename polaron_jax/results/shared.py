@@ -5,10 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from polaron_jax.constants import KELVIN
 from polaron_jax.results import pooling as by
 from polaron_jax.results.fields import Form, declared
 
 MEV, MOBILITY, MOMENTUM = "meV", "cm2/(V s)", "1/angstrom"
+
+
+def as_typed(temperature: float, has_units: bool) -> str:
+    return f"{temperature / KELVIN:.4g}K" if has_units else f"{temperature:.4g}"
 
 
 @dataclass(frozen=True)

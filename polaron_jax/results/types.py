@@ -215,7 +215,7 @@ class Spectrum:
             return f"Spectrum({self.mean})"
         if not self.converged:
             return f"Spectrum(not converged: {'; '.join(self.warnings)})"
-        uncertainty = np.sum(self.error + self.truncation) / np.sum(self.mean)
+        uncertainty = np.sum(self.error + self.truncation) / np.sum(np.abs(self.mean))
         return (
             f"Spectrum({np.size(self.mean)} frequencies, uncertain by {uncertainty:.1%}, "
             f"lowest peak at {self.peak:.5g}{_named(self.approximation)})"
@@ -325,7 +325,9 @@ class Mobility:
         if not _is_number(self.mean):
             return f"Mobility({self.mean})"
         value = f"{self.mean:.4g}, from {self.low:.4g} to {self.high:.4g}"
-        if self.truncation is not None:
+        if math.isinf(self.mean):
+            value = "infinite"
+        elif self.truncation is not None:
             value = f"{with_error(self.mean, self.error)} ± {self.truncation:.2g} (truncation)"
         beside = f"; Boltzmann {self.boltzmann:.4g}" * math.isfinite(self.boltzmann)
         note = "" if self.converged else "; not converged"

@@ -100,10 +100,13 @@ class Run:
     ) -> Outcome:
         """`abandon` may end the run early. It is asked at each doubling, whatever the pace."""
         start = time.perf_counter()
-        with Progress(self.session.subject + self.label, self.session.progress) as self.progress:
+        session = self.session
+        session.is_idle = False  # from here on there are sums, which a signal must not lose
+        with Progress(session.subject + self.label, session.progress, "compiling") as self.progress:
             # Where warm-up is cheap it ignores the budget, so an extended run equals a long one.
             brief = pilot or self.sampler.is_costly(self.task)
-            self._set_up(self.sampler.training_rounds(budget.samples if brief else None))
+            with session.idling():
+                self._set_up(self.sampler.training_rounds(budget.samples if brief else None))
             setup_seconds = time.perf_counter() - start
             earlier = self.tally.seconds
             shortfall, interrupted = self._sample(budget, precision, abandon)
@@ -176,7 +179,7 @@ class Run:
             tuning = quick_jit(learn)(
                 self.sampler, self.task, tuning, _one_round(sums, 0), draws, *step
             )
-            self.progress.show(index / rounds, "warming up")
+            self.progress.show(None, f"warming up, round {index + 1} of {rounds}")
         return tuning
 
     def _sample(
@@ -188,6 +191,7 @@ class Run:
         tally = self.tally
         task, tuning = self.devices.replicate((self.task, tally.tuning))
         rounds, saved_at = int(tally.rounds == 0), tally.seconds
+        self.progress.show(0, "sampling")
         while True:
             self._advance(task, tuning, rounds)
             estimate = self._best_estimate()

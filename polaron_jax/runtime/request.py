@@ -35,16 +35,18 @@ from polaron_jax.models.geometry import Geometry, geometry_of
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.identity import is_built_in, program_of
 from polaron_jax.models.user import LatticeModel, as_written
+from polaron_jax.probing.endless import refuse_endless_well
 from polaron_jax.probing.lowering import lowered, mistakes, prepare
 from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
 from polaron_jax.probing.peaks import Resolution
 from polaron_jax.probing.survey import Survey, survey
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import threefry
+from polaron_jax.results.shared import as_typed
 from polaron_jax.results.types import Origin
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.formats import CURRENT
-from polaron_jax.runtime.session import features_for, interruptible
+from polaron_jax.runtime.session import features_for, interruptible, is_signalled
 from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.batches import Accelerator, Batch, accelerator_bytes
 from polaron_jax.xla.options import quick_jit
@@ -83,6 +85,7 @@ class Request:
         self.notes = mistakes(self.checked)
         for note in self.notes:
             warn_of_model(note)
+        self.notes += self.model.notes
         self.features = CURRENT if self.is_warm else features_for(self.checkpoint)
         self.hamiltonian, self.units, self.resolution = (
             Hamiltonian(self.checked),
@@ -143,6 +146,14 @@ class Request:
         other.frozen = other.hamiltonian, other.momentum
         return other
 
+    def require_ground_state(self, needs_weight: bool) -> None:
+        if self.checked.is_probed and not self.traced:
+            refuse_endless_well(self.checked, needs_weight)
+
+    @property
+    def warmth(self) -> str:
+        return f"T = {as_typed(self.temperature, self.model.has_units)}"
+
     @property
     def where(self) -> str:
         return "p = " + ", ".join(f"{component:g}" for component in np.ravel(self.p))
@@ -196,7 +207,7 @@ class Request:
         """The model in real space."""
         from polaron_jax.probing.adiabatic import lattice_of  # SciPy is slow to import
 
-        return lattice_of(self.frozen[0].cold, self.geometry, lambda: self.one_phonon)
+        return lattice_of(self.frozen[0], self.geometry, lambda: self.one_phonon)
 
     @cached_property
     def is_weak_crystal(self) -> bool:
@@ -223,8 +234,9 @@ class Request:
         from polaron_jax.probing.localisation import trapped_phonons
 
         count = self.cold_states.rough_phonons()
-        with interruptible(), suppress(InputError):  # of a model without a form in real space
-            return max(count, trapped_phonons(self.lattice) if self.model.space.is_periodic else 0)
+        if self.model.space.is_periodic and not is_signalled():
+            with interruptible(), suppress(InputError):  # of a model without a form in real space
+                return max(count, trapped_phonons(self.lattice))
         return count
 
     def _key(self, purpose: int, part: Any) -> Any:

@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -60,9 +60,18 @@ class Session:
         return self.checkpoint is not None and self._run_name(self.runs + 1) in self.checkpoint.runs
 
     @contextmanager
+    def idling(self) -> Iterator[None]:
+        """Around work that saves nothing. Several processes must stop together, and so wait."""
+        was_idle, self.is_idle = self.is_idle, jax.process_count() == 1
+        try:
+            yield
+        finally:
+            self.is_idle = was_idle
+
+    @contextmanager
     def stage(self, label: str) -> Iterator[None]:
         """Names work that belongs to no run."""
-        with Progress(self.subject + label, self.progress), interruptible():
+        with Progress(self.subject + label, self.progress), self.idling():
             yield
 
     def recall(self, name: str, default: Any = None) -> Any:
@@ -78,15 +87,12 @@ class Session:
 _active: ContextVar[Session | None] = ContextVar("session", default=None)
 
 
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Around set-up that saves nothing. Several processes must stop together, and so wait."""
-    session = _active.get() or Session(None, False)
-    was_idle, session.is_idle = session.is_idle, jax.process_count() == 1
-    try:
-        yield
-    finally:
-        session.is_idle = was_idle
+def interruptible() -> AbstractContextManager[None]:
+    return (_active.get() or Session(None, False)).idling()
+
+
+def is_signalled() -> bool:
+    return bool((_active.get() or Session(None, False)).signal)
 
 
 def features_for(checkpoint: str | os.PathLike[str] | None) -> Features:

@@ -200,6 +200,11 @@ def _sources() -> str:
     return digest.hexdigest()
 
 
+def is_compiling() -> bool:
+    variants = (x for program in CachedProgram._all for x in program.variants.values())
+    return not all(future.done() for _, future in variants)
+
+
 def zeros_like(shapes: Any) -> Any:
     """Stand-ins for the results of a program that is still compiling."""
     return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)

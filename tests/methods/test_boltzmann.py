@@ -24,24 +24,88 @@ def assert_near(result, exact, most):
     assert result.error + result.truncation < 2 * most * exact
 
 
-def chain_by_quadrature(omega, g, temperature):
-    """A local vertex forgets the direction, so the relaxation time is exact."""
-    k = np.pi * (np.arange(400_000) + 0.5) / 400_000
-    energy, n = -2 * np.cos(k), 1 / np.expm1(omega / temperature)
+def by_quadrature(band, coupling, omega, temperature, dim=1):
+    """A vertex [f(k) + f(k')] / 2 with even f forgets the direction, so SERTA is exact."""
+    points, bins = {1: (4_000_000, 8000), 2: (2000, 1000)}[dim]
+    axis = 2 * np.pi * (np.arange(points) + 0.5) / points
+    k, step = np.reshape(np.meshgrid(*[axis] * dim), (dim, -1)), 1e-5 * np.eye(dim)[:, :1]
+    energy, f = band(k, np), coupling(k, np) + 0 * k[0]
+    velocity = (band(k + step, np) - band(k - step, np)) / 2e-5
+    edges, n = np.linspace(energy.min(), energy.max(), bins + 1), 1 / np.expm1(omega / temperature)
+    moments = [np.histogram(energy, edges, weights=f**p)[0] / np.diff(edges) for p in range(3)]
+    rate = 0
+    for gain, occupation in (omega, n), (-omega, n + 1):
+        m = [np.interp(energy + gain, (edges[1:] + edges[:-1]) / 2, x, 0, 0) for x in moments]
+        rate += np.pi / 2 * occupation * (f * f * m[0] + 2 * f * m[1] + m[2]) / len(energy)
+    return np.average(velocity**2 / rate, weights=np.exp(-energy / temperature)) / temperature
 
-    def density(x):
-        return (np.abs(x) < 2) / np.pi / np.sqrt(np.abs(4 - x * x))
 
-    rate = 2 * np.pi * g * g * (n * density(energy + omega) + (n + 1) * density(energy - omega))
-    return (
-        np.average(4 * np.sin(k) ** 2 / rate, weights=np.exp(-energy / temperature)) / temperature
+def with_band(band, coupling, omega, dim):
+    def vertex(k, q):
+        return (coupling(k, jnp) + coupling(k + q, jnp)) / 2
+
+    return pj.LatticeModel(lambda k: band(k, jnp), lambda q: omega, vertex, dim=dim)
+
+
+@pytest.mark.parametrize(
+    "dim, omega, temperature", [(1, 0.05, 0.1), pytest.param(2, 0.2, 0.2, marks=SLOW)]
+)
+def test_two_valleys_that_scatter_differently(dim, omega, temperature):
+    def band(k, xp):
+        return -2 * xp.cos(2 * k[0]) - 2 * xp.cos(k[1:]).sum(0)
+
+    def coupling(k, xp):
+        return 0.02 + 0.015 * xp.cos(k[0])
+
+    result = boltzmann(with_band(band, coupling, omega, dim), temperature)
+    assert_near(result, by_quadrature(band, coupling, omega, temperature, dim), 0.015)
+
+
+def test_a_band_that_nothing_scatters_is_refused():
+    model = pj.LatticeModel(
+        lambda k: jnp.diag(jnp.array([0, 130]) - 200 * jnp.cos(k[0])),
+        lambda q: 20,
+        lambda k, q: jnp.diag(jnp.array([8, 0])),
+        orbitals=2,
+    )
+    with pytest.raises(pj.InputError, match="never scatter.*infinite"):
+        pj.mobility(0, model, 25.85)
+
+
+@SLOW
+def test_an_acoustic_chain_against_its_exact_collisions():
+    """In one dimension each carrier has few partners, which a root finder gives."""
+    temperature, nodes = 0.2585, np.linspace(0, np.pi, 62)
+    model = pj.LatticeModel(
+        lambda k: -2 * jnp.cos(k[0]),
+        lambda q: 0.2 * (1 - jnp.cos(q[0])),
+        lambda k, q: 0.05 * (1 - jnp.exp(1j * q[0])),
     )
 
+    def hats(k):
+        return np.sign(k) * np.maximum(1 - abs(abs(k) - nodes[1:-1]) / nodes[1], 0)
 
-@pytest.mark.parametrize("omega, temperature", [(1, 0.5), pytest.param(0.3, 2, marks=SLOW)])
+    matrix, drive, norm, ends = 0, 0, 0, np.linspace(-np.pi, np.pi, 20001)
+    for k in np.pi * (np.arange(1500) + 0.5) / 1500:
+        weight = np.exp(2 * np.cos(k) / temperature)
+        drive, norm = drive + 2 * np.sin(k) * weight * hats(k), norm + weight
+        miss = 2 * (np.cos(k) - np.cos(ends)) - 0.2 * (1 - np.cos(ends - k))
+        for i in np.flatnonzero(miss[1:] * miss[:-1] < 0):
+            slope = (miss[i + 1] - miss[i]) / (ends[1] - ends[0])
+            if abs(q := ends[i] - miss[i] / slope - k) > 2e-3:
+                square = 0.005 * (1 - np.cos(q)) / np.expm1(0.2 * (1 - np.cos(q)) / temperature)
+                change = hats(k + q) - hats(k)
+                matrix += weight * square / abs(slope) * np.outer(change, change)
+    exact = drive @ np.linalg.solve(matrix, drive) / norm / temperature
+    assert_near(boltzmann(model, temperature), exact, 0.04)
+
+
+@SLOW
+@pytest.mark.parametrize("omega, temperature", [(1, 0.5), (0.3, 2)])
 def test_a_chain_against_quadrature(omega, temperature):
     result = boltzmann(pj.Holstein(1, omega, 0.1), temperature)
-    assert_near(result, chain_by_quadrature(omega, 0.1, temperature), 0.01)
+    exact = by_quadrature(lambda k, xp: -2 * xp.cos(k[0]), lambda k, xp: 0.1, omega, temperature)
+    assert_near(result, exact, 0.01)
     assert result.relaxation_time_tensor[0, 0] == pytest.approx(result.mean, rel=0.02)
 
 

@@ -1,6 +1,5 @@
 """EPW's files: LiF against the reference reader, and a tight-binding crystal of our own."""
 
-import contextlib
 import itertools
 import json
 import shutil
@@ -297,12 +296,11 @@ def test_a_bad_folder_is_refused_with_its_cause(tmp_path, damage, cause):
 def test_what_one_file_lacks_comes_from_another(tmp_path, source, missing):
     folder = shutil.copytree(source, tmp_path / "run")
     remove(missing)(folder)
-    with (
-        pytest.warns(pj.ModelWarning, match="lpolar was True")
-        if missing == "epw.in"
-        else contextlib.nullcontext()
-    ):
-        found = summary(pj.read_epw(folder, hole=source == HOLE))
+    if missing == "epw.in":
+        with pytest.raises(pj.InputError, match="give lpolar"):
+            pj.read_epw(folder, hole=source == HOLE)
+    given = {"lpolar": True} if missing == "epw.in" else {}
+    found = summary(pj.read_epw(folder, hole=source == HOLE, **given))
     np.testing.assert_allclose(
         np.hstack(found), np.hstack(summary(pj.read_epw(source, hole=source == HOLE))), rtol=1e-6
     )

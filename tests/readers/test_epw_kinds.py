@@ -11,7 +11,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import DATA, ROOT
+from crystals import LIF, RUNS, SHEET, at, squares
+from reference import ROOT
 
 import polaron_jax as pj
 from polaron_jax.constants import RYDBERG
@@ -22,7 +23,6 @@ from polaron_jax.readers.epw.extras import read_constants
 from polaron_jax.readers.epw.options import Options
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(flexural|poles)")
-LIF, SHEET, RUNS = ROOT / "examples/lif-hole", ROOT / "examples/hbn-hole", DATA / "epw"
 FOLDERS = [
     SHEET,
     *(
@@ -30,18 +30,6 @@ FOLDERS = [
         for x in ("bn-hole-quadrupole", "bn-hole-slab", "sic-hole-quadrupole", "sic-hole-lifc")
     ),
 ]
-
-
-def at(crystal, k, q):
-    """The bands, the phonons and the vertex (branches, a, b), for crystal coordinates."""
-    tables, (k, q) = crystal.tables, 2 * np.pi * np.array([k, q])[:, : crystal.dim]
-    phonon, patterns = tables.modes(q, np)
-    vertex = tables.matrix(patterns.T @ tables.deformation(q, np), k[None], (k + q)[None], np)
-    return np.linalg.eigvalsh(tables.hamiltonian(k, np)), phonon, vertex
-
-
-def squares(crystal, k, q):
-    return (np.abs(at(crystal, k, q)[2]) ** 2).sum((1, 2))
 
 
 @pytest.mark.parametrize(
@@ -161,7 +149,7 @@ def test_a_carrier_that_cannot_exist_is_refused():
 
 
 def test_q2rs_xml_and_its_crystal_sum_rule(tmp_path):
-    text = read_constants(RUNS / "sic-hole-lifc", Options(), 2)
+    text = read_constants(RUNS / "sic-hole-lifc", Options(asr_typ="simple"), 2)
     springs = text.springs + 1e-3 * np.random.default_rng(0).normal(size=text.springs.shape)
 
     def tag(name, values):

@@ -41,6 +41,49 @@ def test_a_bond_coupling_and_a_dispersion_are_the_known_functions(tmp_path):
     assert abs(hole.edge[0]) == pytest.approx(np.pi / 5)
 
 
+@pytest.mark.parametrize(
+    "old, new",
+    [
+        ('"-0.05 eV"', '"-5.0E-02 eV"'),
+        ('"-0.05 eV"', '"-5D-2 eV"'),
+        ("energy = 50", "energy = 5.0d1  # 5.0d1"),
+        ("[[5.0]]", "[[0, 3, 4]]"),
+        ("[[5.0]]", '[["0.5 nm", 0, 0]]'),
+        ("[[5.0]]", '[[9.44863]]\nlength_unit = "bohr"'),
+        ("cell = [1]", "cell = [1, 0, 0]"),
+        ("energy = 40", "reorganisation = 64"),
+        ("energy = 40", 'reorganization = "0.064 eV"'),
+        ("energy = 40", "huang_rhys = 0.64"),
+    ],
+)
+def test_other_ways_to_type_the_same_chain(tmp_path, old, new):
+    model = read(tmp_path, CHAIN.replace(old, new))
+    found = model.lattice, model.band.amplitudes.min(), model.modes.amplitudes, model.coupling[1]
+    assert list(map(np.sum, found)) == pytest.approx([5, -50, 50, 40], rel=1e-6)
+
+
+def test_a_sheet_in_three_dimensions_with_cartesian_positions(tmp_path):
+    places = (
+        "position = [0.5, 0.5, 0]",
+        "cartesian = [3, 2, 1.2]",
+        'position = ["0.3 nm", "2 A", 0]',
+    )
+    text = 'lattice = [[4, 0, 0], [2, 4, 0]]\nmode = [{energy = "9 meV"}]\n'
+    model = read(tmp_path, text + "".join(f"[[orbital]]\n{x}\n" for x in places))
+    np.testing.assert_allclose(model.centres, [[3, 2]] * 3)
+
+
+def test_an_acoustic_mode_is_read_and_a_coupling_that_it_cannot_bear_is_named(tmp_path):
+    text = CHAIN.replace("energy = 50", "energy = 50\ndispersion = [{cell = [1], energy = -25}]")
+    model = read(tmp_path, text)
+    assert model.phonon(0.0) == 0
+    with pytest.raises(pj.InputError, match="mode 1 reaches zero energy"):
+        pj.quasiparticle(0, model, 0)
+    by_differences = read(tmp_path, text + "[[coupling]]\nmode_cell = [1]\nenergy = -40\n")
+    with pytest.raises(pj.InputError, match="infinitely many acoustic phonons"):
+        pj.quasiparticle(0, by_differences, 0)
+
+
 def test_two_molecules_have_a_hermitian_band_and_vertex():
     model, (k, q) = (
         pj.read_model(ROOT / "examples/herringbone.toml"),
@@ -90,7 +133,12 @@ def test_rubrene_has_the_published_mobility():
         ('mode = "stretch"', 'mode = "strech"', "did you mean 'stretch'"),
         ("energy = 40", "energy = 40\nrelaxation = 3", "either energy"),
         ("[[5.0]]", "[[0.0]]", "zero or parallel"),
+        ("[[5.0]]", '[["5 furlong"]]', "has the unit 'furlong'"),
+        ("cell = [1]", "cell = [1, 1, 0]", "of which there are 1"),
+        ("energy = 40", "huang_rhys = -1", "must not be negative"),
+        ("[[5.0]]", "[[5.0]]\n" + "a." * 20_000 + "a = 1", "line 4: .*limit of 32 dotted"),
     ],
+    ids=lambda text: text[:24],
 )
 def test_a_mistake_is_named(tmp_path, old, new, cause):
     with pytest.raises(pj.InputError, match=cause):

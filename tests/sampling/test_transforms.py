@@ -135,7 +135,7 @@ def test_programs_export_for_cuda_without_host_callbacks_or_unordered_sums(name)
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
     assert_keeps_all_digits(text)
     # A GPU adds to one place in any order, which only whole numbers can bear.
-    scatters = re.findall(r"stablehlo.scatter.*unique_indices = false.*\n(.*)", text)
+    scatters = re.findall(r'"stablehlo.scatter"(?!.*unique_indices = true).*\n(.*)', text)
     assert all("i32>" in operands for operands in scatters)
     assert scatters or name not in ("boltzmann", "cumulant")
 

@@ -19,6 +19,7 @@ from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _GOALS = 0.003, 0.01  # the error at which a default run ends, for a formula and for a crystal
+_MANY_ENTRIES = 512  # of a vertex, from which a formula is as costly as a crystal
 _MOST_SAMPLES = 1 << 23  # of a default run; a crystal's has an eighth
 _FASTEST = (
     1 / 2
@@ -34,7 +35,7 @@ def _caveat(request: Request, relaxation_rate: float) -> str:
         > _FASTEST,
     }
     found = [cause for cause, applies in causes.items() if applies]
-    where = f"at T = {request.temperature:g}"
+    where = f"at {request.warmth}"
     return f"Boltzmann's equation does not hold {where}: {'; and '.join(found)}" if found else ""
 
 
@@ -42,12 +43,8 @@ def answer(call: Call) -> Mobility:
     request, budget, geometry = call.request, call.budget, geometry_of(call.request.model)
     if request.grid is not None:
         raise InputError("frequency: Boltzmann's method gives the mobility at zero frequency alone")
-    sampler, task = set_up(request)
-    start, temperature, is_costly = (
-        task.start,
-        float(task.start.temperature),
-        request.model.is_crystal,
-    )
+    temperature, model = request.temperature / request.units.unit, request.model
+    is_costly = model.is_crystal or model.branches * model.orbitals**2 > _MANY_ENTRIES
     solutions: dict[int, Solution] = {}
 
     def solution_of(estimate: Estimate) -> Solution:
@@ -67,7 +64,9 @@ def answer(call: Call) -> Mobility:
     asked = {"observable": "mobility", "method": "boltzmann", "direction": call.direction.tolist()}
     with call.session(**asked) as session:
         session.enter("collisions")  # not "boltzmann", whose sums are in a basis without pockets
-        run = Run(sampler, task, session, f"collisions, T = {request.temperature:g}")
+        with session.stage(f"valleys, {request.warmth}"):
+            sampler, task = set_up(request)
+        start, run = task.start, Run(sampler, task, session, f"collisions, {request.warmth}")
         outcome = run.finish(
             budget.or_samples(sampler.widening * _MOST_SAMPLES, 8 if is_costly else 1),
             precision if budget.rel_error else None,
@@ -115,7 +114,7 @@ def answer(call: Call) -> Mobility:
             converged=not doubt,
             samples=outcome.samples,
             warnings=(
-                *mobility_warnings(request.temperature, doubt),
+                *mobility_warnings(request.temperature, doubt, request.model.has_units),
                 *filter(None, [caveat]),
                 *request.notes,
             ),

@@ -156,7 +156,7 @@ def _nodes(
     reached = sum(x < bottom + THERMAL_RANGE * scale for x, _ in jumps)
     jumps = jumps[: int(np.clip(reached, 1, min(count // 7 - 1, 4)))]
     ladder = THERMAL_RANGE * scale * np.linspace(0, 1, (count + 1) // (1 + len(jumps)) - 2) ** 2.5
-    across = -np.array([0.02, 0.3]) * min(scale, phonon)
+    across = -np.array([0.02 * scale, 0.3 * min(scale, phonon)])  # the first clears the Gaussian
     nodes = np.concatenate([bottom + ladder, *(x + y * np.r_[ladder, across] for x, y in jumps)])
     nodes = np.r_[nodes, np.full(count - len(nodes), bottom + 2 * phonon)]
     return np.sort(np.clip(nodes, bottom, top)) + 1e-4 * scale * np.arange(count)  # so they rise

@@ -32,6 +32,7 @@ from polaron_jax.xla.histogram import histogram
 from polaron_jax.xla.matrices import eigensystems
 
 GAINS = 256  # bins of the energy that a collision brings
+HEATED = 1.7  # carriers are drawn at this multiple of the temperature
 _PRIOR_SHARE = 2e-3  # of a pocket's collisions, which steady the lifetime of a hat that has few
 _EVEN_SHARE = 0.05  # of the odds of the gains, which learning leaves alone
 
@@ -189,6 +190,8 @@ class CollisionSampler(Sampler):
         )
         occupied = carriers.share * jnp.exp(-carriers.energy / start.temperature)
         turn = ((upper.velocity - lower.velocity) ** 2).sum(1)
+        # Fast carriers need gains of their own, so these count as often as they are drawn.
+        as_drawn = jnp.exp(jnp.minimum(lower.energy / start.temperature, 20) * (1 - 1 / HEATED))
         squares = (carriers.velocity[:, :, None] * carriers.velocity[:, None]).reshape(-1, dim**2)
 
         def gram(weights: Array, values: Array) -> Array:
@@ -208,7 +211,7 @@ class CollisionSampler(Sampler):
             "collisions": matmul(narrow, cells[0] + cells[1]),
             "branches": matmul(turn, by_branch[0]),
             "blurred": matmul(turn, blurred),
-            "gains": histogram(gain, (narrow + wide / 2) * turn, GAINS),
+            "gains": histogram(gain, (narrow + wide / 2) * turn * as_drawn, GAINS),
         }
         return state, sums, ()
 

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError, widen
 from polaron_jax.methods.boltzmann.absorption import directed
 from polaron_jax.methods.boltzmann.basis import THERMAL_RANGE, Basis, basis_for
-from polaron_jax.methods.boltzmann.sampler import GAINS, CollisionSampler, Draws, Start
+from polaron_jax.methods.boltzmann.sampler import GAINS, HEATED, CollisionSampler, Draws, Start
 from polaron_jax.methods.boltzmann.valleys import BOXES, Boxes, boxes_below
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima
@@ -36,7 +37,7 @@ def _draws(boxes: Boxes, density: np.ndarray, dtype: np.dtype) -> Draws:
     return Draws(*(_padded(x, dtype) for x in parts))
 
 
-def _padded(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+def _padded(values: Numbers, dtype: DTypeLike) -> Numbers:
     """To one size, so that all temperatures share their compiled code."""
     return values[np.minimum(np.arange(BOXES), len(values) - 1)].astype(dtype)
 
@@ -86,7 +87,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
     return Start(
         _padded(boxes.centre, dtype),
         _padded(boxes.side, dtype),
-        _draws(boxes, near_edge * (np.exp(-boxes.lowest / (1.7 * temperature)) + 1e-6), dtype),
+        _draws(boxes, near_edge * (np.exp(-boxes.lowest / (HEATED * temperature)) + 1e-6), dtype),
         _draws(boxes, near_edge * np.exp(-beyond / (2.5 * temperature)), dtype),
         steps.astype(dtype),
         dtype.type(edge),

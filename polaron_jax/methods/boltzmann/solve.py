@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
+from polaron_jax.arrays import Numbers
 from polaron_jax.methods.boltzmann.basis import FEWER_PATCHES, Basis
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.sampling.estimates import Sums
@@ -12,6 +13,7 @@ from polaron_jax.sampling.estimates import Sums
 _INDEPENDENT = 1e-3  # the least eigenvalue of the normalised matrix; below, functions are alike
 _TRIED = 1000  # carriers of a cell, of which some would have collided if they could
 _SEEN = 2e-5  # of the carriers: a cell with fewer lies at the end of the range that is sampled
+_RARE, _HARDLY_TURNED = 1e-3, 0.05  # of the carriers; of their rate, that relaxes the current
 _NEVER = 1e-3  # of the mean rate, which the tails of the Gaussian may still give such a cell
 # Of what a refinement changes. Errors fall as a square, except where the rate jumps, as it does
 # below three dimensions.
@@ -46,7 +48,20 @@ def _independent(matrix: np.ndarray, functions: np.ndarray) -> np.ndarray:
     return functions @ (vectors[:, values > _INDEPENDENT] / np.sqrt(values[values > _INDEPENDENT]))
 
 
-def _every_other_hat(nodes: np.ndarray) -> np.ndarray:
+def _is_felt(
+    collisions: np.ndarray, forgetful: np.ndarray, functions: np.ndarray, is_rare: np.ndarray | bool
+) -> np.ndarray:
+    """For each column of `functions`. One that few streams have felt is fitted to their noise."""
+    by_stream, rate = (((x @ functions) * functions).sum(-2) for x in (collisions, forgetful))
+    whole, most = by_stream.sum(0), by_stream.max(0)
+    # One that most have felt stays, even if a single soft phonon outweighs them.
+    is_common = np.median(by_stream, 0) > np.where(is_rare, 0.2, 0.01) * by_stream.mean(0)
+    # Rare carriers that were only seen to fly on have missed the collisions that turn them.
+    is_turned = whole > _HARDLY_TURNED * is_rare * rate
+    return (is_common | (most < np.where(is_rare, 0.15, 0.5) * whole)) & is_turned
+
+
+def _every_other_hat(nodes: Numbers) -> np.ndarray:
     """In terms of all hats."""
     count, hats = nodes.shape
     kept = np.unique(np.r_[0:hats:2, hats - 1])
@@ -65,17 +80,21 @@ def _size(change: np.ndarray) -> np.ndarray:
 def solve(sums: Sums, basis: Basis, temperature: float) -> Solution:
     total = {name: values.sum(0) for name, values in sums.items()}
     (count, dim), hats, own = total["drive"].shape, basis.nodes.size, basis.nodes[:-1].size
-    # A function that only a stream or two have felt would be fitted to their noise. One that
-    # most have felt stays, even if a single soft phonon outweighs them.
-    diagonal = np.diagonal(sums["value"], axis1=1, axis2=2)
-    is_felt = (diagonal.max(0) < 0.5 * diagonal.sum(0)) | (
-        np.median(diagonal, 0) > 0.01 * diagonal.mean(0)
+    shares = total["carriers"] / total["carriers"][:own].sum()
+    is_rare = (shares < _RARE).repeat(dim)
+    is_felt = _is_felt(sums["value"], total["forgetful"], np.eye(count), is_rare)
+    # The rare hats of a pocket that are not felt alone may be felt as one.
+    pockets = np.arange(count // dim)[:, None] // basis.nodes.shape[1] == range(
+        len(basis.nodes) - 1
     )
+    tails = (is_rare & ~is_felt)[:, None] * np.kron(pockets, np.eye(dim))
+    tails = tails[:, _is_felt(sums["value"], total["forgetful"], tails, True)]
 
     def replicas(name: str, cells: np.ndarray) -> np.ndarray:
         """In the basis of the columns of `cells`. Noise in A raises b·A⁻¹b, which these undo."""
         size = dim * len(cells)
         functions = is_felt[:size, None] * np.kron(cells, np.eye(dim))
+        functions = np.hstack([functions, tails[:size]])
         functions = _independent(total["forgetful"][:size, :size], functions)
         parts = (
             functions.T @ sums[name][:, :size, :size] @ functions,
@@ -84,7 +103,7 @@ def solve(sums: Sums, basis: Basis, temperature: float) -> Solution:
         )
         matrix, drive, norm = (x.sum(0) - np.concatenate([0 * x[:1], x]) for x in parts)
         tensors = drive.mT @ np.linalg.solve(matrix, drive) / norm
-        return len(diagonal) * tensors[0] - (len(diagonal) - 1) * tensors[1:]
+        return (len(tensors) - 1) * tensors[0] - (len(tensors) - 2) * tensors[1:]
 
     whole = np.eye(count // dim)
     fewer_patches = whole[np.r_[:hats, hats + basis.parent]]
@@ -98,10 +117,7 @@ def solve(sums: Sums, basis: Basis, temperature: float) -> Solution:
     # What patches miss falls as the square of their width.
     rest = (best - replicas("value", fewer_patches)) / (FEWER_PATCHES ** (2 / dim) - 1)
     # Carriers whose functions were dropped are missing, and the softest phonons are in doubt.
-    is_lost, shares = (
-        ~is_felt.reshape(-1, dim).any(1),
-        total["carriers"] / total["carriers"][:own].sum(),
-    )
+    is_lost = is_felt.reshape(-1, dim).sum(1) == 0
     truncation = _MOST_LEFT[dim] * sum(map(_size, changes)) + _size(rest)
     blurred = total["blurred"] / (total["branches"].sum() or 1)
     truncation += (shares[:own][is_lost[:own]].sum() + blurred) * best.mean(0)

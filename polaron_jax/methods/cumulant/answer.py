@@ -10,6 +10,7 @@ from polaron_jax.methods.cumulant.sampler import LineSampler, Start
 from polaron_jax.methods.cumulant.transform import Transform, spectral
 from polaron_jax.methods.lines import Line, polaron_line
 from polaron_jax.models.base import coordinates_per_line
+from polaron_jax.probing import flexural
 from polaron_jax.probing.extent import extent
 from polaron_jax.randomness import Purpose
 from polaron_jax.results.statistics import pseudo_values, standard_error
@@ -142,11 +143,23 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
     error = standard_error(replicas, rounding)
     by_band = (frequency + 1j * transform.eta)[:, None] - energies - 1 / green
     sigma = np.einsum("an,swn,bn->swab", vectors, by_band, vectors.conj())
+    shift = _flexural_shift(request, transform.eta)
+    cut, halved = (
+        spectral(transform.green(estimate.mean[None], frequency + x)) for x in (0, shift)
+    )
+    by_cut = np.abs(halved - cut)[0]
+    truncation = truncation + by_cut
     share = (error + truncation).sum() / np.abs(values[0]).sum()
+    advice = "use a larger eta"
+    if by_cut.sum() > truncation.sum() / 2 > error.sum():
+        advice = (
+            f"without a Debye–Waller term, a sheet's flexural phonons lower the line by another "
+            f"{units.unit * shift:.2g} meV each time that their cut is halved"
+        )
     doubt = (
         outcome.shortfall
         if share <= CURVE_TOLERANCE
-        else f"it is uncertain by {share:.0%}; use a larger eta"
+        else f"it is uncertain by {share:.0%}; {advice}"
     )
     line, matrix = _line(call, transform, estimate), vectors.shape * (len(vectors) > 1)
 
@@ -175,6 +188,12 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
         warnings=(f"the spectrum at {request.where} has not converged: {doubt}",) * bool(doubt),
         **call.provenance(outcome),
     )
+
+
+def _flexural_shift(request: Request, eta: float) -> float:
+    if not flexural.is_warm_sheet(request.model, request.temperature):
+        return 0.0
+    return flexural.shift_by_halving(request.one_phonon, flexural.CUT / request.units.unit, eta)
 
 
 def _line(call: Call, transform: Transform, estimate: Estimate) -> Line:

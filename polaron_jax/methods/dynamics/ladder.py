@@ -1,5 +1,6 @@
 """Runs of growing sizes, until what they leave out is as small as the wait justifies."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cache
@@ -79,10 +80,11 @@ class Ladder:
 
         session.enter("dynamics")
         budget, wish = self.call.budget, self.wish
+        stages = itertools.count(1)
         while True:
             plan = plan_of(self.question, wish, bases(wish.rows), self.call.request.batch)
             rung = _Rung(self, plan, wish)
-            outcome = rung.run(session, label, budget)
+            outcome = rung.run(session, f"{label}, stage {next(stages)} ({plan})", budget)
             finish = Finish(plan, outcome, rung.reading(outcome.estimate))
             larger = rung.larger(outcome.estimate)
             if larger == wish or outcome.interrupted:
@@ -167,5 +169,7 @@ def doubts(estimate: Estimate, reading: Reading, xp: ModuleType) -> dict[str, An
         & (shares.basis == largest),
         "the largest lattice that fits is too small; a larger eta needs less": is_uncertain
         & (shares.lattice == largest),
+        "the shortest step that it can afford is too long; a larger eta needs fewer": is_uncertain
+        & (shares.step == largest),
         "its error is too large; use more samples": is_uncertain,
     }

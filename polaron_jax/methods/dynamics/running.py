@@ -51,6 +51,7 @@ def question_of(call: Call, direction: np.ndarray | None) -> Question:
     request, unit = call.request, call.request.units.unit
     try:
         lattice = request.lattice.hermitian
+        lattice.check_grid()
         _ = lattice.hops, lattice.couplings
     except InputError as error:
         raise TooCostly(f"cannot take this model: {error}") from error

@@ -34,7 +34,7 @@ def first_wish(question: Question) -> Wish:
     turns = min(12 / question.mean_phonon(-1), 7 / (question.eta or 1e-30))
     duration = max(7 * memory, turns * question.is_quantum.any())
     paths = _FREE_PATHS[lattice.dim] * question.speed * memory / (1 if question.is_current else 4)
-    length = 2 * round_up(max(paths, _FEWEST_CELLS[lattice.dim]) / 2)
+    length = 2 * round_up(max(paths, _FEWEST_CELLS[lattice.dim], lattice.resolving) / 2)
     if not question.is_quantum.any():
         return Wish(lattice.orbitals, length, duration)
     return Wish((32 if question.is_sampled else 128) * lattice.orbitals, length, duration)
@@ -53,6 +53,10 @@ class Plan:
     @property
     def times(self) -> int:
         return BLOCK * self.sampler.clock.blocks
+
+    def __str__(self) -> str:
+        cells = math.prod(self.sampler.cells)
+        return f"{self.bases[-1].rows} clouds{f', {cells} cells' * (cells > 1)}, {self.times} steps"
 
     def start(self, question: Question) -> Start:
         cells = self.sampler.cells

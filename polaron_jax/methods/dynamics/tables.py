@@ -11,6 +11,7 @@ from polaron_jax.methods.dynamics.clouds import Clouds, Moves, States, rows_of
 from polaron_jax.probing.lattice import Lattice
 
 _ROUNDING = 1e-6  # of the largest weight: a smaller imaginary part is float32's
+STILL = 1e-9  # a shorter distance is rounding, and carries no current
 
 
 class Split(NamedTuple):
@@ -78,7 +79,7 @@ def hamiltonian(
 def current(basis: Basis, lattice: Lattice, direction: np.ndarray, dtype: np.dtype) -> Operator:
     distance = lattice.distances(basis.clouds.links, direction)[basis.moves.link]
     values = distance * values_of(basis.moves, basis.clouds, lattice, np.zeros(lattice.dim))
-    return Operator(None, *_tables(basis, values, np.abs(distance) > 1e-9, dtype))
+    return Operator(None, *_tables(basis, values, np.abs(distance) > STILL, dtype))
 
 
 def widened(operator: Operator, multiple: int) -> Operator:

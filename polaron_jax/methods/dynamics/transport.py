@@ -9,8 +9,11 @@ import numpy as np
 from polaron_jax.checks import InputError
 from polaron_jax.methods.call import Call
 from polaron_jax.methods.dynamics.reading import Reading, read
-from polaron_jax.methods.dynamics.running import Found, Observable, run
+from polaron_jax.methods.dynamics.running import Found, Observable, question_of, run
+from polaron_jax.methods.dynamics.tables import STILL
 from polaron_jax.results.types import Mobility, mobility_fields
+from polaron_jax.runtime.driver import Outcome
+from polaron_jax.sampling.estimates import Estimate
 
 
 def answer(call: Call) -> Mobility:
@@ -20,14 +23,41 @@ def answer(call: Call) -> Mobility:
             "a finite lattice needs eta: its levels are sharp, so its current never dies"
         )
 
+    if not request.traced and call.sizes is None and _has_no_current(call):
+        return _at_rest(call)
+
     def asked() -> dict[str, Any]:
         eta = call.eta and float(call.eta)
         return {"observable": "mobility", "direction": call.direction.tolist(), "eta": eta}
 
-    where = "" if request.traced else f" at T = {request.temperature:g}"
+    where = "" if request.traced else f" at {request.warmth}"
     headline = partial(_conductivity, np.zeros(1))
     result = partial(_as_mobility, call, request.geometry.mobility_unit)
     return run(call, Observable(f"mobility{where}", asked, call.direction, headline, result))
+
+
+def _has_no_current(call: Call) -> bool:
+    """Whether nothing hops along the direction, by itself or with a phonon's help."""
+    lattice = question_of(call, call.direction).lattice
+    links = lattice.hops, lattice.couplings.links
+    return all(np.abs(lattice.distances(x, call.direction)).max() < STILL for x in links)
+
+
+def _at_rest(call: Call) -> Mobility:
+    frequency = call.frequencies(call.request.temperature)
+    nothing = np.zeros(np.shape(frequency))[()]
+    return Mobility(
+        **mobility_fields("", 0.0, 0.0, 0.0),
+        **mobility_fields("conductivity", nothing, nothing, nothing),
+        frequency=frequency[()],
+        temperature=float(call.request.temperature),
+        eta=float(call.eta or 0),
+        direction=call.direction,
+        method="dynamics",
+        converged=True,
+        warnings=tuple(call.request.notes),
+        **call.provenance(Outcome(Estimate(None, None, None, {}))),
+    )
 
 
 def _conductivity(frequency: np.ndarray, found: Found) -> Reading:

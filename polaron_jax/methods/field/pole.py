@@ -17,7 +17,7 @@ from polaron_jax.methods.field.readout import Reading, on_lattice, orbital_of, r
 from polaron_jax.methods.field.sampler import BINS, STRETCH, Projection, choose_field, nanoseconds
 from polaron_jax.methods.field.setting import SETTLED, Setting, prepare_lattice, with_half_step
 from polaron_jax.methods.field.sizes import Correction, Ladder, corrected, with_size_error
-from polaron_jax.methods.lags import SEEN, is_unsettled, mass_from, memory
+from polaron_jax.methods.lags import SEEN, mass_from, memory, unsettled
 from polaron_jax.methods.problem import Finding, Parts, Problem
 from polaron_jax.randomness import Purpose
 from polaron_jax.results.shared import Opaque
@@ -277,7 +277,7 @@ def judge(problem: Problem, rung: Rung, parts: Parts) -> Finding:
         f"{_named(rung.setting.cell.shape)} cells are too few; use the population": (
             energy.truncation > max(allowed, 3 * energy.error)
         ),
-        "the field's errors are too large; use more samples": is_unsettled(parts, allowed),
+        **unsettled(parts, allowed, "field"),
     }
     doubts = [outcome.shortfall] if outcome.shortfall else []
     doubts += [cause for cause, failed in checks.items() if failed][:1] + problem.against_bound(

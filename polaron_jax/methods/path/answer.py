@@ -69,7 +69,7 @@ def answer(call: Call) -> Mobility:
             sampler,
             request.bare_task(Purpose.PATH, 0, start),
             session,
-            f"mobility, T = {temperature:g}",
+            f"mobility, {request.warmth}",
         )
         outcome = run.finish(
             budget.or_samples(most),
@@ -98,7 +98,10 @@ def answer(call: Call) -> Mobility:
             modes=len(start.fine.free),
             converged=not doubt,
             samples=outcome.samples,
-            warnings=mobility_warnings(temperature, doubt),
+            warnings=(
+                *mobility_warnings(temperature, doubt, request.model.has_units),
+                *request.notes,
+            ),
             **call.provenance(outcome),
         )
         return delivered(result, outcome)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax.failures import Failure
-from polaron_jax.methods.lags import SEEN, at_last_lag, is_unsettled, mass_from, memory
+from polaron_jax.methods.lags import SEEN, at_last_lag, mass_from, memory, unsettled
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.problem import Parts, Problem
 from polaron_jax.results.types import Resummed
@@ -81,5 +81,5 @@ def checks(
             _BLOCKED_SAFETY * mean.blocked[-1] > allowed / 10
         ),
         **{cause: failed.any() for cause, failed in estimate.failures.items()},
-        "the population's errors are too large; use more samples": is_unsettled(found, allowed),
+        **unsettled(found, allowed, "population"),
     }

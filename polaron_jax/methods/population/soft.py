@@ -67,10 +67,14 @@ def with_soft_modes(problem: Problem, finding: Finding, soft: SoftModes) -> Find
         changed(mass, 1, 0, soft.phonons * mass.mean),
         changed(phonons, 1, soft.phonons, unknown * soft.phonons),
     )
-    is_rough = energy.error + energy.truncation > ENERGY_TOLERANCE * (
-        problem.band.energy - energy.mean
-    )
-    doubts = finding.doubts or ["the energy's error is too large; use more samples"] * bool(
-        is_rough
-    )
+    allowed = ENERGY_TOLERANCE * (problem.band.energy - energy.mean)
+    checks = {
+        "its softest phonons, which are added at second order, matter too much": (
+            energy.truncation > allowed
+        ),
+        "the energy's error is too large; use more samples": (
+            energy.error + energy.truncation > allowed
+        ),
+    }
+    doubts = finding.doubts or [cause for cause, failed in checks.items() if failed][:1]
     return finding._replace(parts=parts, doubts=doubts)

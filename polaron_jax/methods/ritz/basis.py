@@ -24,7 +24,7 @@ def default_lines(states: OnePhonon) -> int:
 def choose_basis(
     states: OnePhonon, wanted: np.ndarray, eta: float, lines: int, on_lattice: bool, dtype: np.dtype
 ) -> Basis:
-    low, high, _ = extent(states)
+    low, high, *_ = extent(states)
     low, high = low - eta, high + eta
     first, last = np.clip([wanted.min() - 5 * eta, wanted.max() + 5 * eta], low, high)
     nodes = _spread(low, high, NODES, eta)

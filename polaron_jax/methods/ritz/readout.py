@@ -20,6 +20,7 @@ from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _USEFUL_ERRORS = 5e-4, 5e-3  # the least and the most at which a default run stops
 _VISIBLE_WEIGHT = 2e-3  # of the lowest pole
+_FEW_PHONONS = 0.5
 _MOST_PHONONS = 3  # at second order, beyond which no order that is allowed will do
 _RIPPLE = 0.01  # of A: what the few poles leave in a continuum, which is no line
 
@@ -91,6 +92,8 @@ def _doubt(outcome: Outcome, shares: dict[str, float], order: int, phonons: floa
         "basis": "eta is too small for the basis; use a larger eta, or a narrower range",
     }
     cause = max(shares, key=shares.__getitem__)
+    if cause == "order" and phonons < _FEW_PHONONS:  # then the coupling is not to blame
+        return f"it is uncertain by {sum(shares.values()):.0%}: eta is too small; use a larger one"
     return f"it is uncertain by {sum(shares.values()):.0%}: {advice[cause]}"
 
 
@@ -111,7 +114,7 @@ def as_spectrum(
     parts = {"samples": error, "order": solution.by_order, "basis": solution.by_basis}
     doubt = _doubt(
         outcome,
-        {name: x.sum() / mean.sum() for name, x in parts.items()},
+        {name: x.sum() / np.abs(mean).sum() for name, x in parts.items()},
         order,
         states.rough_phonons(),
     )

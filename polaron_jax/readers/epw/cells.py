@@ -88,9 +88,9 @@ def grid_of(cells: Cells) -> tuple[int, ...] | None:
     return None
 
 
-def as_written(folder: Path) -> Options:
+def as_written(path: Path) -> Options:
     """What wigner.fmt shows of the run that wrote it."""
-    if not (path := folder / "wigner.fmt").exists():
+    if not path.exists():
         return Options()
     electrons, phonons, _ = cells_from_file(path)
     with reading(path):
@@ -102,7 +102,7 @@ def find_cells(
     folder: Path, options: Options, structure: Structure, matrices: Matrices
 ) -> tuple[list[Cells], tuple[int, ...]]:
     """Those of the electrons, the phonons and the vertex; and the phonons' grid."""
-    if (path := folder / "wigner.fmt").exists():
+    if (path := options.file(folder, "wigner")).exists():
         found, source = cells_from_file(path), f"{path} does"
     elif options.k_grid is None or options.q_grid is None or options.use_ws is None:
         raise InputError(

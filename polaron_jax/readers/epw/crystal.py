@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, as_path, check_integer, warn_of_model
+from polaron_jax.checks import InputError, as_path, check_integer, kept_warnings, warn_of_model
 from polaron_jax.constants import BOHR, DALTON
 from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.readers.epw.dipoles import (
@@ -19,7 +19,7 @@ from polaron_jax.readers.epw.elements import elements_of
 from polaron_jax.readers.epw.faults import refuse_imaginary_phonons, warn_of_slow_decay
 from polaron_jax.readers.epw.gap import carriers_bands
 from polaron_jax.readers.epw.options import Options
-from polaron_jax.readers.epw.run import read_run
+from polaron_jax.readers.epw.run import Run, read_run
 from polaron_jax.readers.epw.tables import (
     bare_tables,
     from_edge,
@@ -43,17 +43,33 @@ def read_epw(
     version: str | None = None,
     system_2d: str | None = None,
     elements: Sequence[str] | None = None,
+    asr_typ: str | None = None,
+    spin: str | None = None,
+    full_bands: int | None = None,
 ) -> WannierCrystal:
     """The electron, or the `hole`, of the crystal whose EPW files lie in `folder`.
 
     `sites` makes it a periodic lattice. `recentre` interpolates the vertex about the orbitals;
     without it, the numbers are EPW's. The other arguments are what the files do not record, and
     come by default from EPW's input and output in the folder. `version` is Quantum ESPRESSO's,
-    and `elements` are the symbols of the atoms or of their species.
+    and `elements` are the symbols of the atoms or of their species. `spin` is "up" or "down" in a
+    spin-polarised run, and `full_bands` counts the Wannier bands below the gap.
     """
     grids = _per_axis("k_grid", k_grid), _per_axis("q_grid", q_grid)
+    if spin not in (None, "up", "down"):
+        raise InputError(f"spin must be 'up' or 'down', not {spin!r}")
     given = Options(*grids, use_ws, lpolar, old_gaussian=_is_old(version), system_2d=system_2d)
-    run = read_run(as_path(folder), given, -1 if hole else 1, recentre)
+    given = given._replace(asr_typ=asr_typ, spin=spin)
+    with kept_warnings() as notes:
+        run = read_run(as_path(folder), given, -1 if hole else 1, recentre)
+        crystal = _crystal_of(run, sites, recentre, elements, full_bands)
+    return replace(crystal, notes=tuple(notes))
+
+
+def _crystal_of(
+    run: Run, sites: Any, recentre: bool, elements: Sequence[str] | None, full_bands: int | None
+) -> WannierCrystal:
+    hole = run.sign < 0
     folder, structure, shape = run.folder, run.structure, _per_axis("sites", sites, run.dim)
     changes = {"hermiticity": run.defect}
     tables, changes["acoustic_sum_rule"] = with_sum_rule(
@@ -66,7 +82,7 @@ def read_epw(
         refuse_imaginary_phonons(folder, tables, run.grid, run.dim == 2)
     warn_of_slow_decay(folder, structure, run.cells[0], run.matrices.hopping, run.coarse.squares)
 
-    bands = carriers_bands(folder, tables, structure, run.matrices.fermi, bool(hole))
+    bands = carriers_bands(run, tables, full_bands)
     if recentre or bands < tables.orbitals:
         tables, lost, structure = with_recentred_vertex(run, tables, bands)
     else:
@@ -75,7 +91,7 @@ def read_epw(
     tables, valleys, degeneracy = from_edge(in_dimensions(run.dim, replace(tables, sites=shape)))
     tables = tables.on_lattice() if shape else tables
     atoms, centres = (BOHR * structure.alat * x for x in (structure.positions, structure.centres))
-    source = {"crystal": run.digest(), "hole": bool(hole), "recentre": bool(recentre)}
+    source = {"title": run.title, "crystal": run.digest(), "hole": hole, "recentre": bool(recentre)}
     masses, names = structure.masses / DALTON, elements_of(folder, structure, elements)
     return WannierCrystal(
         tables, atoms, centres, masses, valleys, degeneracy, changes, source, names

@@ -2,13 +2,12 @@
 
 import itertools
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 
-from polaron_jax.checks import InputError, warn_of_model
+from polaron_jax.checks import InputError
 from polaron_jax.constants import RYDBERG
 from polaron_jax.models.cells import cells_of, momenta_of
 from polaron_jax.models.long_range import Axes, LongRange
@@ -66,7 +65,9 @@ def long_range_of(
         raise InputError("the run has long-range terms, but no dielectric tensor; ph.x needs epsil")
     screening = epsilon if dim == 3 else (epsilon - np.eye(3)) * height / 2
     damping = 1 / (
-        4 * np.array([unit**2, unit if options.old_gaussian else unit**2]) * moments.ewald
+        4
+        * np.array([unit**2, unit if options.old_gaussian and dim == 3 else unit**2])
+        * moments.ewald
     )
     reciprocal = np.linalg.inv(lattice).T
 
@@ -119,44 +120,27 @@ def at_centres(far: LongRange, structure: Structure) -> LongRange:
     return replace(far, carriers=places[:, : len(far.reciprocal)])
 
 
-def was_polar(
-    folder: Path,
-    far: LongRange,
-    structure: Structure,
-    coarse: Coarse,
-    total: np.ndarray,
-    grid: tuple[int, ...],
-) -> bool:
-    """With lpolar, the files lack the dipole terms. The longest waves show whether they do."""
-    q = 2 * np.pi * np.diag(1 / np.array(grid))[np.array(grid) > 1]
-    stored = np.tensordot(np.exp(1j * q @ cells_of(grid).T), total[..., coarse.densities], 1)
-    rest = stored - at_centres(far, structure).potential(q, np)
-    without, within = np.linalg.norm(rest + far.potential(q, np)), np.linalg.norm(rest)
-    if min(without, within) >= 0.6 * max(without, within):
-        raise InputError(
-            f"{folder}: the files do not tell whether lpolar was set; "
-            "put EPW's input there, or give lpolar"
-        )
-    warn_of_model(
-        f"{folder} has no EPW input; judging by the vertex, lpolar was {without < within}"
-    )
-    return bool(without < within)
-
-
 def with_sum_rule(tables: WannierTables, masses: np.ndarray) -> tuple[WannierTables, float]:
-    """A rigid shift costs nothing. EPW's dipole term needs the first correction, to each atom."""
+    """A rigid shift costs nothing; and how far the files' own springs are from that.
+
+    EPW takes a constant off each atom's springs with the long-range terms. It differs between
+    versions, and the rule fixes it. A projection mends what is left.
+    """
     roots, atoms = np.sqrt(masses.repeat(3)), len(masses)
     home, springs = np.flatnonzero(~tables.spring_cells.any(1))[0], tables.springs.copy()
-    at_rest = tables.dynamical_matrix(np.zeros(3), np)
-    dipoles = (at_rest - springs.sum(0)).real * np.outer(roots, roots)
-    own = np.einsum("aibj,ac->aicj", dipoles.reshape(atoms, 3, atoms, 3), np.eye(atoms))
-    own = own.reshape(at_rest.shape) / np.outer(roots, roots)
-    own = (own + own.T) / 2
+    at_rest, weights = tables.dynamical_matrix(np.zeros(3), np).real, np.outer(roots, roots)
+
+    def on_own_atom(matrix: np.ndarray) -> np.ndarray:
+        forces = (matrix * weights).reshape(atoms, 3, atoms, 3)
+        own = np.einsum("aibj,ac->aicj", forces, np.eye(atoms)).reshape(matrix.shape) / weights
+        return (own + own.T) / 2
+
     shifts = np.tile(np.eye(3), (atoms, 1)) * roots[:, None] / masses.sum() ** 0.5
     others = np.eye(len(roots)) - shifts @ shifts.T
-    change = (others @ (at_rest - own) @ others - (at_rest - own)).real
-    springs[home] += change - own
-    return replace(tables, springs=springs), float(np.linalg.norm(change) / np.linalg.norm(springs))
+    change = others @ (at_rest - on_own_atom(at_rest)) @ others - at_rest
+    defect = change + on_own_atom(at_rest - springs.sum(0).real)
+    springs[home] += change
+    return replace(tables, springs=springs), float(np.linalg.norm(defect) / np.linalg.norm(springs))
 
 
 def on_cells(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

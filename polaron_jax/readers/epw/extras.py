@@ -23,10 +23,16 @@ def read_quadrupoles(folder: Path, options: Options, modes: int) -> np.ndarray |
     path = folder / "quadrupole.fmt"
     if options.system_2d not in (None, "no", "quadrupole"):
         return None
+    were_on = _has_positions(folder, options)
     if not path.exists():
-        if options.read_quadrupoles or options.system_2d == "quadrupole" or _has_positions(folder):
+        if options.read_quadrupoles or options.system_2d == "quadrupole" or were_on:
             raise InputError(f"{path} is missing, but EPW's run has used quadrupoles; put it back")
         return None
+    if were_on is False:
+        raise InputError(
+            f"{path} was not there when EPW wrote its tables, which so hold the quadrupoles' part "
+            "already; move it away, or run EPW again"
+        )
     with reading(path):
         rows = numbers_of(words_of(path, skipped_lines=1)[: 8 * modes]).reshape(modes, 8)
         places = (3 * rows[:, 0] + rows[:, 1] - 4).astype(int)
@@ -35,18 +41,18 @@ def read_quadrupoles(folder: Path, options: Options, modes: int) -> np.ndarray |
         return rows[np.argsort(places), 2:][:, _VOIGT]
 
 
-def _has_positions(folder: Path) -> bool:
+def _has_positions(folder: Path, options: Options) -> bool | None:
     """Every second number of vmedata.fmt is zero unless quadrupoles were on."""
-    structure, path = folder / "wigner.fmt", folder / "vmedata.fmt"
+    structure, path = (options.file(folder, name) for name in ("wigner", "vmedata"))
     if not (path.is_file() and structure.is_file()):  # before 7.4 the file may have one table
-        return False
+        return None
     with path.open(encoding="latin-1") as file:
         return any(re.search(r"[1-9]", line) for line in file.readlines(1 << 12)[1::2])
 
 
-def read_positions(folder: Path, matrices: Matrices) -> np.ndarray:
+def read_positions(path: Path, matrices: Matrices) -> np.ndarray:
     """⟨a 0|r|b R⟩ (cells, a, b, 3) in bohr, in the form that EPW's term with quadrupoles takes."""
-    path, (cells, orbitals, _) = folder / "vmedata.fmt", matrices.hopping.shape
+    cells, orbitals, _ = matrices.hopping.shape
     with reading(path):
         pairs = numbers_of(words_of(path)).reshape(orbitals, orbitals, cells, 3, 2, 2)[..., 1, :]
         return np.moveaxis(pairs @ [1, 1j], 2, 0)
@@ -117,7 +123,12 @@ def read_constants(folder: Path, options: Options, atoms: int) -> Constants:
         raise InputError(
             f"{paths[0]} is missing. With lifc, the force constants are in that file of q2r.x"
         )
-    if (rule := options.asr_typ or "simple") not in ("simple", "crystal"):
+    if (rule := options.asr_typ) is None:
+        raise InputError(
+            f"{folder}: with lifc, the files do not record the sum rule. Put EPW's input there, "
+            "or give asr_typ (--asr-typ simple or crystal)"
+        )
+    if rule not in ("simple", "crystal"):
         raise InputError(f"asr_typ = {rule!r} is not covered; only 'simple' and 'crystal' are")
     with reading(path):
         found = (_from_xml if path.suffix == ".xml" else _from_text)(path, atoms)

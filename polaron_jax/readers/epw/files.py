@@ -115,7 +115,8 @@ def read_structure(path: Path, matrices: Matrices) -> Structure:
         species = rest[-atoms:].astype(int) - 1
         masses = rest[:-atoms][species]
         is_recent = logicals[1:2] == [logicals[0] + 1]
-        tail = words[logicals[0] + 1 + is_recent :]
+        # From 7.6 on, one more tells of Hubbard's U, which the tables hold already.
+        tail = [word for word in words[logicals[0] :] if word not in ("T", "F")]
         if len(tail) > 3 * orbitals + 3 * is_recent:
             raise InputError(f"{path} has more orbitals than epwdata.fmt's {orbitals}; {_MIXED}")
         centres = numbers_of(tail[: 3 * orbitals]).reshape(orbitals, 3)
@@ -134,7 +135,7 @@ def _is_reciprocal(lattice: np.ndarray, other: np.ndarray) -> bool:
     return np.allclose(lattice @ other.T, np.eye(3), atol=1e-5)
 
 
-def find_vertex(folder: Path, prefix: str | None, outdir: str | None) -> Path:
+def find_vertex(folder: Path, prefix: str | None, outdir: str | None, channel: str) -> Path:
     """Where EPW's input says; or else the only one in the folder, or in those one level down."""
     named = [folder / outdir] if outdir else []
     places = dict.fromkeys(
@@ -146,9 +147,9 @@ def find_vertex(folder: Path, prefix: str | None, outdir: str | None) -> Path:
         for place in places
         for ending in (".xz", ".gz", "")
         for path in sorted(place.glob(f"*.epmatwp{ending}"))
-        if path.is_file()
+        if path.is_file() and (".down." in path.name) == bool(channel)
     }
-    paths = [path for path in found.values() if path.name.startswith(f"{prefix}.epmatwp")]
+    paths = [path for path in found.values() if path.name.startswith(f"{prefix}{channel}.epmatwp")]
     if paths and named and paths[0].parent == named[0].resolve():
         if len(paths) > 1:
             warn_of_model(f"{paths[0]} is read, as EPW's input says, and not {paths[1]}")
@@ -160,8 +161,8 @@ def find_vertex(folder: Path, prefix: str | None, outdir: str | None) -> Path:
             warn_of_model(f"EPW's input names {prefix}.epmatwp, but only {candidates[0]} is there")
         return candidates[0]
     raise InputError(
-        f"{folder}: {prefix or 'PREFIX'}.epmatwp is missing; EPW writes it to its outdir when "
-        "epwwrite = .true. Copy it here, or link to it"
+        f"{folder}: {prefix or 'PREFIX'}{channel}.epmatwp is missing; EPW writes it to its outdir "
+        "when epwwrite = .true. Copy it here, or link to it"
     )
 
 

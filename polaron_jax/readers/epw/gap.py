@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
-from polaron_jax.checks import InputError, warn_of_model
+from polaron_jax.checks import InputError, check_integer
 from polaron_jax.constants import RYDBERG
 from polaron_jax.models.cells import cells_of, index_of, momenta_of
 from polaron_jax.models.fourier import series
@@ -20,6 +20,7 @@ from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.readers.epw.cells import Cells, rebuilt
 from polaron_jax.readers.epw.dipoles import on_cells
 from polaron_jax.readers.epw.files import Structure
+from polaron_jax.readers.epw.run import Run
 from polaron_jax.readers.epw.vertex import Coarse, adjoints, halved
 
 _SEARCH_GRID = 12
@@ -34,29 +35,36 @@ def _fine(size: int, grid: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(max(size, n) if n > 1 else 1 for n in grid)
 
 
-def carriers_bands(
-    folder: Path, tables: WannierTables, structure: Structure, fermi: float, is_hole: bool
-) -> int:
+def carriers_bands(run: Run, tables: WannierTables, given: int | None) -> int:
     """How many of the highest bands of `tables`, which for a hole are upside down, it has."""
-    count, sign = tables.orbitals, -1 if is_hole else 1
+    folder, count, sign, is_hole = run.folder, tables.orbitals, run.sign, run.sign < 0
+    fermi = run.matrices.fermi
     levels = np.sort(
         sign * np.linalg.eigvalsh(tables.hamiltonian(momenta_of((_SEARCH_GRID,) * 3), np))
     )
     below, above = np.r_[-np.inf, levels.max(0)], np.r_[levels.min(0), np.inf]
     gaps = np.flatnonzero(above > below)  # by the number of bands under each
     apart = np.maximum(below[gaps] - RYDBERG * fermi, RYDBERG * fermi - above[gaps])
-    full, counted = gaps[apart.argmin()], structure.full_bands
+    # The file counts the electrons of both spins, however they are shared.
+    full, counted = gaps[apart.argmin()], None if run.options.spin else run.structure.full_bands
     # The count is wrong if a window, and not bands_skipped, has left the deep bands out.
     is_metal = apart.min() > _NEAR
-    if counted in gaps and (is_metal or apart[gaps == counted] <= _NEAR):
+    if given is not None:
+        if (full := check_integer("full_bands", given, 0, count)) not in gaps:
+            raise InputError(f"full_bands: {folder} has gaps only above {gaps.tolist()} bands")
+    elif counted in gaps and (is_metal or apart[gaps == counted] <= _NEAR):
         full = int(counted)  # type: ignore[arg-type]
-    elif is_metal and counted is None:
-        warn_of_model(
-            f"{folder}: the Fermi level lies {apart.min():.0f} meV inside the bands. Is it a metal?"
+    elif counted is not None and counted % 1:
+        raise InputError(
+            f"{folder} has an odd number of electrons. It is a metal, which has no polaron, or one "
+            "channel of a spin-polarised run (lsda), for which give spin (--spin up or down)"
         )
-    elif is_metal or (
-        counted is not None and (counted % 1 or (0 < counted < count and apart.min() > 0))
-    ):
+    elif is_metal and counted is None:
+        raise InputError(
+            f"{folder}: the Fermi level lies {apart.min():.0f} meV inside the bands, as in a "
+            "metal. If there is a gap, give full_bands (--full-bands), the Wannier bands below it"
+        )
+    elif is_metal or (counted is not None and 0 < counted < count and apart.min() > 0):
         raise InputError(
             f"{folder} is a metal: its electrons end inside a band, and a polaron needs a gap"
         )

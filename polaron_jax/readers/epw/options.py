@@ -30,6 +30,14 @@ class Options(NamedTuple):
     asr_typ: str | None = None
     dvscf_dir: str | None = None
     read_quadrupoles: bool | None = None  # as its output says
+    spin: str | None = None  # lsda's channel
+
+    def channel(self, folder: Path) -> str:
+        """What EPW adds to the names of its files, unless the user has taken that off."""
+        return ".down" * (self.spin == "down" and any(folder.glob("*.down.fmt")))
+
+    def file(self, folder: Path, name: str) -> Path:
+        return folder / f"{name}{self.channel(folder)}.fmt"
 
 
 def texts_of(folder: Path) -> Iterator[tuple[Path, str]]:
@@ -66,6 +74,7 @@ def find_options(folder: Path, given: Options, written: Options) -> Options:
         lambda path, namelist: not _logical(path, namelist, "epwread"),
         lambda path, namelist: _logical(path, {"epwwrite": "t"} | namelist, "epwwrite"),
         fits,
+        lambda _, namelist: given.spin in (None, namelist.get("lsda", "").lower()),
     ):
         inputs = {path: x for path, x in inputs.items() if could_write(path, x)} or inputs
     for path, namelist in inputs.items():
@@ -75,6 +84,9 @@ def find_options(folder: Path, given: Options, written: Options) -> Options:
                     f"{path}: {name} is not covered; it keeps a part of the vertex alone"
                 )
     found = {path: _options(path, x) for path, x in inputs.items()}
+    spins = {x.spin for x in found.values()} - {None}
+    if given.spin and spins and given.spin not in spins and not any(folder.glob("*.down.fmt")):
+        raise InputError(f"spin: {folder} holds only the channel {spins.pop()!r}")
     given = given._replace(read_quadrupoles=quadrupoles == {True})
     merged = given._asdict()
     for name in (name for name, value in merged.items() if value is None):
@@ -134,4 +146,5 @@ def _options(path: Path, namelist: dict[str, str]) -> Options:
     words: Any = {name: namelist.get(name) for name in ("prefix", "outdir", "dvscf_dir")}
     words = {name: x for name, x in words.items() if x and "$" not in x}
     rule = namelist.get("asr_typ", "simple").lower()
+    words["spin"] = {"up": "up", "down": "down"}.get(namelist.get("lsda", "").lower())
     return Options(grid("nk"), grid("nq"), use_ws, lpolar, system_2d=sheet, asr_typ=rule, **words)

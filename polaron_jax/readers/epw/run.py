@@ -8,15 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, check_integer, warn_of_model
+from polaron_jax.checks import InputError, check_integer
 from polaron_jax.constants import RYDBERG
 from polaron_jax.models.long_range import LongRange
 from polaron_jax.readers.epw.cells import Cells, as_written, find_cells
-from polaron_jax.readers.epw.dipoles import (
-    Moments,
-    long_range_of,
-    was_polar,
-)
+from polaron_jax.readers.epw.dipoles import Moments, long_range_of
 from polaron_jax.readers.epw.extras import (
     read_constants,
     read_quadrupoles,
@@ -54,6 +50,10 @@ class Run(NamedTuple):
     moments: Moments
     defect: float  # of its Hermiticity
 
+    @property
+    def title(self) -> str:
+        return self.path.name.partition(".epmatwp")[0]
+
     def long_range(self) -> LongRange:
         return long_range_of(self.structure, self.moments, self.options, self.grid, self.sign)
 
@@ -72,15 +72,20 @@ class Run(NamedTuple):
 def read_run(folder: Path, given: Options, sign: int, is_mended: bool) -> Run:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; name the one in which EPW ran")
-    options = find_options(folder, given, as_written(folder))
-    matrices = read_matrices(folder / "epwdata.fmt")
-    structure, modes = read_structure(folder / "crystal.fmt", matrices), len(matrices.charges)
+    if given.spin is None and any(folder.glob("*.down.fmt")):
+        raise InputError(
+            f"{folder} holds a spin-polarised run (lsda); give spin (--spin up or down)"
+        )
+    options = find_options(folder, given, as_written(given.file(folder, "wigner")))
+    matrices = read_matrices(options.file(folder, "epwdata"))
+    structure = read_structure(options.file(folder, "crystal"), matrices)
+    modes = len(matrices.charges)
     orbitals = len(structure.centres)
     check_integer(f"{folder}: the number of orbitals", orbitals, 1, limits.CRYSTAL_ORBITALS)
     check_integer(f"{folder}: the number of modes", modes, 3, limits.CRYSTAL_BRANCHES)
     cells, grid = find_cells(folder, options, structure, matrices)
     dim = _dimensions(folder, options, structure, grid)
-    path = find_vertex(folder, options.prefix, options.outdir)
+    path = find_vertex(folder, options.prefix, options.outdir, options.channel(folder))
     scale = sign * RYDBERG**1.5 / np.sqrt(structure.masses.repeat(3))
     coarse = read_vertex(path, matrices, cells, scale)
     total = on_grid(coarse, grid)
@@ -91,13 +96,18 @@ def read_run(folder: Path, given: Options, sign: int, is_mended: bool) -> Run:
         moments, cells[1], springs = _from_q2r(folder, options, structure, moments, is_mended)
         matrices = matrices._replace(springs=springs)
     if options.lpolar is None and moments.charges.any():
-        far = long_range_of(structure, moments, options, grid, sign)
-        options = options._replace(lpolar=was_polar(folder, far, structure, coarse, total, grid))
+        raise InputError(
+            f"{folder}: the files do not record lpolar, which decides whether they hold the dipole "
+            "terms. Put EPW's input there, or give lpolar (--lpolar or --no-lpolar)"
+        )
     moments = moments._replace(charges=moments.charges * bool(options.lpolar))
-    if moments.charges.any() and options.old_gaussian is None and not structure.is_recent:
-        warn_of_model(
-            f"{folder} is read as from Quantum ESPRESSO 7.2. Earlier versions write the same "
-            "layout with another dipole term: for those, put EPW's output there, or give version"
+    has_fields = moments.charges.any() or moments.quadrupoles is not None
+    if structure.is_recent:  # whatever an old output in the folder says
+        options = options._replace(old_gaussian=given.old_gaussian)
+    elif has_fields and dim == 3 and options.old_gaussian is None:
+        raise InputError(
+            f"{folder} is from Quantum ESPRESSO 7.2 or earlier. The dipole term changed with 7.2, "
+            "which the files do not show: put EPW's output there, or give version (--qe-version)"
         )
     files = folder, options, matrices, structure, cells, grid
     return Run(*files, dim, sign, path, coarse, total, moments, defect)

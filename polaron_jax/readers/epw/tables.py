@@ -144,9 +144,11 @@ def with_recentred_vertex(
 
 
 def _positions(run: Run) -> np.ndarray | None:
-    """With quadrupoles, EPW also takes out the dipoles' gradient times the orbitals' positions."""
+    """From 7.3 on, EPW takes out the dipoles' gradient times these along with the quadrupoles."""
     has_gradient = run.moments.quadrupoles is not None and run.moments.charges.any()
-    return read_positions(run.folder, run.matrices) if has_gradient else None
+    if not (has_gradient and run.structure.is_recent):
+        return None
+    return read_positions(run.options.file(run.folder, "vmedata"), run.matrices)
 
 
 def in_dimensions(dim: int, tables: WannierTables) -> WannierTables:

@@ -1,0 +1,40 @@
+"""A warm sheet's flexural phonons, which shift its lines without end.
+
+They mix bands by a rigid shift, and only the Debye–Waller term, which linear coupling lacks,
+cancels that. So a spectrum cuts the softest off, and counts what the cut is worth.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from polaron_jax.checks import is_traced
+from polaron_jax.models.base import Model
+from polaron_jax.models.wannier import WannierCrystal
+from polaron_jax.probing.one_phonon import OnePhonon
+
+CUT = 0.6  # meV
+_OCTAVES = 3  # above the cut, over which the shift is averaged
+
+
+def is_warm_sheet(model: Model, temperature: Any) -> bool:
+    is_sheet = isinstance(model, WannierCrystal) and model.dim == 2 and not model.sites
+    return is_sheet and (is_traced(temperature) or bool(np.any(temperature)))
+
+
+def with_flexural_cut(model: Any, temperature: Any) -> Any:
+    if not is_warm_sheet(model, temperature):
+        return model
+    note = f"phonons under {CUT} meV are left out, as a warm sheet's lines would sink without end"
+    tables = replace(model.tables, soft=max(CUT, model.tables.soft))
+    return replace(model, tables=tables, notes=(*model.notes, note))
+
+
+def shift_by_halving(states: OnePhonon, cut: float, eta: float) -> float:
+    """Of the lowest line, each time that the cut is halved. In-plane phonons soon add nothing."""
+    (bare, edge), (levels, vectors) = map(np.linalg.eigh, (states.bare, states.electron))
+    squares = np.abs(vectors.conj().mT @ states.vertex @ edge[:, 0]) ** 2
+    gaps = levels + states.phonon[:, None] - bare[0]
+    shifts = (squares * gaps / (gaps**2 + eta**2)).sum(1) / len(gaps)
+    return float(shifts[np.abs(states.phonon) < 2**_OCTAVES * cut].sum() / _OCTAVES)
