@@ -234,7 +234,7 @@ def adiabatic_table(polaron: Adiabatic) -> str:
 def _convergence_table(pole: Quasiparticle) -> str:
     lines = [["resummed to order", "energy", "weight", "m*/m", "phonons"]]
     for i, order in enumerate(pole.orders):
-        lines.append(
-            [str(order), *(cell(x.by_order[i], x.by_order_error[i]) for x in _parts(pole))]
-        )
+        cells = [cell(x.by_order[i], x.by_order_error[i]) for x in _parts(pole)]
+        cells[2] = cells[2] if pole.bare_curvature else "-"
+        lines.append([str(order), *cells])
     return columns(lines)

@@ -27,6 +27,8 @@ def _verdict(result: Mobility | Spectrum) -> str:
 
 def _own_columns(x: Mobility) -> dict[str, str]:
     """What only its method has."""
+    if np.isinf(x.mean):
+        return {}
     if x.method == "path":
         first = {"C1(error)": cell(x.correlator[0], x.correlator_error[0])}
         return {
@@ -73,7 +75,7 @@ def mobility_table(results: list[Mobility], shared: dict[str, Any]) -> str:
 
 
 def _details(results: list[Mobility]) -> list[str]:
-    if len(results) > 1 or results[0].tensor is None:
+    if len(results) > 1 or results[0].tensor is None or np.isinf(results[0].mean):
         return []
     x = results[0]
     tensor = [list(map(with_error, *row)) for row in zip(x.tensor, x.tensor_error, strict=True)]

@@ -28,6 +28,7 @@ from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.matrices import eigensystems
 
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
+FLEXURAL_CUT = 0.6  # meV
 _BLUR = 50  # times the precision and the highest ω²: an ω² that is then known to a tenth
 
 
@@ -56,7 +57,7 @@ class WannierTables(Model):
     far: LongRange
     # What the dipoles' gradient multiplies, if EPW's term is kept.
     positions: Complex[Any, "2 3 terms"]
-    soft: Any  # a mode below this energy is left out
+    soft: Any  # a mode below this energy is left out; one number, or one for each branch
     zero_point: Float[Any, "x"]  # turns a mode's pattern into Å
     outline: Any  # a `Sketch`, or None until one is needed
     size: tuple[int, int, int]  # the orbitals, the branches and the dimensions
@@ -102,11 +103,18 @@ class WannierTables(Model):
 
     def softest(self, dtype: DTypeLike) -> float:
         highest = self.modes(np.full(self.dim, 0.01), np)[0].max()
-        return float(max(2 * self.soft, highest * (_BLUR * np.finfo(dtype).eps) ** 0.5))
+        return float(max(2 * np.min(self.soft), highest * (_BLUR * np.finfo(dtype).eps) ** 0.5))
 
     def on_lattice(self) -> "WannierTables":
         """For a grid that holds Γ itself, where rounding gives the rigid shifts an energy."""
-        return replace(self, soft=np.asarray(self.softest(np.float32), self.lattice.dtype))
+        return self.cut_at(self.softest(np.float32))
+
+    def cut_at(self, energy: Any) -> "WannierTables":
+        return replace(self, soft=np.maximum(self.soft, energy).astype(self.lattice.dtype))
+
+    def without_soft_flexural(self) -> "WannierTables":
+        """Near Γ, a sheet's flexural branch is its lowest."""
+        return self.cut_at(FLEXURAL_CUT * (np.arange(self.branches) == 0))
 
     def sketch(self) -> Model:
         return self.outline
@@ -145,9 +153,8 @@ class WannierTables(Model):
             self.dynamical_matrix(q, xp)
         )
         energies = xp.sqrt(xp.maximum(squares, 0))
-        amplitudes = xp.where(
-            energies > self.soft, 1 / xp.sqrt(2 * xp.maximum(energies, self.soft)), 0
-        )
+        soft = xp.broadcast_to(self.soft, energies.shape)
+        amplitudes = xp.where(energies > soft, 1 / xp.sqrt(2 * xp.maximum(energies, soft)), 0)
         return energies, vectors * amplitudes[..., None, :]
 
     def deformation(self, q: Any, xp: ModuleType) -> Any:

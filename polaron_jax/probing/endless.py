@@ -5,9 +5,11 @@ import numpy as np
 from polaron_jax.checks import InputError, widen
 from polaron_jax.models.base import Model
 from polaron_jax.models.identity import PROBES, probe_momenta, values_at
+from polaron_jax.probing.one_phonon import OnePhonon
 
 _ENDS = 16  # phonon momenta for each of the carrier's
 _HIGHEST = 60  # times T: a band above that holds no carrier that floating point could count
+_UNSEEN_ENDS = 0.005  # of a band's width, which its samples may miss
 _NEAR = 0.04  # from a phonon without energy, where float32 still knows ω to a few per cent
 
 
@@ -45,6 +47,20 @@ def refuse_free_band(model: Model, temperature: float, step: np.ndarray) -> None
             "no phonon couples to one of the bands, so its carriers never scatter, and the "
             "mobility is infinite. Couple it, leave it out, or give eta"
         )
+
+
+def has_stranded_carriers(states: OnePhonon, highest: float) -> bool:
+    """Whether at some energy, up to `highest` above the edge, no phonon leads into any band."""
+    energies, strength = states.levels()
+    bottom, top = energies.min(0) - energies.min(), energies.max(0) - energies.min()
+    is_reached = (bottom < highest) & (top - bottom > 1e-4 * top.max())  # and not flat
+    starts = np.linspace(bottom, np.minimum(top, highest), 256)[:, is_reached].ravel()
+    phonons = np.unique(states.phonon[strength.any(1)])
+    gains, margin = np.r_[-phonons[::-1], phonons], _UNSEEN_ENDS * (top - bottom)
+    first, last = (
+        np.searchsorted(gains, x - starts[:, None]) for x in (bottom - margin, top + margin)
+    )
+    return bool((first == last).all(1).any())
 
 
 def refuse_endless_well(model: Model, needs_weight: bool) -> None:

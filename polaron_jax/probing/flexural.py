@@ -12,9 +12,9 @@ import numpy as np
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.wannier import WannierCrystal
+from polaron_jax.models.wannier_tables import FLEXURAL_CUT
 from polaron_jax.probing.one_phonon import OnePhonon
 
-CUT = 0.6  # meV
 _OCTAVES = 3  # above the cut, over which the shift is averaged
 
 
@@ -26,15 +26,15 @@ def is_warm_sheet(model: Model, temperature: Any) -> bool:
 def with_flexural_cut(model: Any, temperature: Any) -> Any:
     if not is_warm_sheet(model, temperature):
         return model
-    note = f"phonons under {CUT} meV are left out, as a warm sheet's lines would sink without end"
-    tables = replace(model.tables, soft=max(CUT, model.tables.soft))
-    return replace(model, tables=tables, notes=(*model.notes, note))
+    note = f"a warm sheet's flexural phonons under {FLEXURAL_CUT} meV are left out"
+    return replace(model, tables=model.tables.without_soft_flexural(), notes=(*model.notes, note))
 
 
-def shift_by_halving(states: OnePhonon, cut: float, eta: float) -> float:
+def shift_by_halving(states: OnePhonon, unit: float, eta: float) -> float:
     """Of the lowest line, each time that the cut is halved. In-plane phonons soon add nothing."""
     (bare, edge), (levels, vectors) = map(np.linalg.eigh, (states.bare, states.electron))
     squares = np.abs(vectors.conj().mT @ states.vertex @ edge[:, 0]) ** 2
     gaps = levels + states.phonon[:, None] - bare[0]
     shifts = (squares * gaps / (gaps**2 + eta**2)).sum(1) / len(gaps)
-    return float(shifts[np.abs(states.phonon) < 2**_OCTAVES * cut].sum() / _OCTAVES)
+    is_near = unit * np.abs(states.phonon) < 2**_OCTAVES * FLEXURAL_CUT
+    return float(shifts[is_near].sum() / _OCTAVES)

@@ -35,7 +35,8 @@ def by_quadrature(band, coupling, omega, temperature, dim=1):
     moments = [np.histogram(energy, edges, weights=f**p)[0] / np.diff(edges) for p in range(3)]
     rate = 0
     for gain, occupation in (omega, n), (-omega, n + 1):
-        m = [np.interp(energy + gain, (edges[1:] + edges[:-1]) / 2, x, 0, 0) for x in moments]
+        m = [np.interp(energy + gain, (edges[1:] + edges[:-1]) / 2, x) for x in moments]
+        m = np.array(m) * (edges[0] < energy + gain) * (energy + gain < edges[-1])
         rate += np.pi / 2 * occupation * (f * f * m[0] + 2 * f * m[1] + m[2]) / len(energy)
     return np.average(velocity**2 / rate, weights=np.exp(-energy / temperature)) / temperature
 
@@ -135,7 +136,8 @@ def test_it_warns_outside_its_range_and_flags_carriers_that_never_scatter():
     with pytest.warns(pj.ModelWarning, match="nears the wavelength"):
         assert boltzmann(pj.Holstein(1, 1, 1), 1, samples=2**16).converged
     with pytest.warns(pj.ConvergenceWarning, match="never scatter"):
-        assert not boltzmann(pj.Holstein(1, 3.5, 0.1), 1, samples=2**16).converged
+        few = boltzmann(pj.Holstein(1, 2.3, 0.1), 0.2, samples=2**16)  # one in 20,000
+    assert not few.converged and few.mean == np.inf
 
 
 def test_the_default_falls_back_on_it_and_its_result_is_saved(cli):

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from polaron_jax.checks import InputError, widen
+from polaron_jax.methods.boltzmann.basis import THERMAL_RANGE
 from polaron_jax.methods.boltzmann.setting import set_up
 from polaron_jax.methods.boltzmann.solve import Solution, solve
 from polaron_jax.methods.call import Call, delivered
 from polaron_jax.models.geometry import geometry_of
+from polaron_jax.probing.endless import has_stranded_carriers
 from polaron_jax.results.continuation import mobility_warnings
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Mobility, mobility_fields
@@ -46,6 +48,12 @@ def answer(call: Call) -> Mobility:
     temperature, model = request.temperature / request.units.unit, request.model
     is_costly = model.is_crystal or model.branches * model.orbitals**2 > _MANY_ENTRIES
     solutions: dict[int, Solution] = {}
+    is_stranded = model.space.is_periodic and has_stranded_carriers(
+        request.cold_states, THERMAL_RANGE * temperature
+    )
+
+    def is_infinite(estimate: Estimate) -> bool:
+        return is_stranded or solution_of(estimate).is_infinite(call.direction)
 
     def solution_of(estimate: Estimate) -> Solution:
         if run.tally.rounds not in solutions:
@@ -59,7 +67,7 @@ def answer(call: Call) -> Mobility:
     def is_enough(estimate: Estimate) -> bool:
         reached = precision(estimate)
         wanted = _GOALS[is_costly] * reached.value / sampler.widening**0.5
-        return reached.error <= wanted or solution_of(estimate).is_infinite(call.direction)
+        return reached.error <= wanted or is_infinite(estimate)
 
     asked = {"observable": "mobility", "method": "boltzmann", "direction": call.direction.tolist()}
     with call.session(**asked) as session:
@@ -79,10 +87,11 @@ def answer(call: Call) -> Mobility:
         )
         total = {name: values.sum(0) for name, values in outcome.estimate.replicas.items()}
         mean, error, truncation = solution.along(call.direction)
-        is_infinite = solution.is_infinite(call.direction)
         is_uncertain = not error + truncation <= CURVE_TOLERANCE * abs(mean)
         doubts = {
-            "some carriers never scatter, so it is infinite": is_infinite,
+            "some carriers never scatter, so it is infinite": is_infinite(outcome.estimate),
+            "rounding or the cut blurs its softest phonons; use 64-bit precision": is_uncertain
+            and total["blurred"] > CURVE_TOLERANCE / 2 * total["branches"].sum(),
             "its basis is too poor for a rate that varies this much": is_uncertain
             and truncation > max(CURVE_TOLERANCE * mean / 2, 3 * error),
             "its error is too large; use more samples": is_uncertain,
@@ -95,8 +104,8 @@ def answer(call: Call) -> Mobility:
         path = temperature * np.trace(solution.tensor) * carriers.sum() / total["speed"]
         caveat = _caveat(request, collisions.sum() / carriers.sum() / temperature)
         fields = mobility_fields("", unit * mean, unit * error, unit * truncation)
-        if is_infinite:  # `low` is still that of the carriers that do scatter
-            fields |= {"mean": math.inf, "high": math.inf}
+        if is_infinite(outcome.estimate):
+            fields |= dict.fromkeys(("mean", "low", "high"), math.inf)
         result = Mobility(
             **fields,
             boltzmann=fields["mean"],

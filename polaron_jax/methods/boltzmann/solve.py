@@ -48,11 +48,12 @@ def _independent(matrix: np.ndarray, functions: np.ndarray) -> np.ndarray:
     return functions @ (vectors[:, values > _INDEPENDENT] / np.sqrt(values[values > _INDEPENDENT]))
 
 
-def _is_felt(
-    collisions: np.ndarray, forgetful: np.ndarray, functions: np.ndarray, is_rare: np.ndarray | bool
-) -> np.ndarray:
-    """For each column of `functions`. One that few streams have felt is fitted to their noise."""
-    by_stream, rate = (((x @ functions) * functions).sum(-2) for x in (collisions, forgetful))
+def _is_felt(diagonals: tuple[np.ndarray, ...], is_rare: np.ndarray | bool) -> np.ndarray:
+    """From the functions' diagonal entries, of A and of SERTA's.
+
+    One that few streams have felt would be fitted to their noise.
+    """
+    by_stream, rate = diagonals
     whole, most = by_stream.sum(0), by_stream.max(0)
     # One that most have felt stays, even if a single soft phonon outweighs them.
     is_common = np.median(by_stream, 0) > np.where(is_rare, 0.2, 0.01) * by_stream.mean(0)
@@ -81,14 +82,14 @@ def solve(sums: Sums, basis: Basis, temperature: float) -> Solution:
     total = {name: values.sum(0) for name, values in sums.items()}
     (count, dim), hats, own = total["drive"].shape, basis.nodes.size, basis.nodes[:-1].size
     shares = total["carriers"] / total["carriers"][:own].sum()
-    is_rare = (shares < _RARE).repeat(dim)
-    is_felt = _is_felt(sums["value"], total["forgetful"], np.eye(count), is_rare)
+    is_rare, matrices = (shares < _RARE).repeat(dim), (sums["value"], total["forgetful"])
+    is_felt = _is_felt(tuple(np.diagonal(x, 0, -2, -1) for x in matrices), is_rare)
     # The rare hats of a pocket that are not felt alone may be felt as one.
     pockets = np.arange(count // dim)[:, None] // basis.nodes.shape[1] == range(
         len(basis.nodes) - 1
     )
     tails = (is_rare & ~is_felt)[:, None] * np.kron(pockets, np.eye(dim))
-    tails = tails[:, _is_felt(sums["value"], total["forgetful"], tails, True)]
+    tails = tails[:, _is_felt(tuple(((x @ tails) * tails).sum(-2) for x in matrices), True)]
 
     def replicas(name: str, cells: np.ndarray) -> np.ndarray:
         """In the basis of the columns of `cells`. Noise in A raises b·A⁻¹b, which these undo."""

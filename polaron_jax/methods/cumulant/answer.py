@@ -193,7 +193,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
 def _flexural_shift(request: Request, eta: float) -> float:
     if not flexural.is_warm_sheet(request.model, request.temperature):
         return 0.0
-    return flexural.shift_by_halving(request.one_phonon, flexural.CUT / request.units.unit, eta)
+    return flexural.shift_by_halving(request.one_phonon, request.units.unit, eta)
 
 
 def _line(call: Call, transform: Transform, estimate: Estimate) -> Line:

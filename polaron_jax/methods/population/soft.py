@@ -42,7 +42,7 @@ def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
         cut = max(cut, min(share, -_SOFTEST * energy.sum()))
     cut = request.dtype.type(cut)
     tables: Any = request.hamiltonian.source
-    request = request.with_source(replace(tables, soft=max(cut, tables.soft)))
+    request = request.with_source(tables.cut_at(cut))
     slow = np.minimum(-energy, -energy.sum() * count)
     return problem._replace(request=request), SoftModes(
         *(x[phonon <= cut].sum() for x in (energy, count, slow))

@@ -16,7 +16,7 @@ from polaron_jax.readers.epw.dipoles import (
     with_sum_rule,
 )
 from polaron_jax.readers.epw.elements import elements_of
-from polaron_jax.readers.epw.faults import refuse_imaginary_phonons, warn_of_slow_decay
+from polaron_jax.readers.epw.faults import warn_of_slow_decay, without_imaginary_phonons
 from polaron_jax.readers.epw.gap import carriers_bands
 from polaron_jax.readers.epw.options import Options
 from polaron_jax.readers.epw.run import Run, read_run
@@ -79,7 +79,7 @@ def _crystal_of(
         warn_of_model(f"{folder}: with dipole_sh, EPW's phonons have poles, which recentring mends")
     else:
         tables = without_poles(run, tables) if tables.far.slab else tables
-        refuse_imaginary_phonons(folder, tables, run.grid, run.dim == 2)
+        tables = without_imaginary_phonons(folder, tables, run.grid, run.dim == 2)
     warn_of_slow_decay(folder, structure, run.cells[0], run.matrices.hopping, run.coarse.squares)
 
     bands = carriers_bands(run, tables, full_bands)

@@ -15,10 +15,13 @@ _SLOW_DECAY = 0.03  # of its squares, which those may hold
 _IMAGINARY = 0.03  # of the highest phonon; interpolation alone gives less, near Γ
 
 
-def refuse_imaginary_phonons(
+def without_imaginary_phonons(
     folder: Path, tables: WannierTables, grid: tuple[int, ...], is_sheet: bool
-) -> None:
-    """A sheet's flexural branch is so soft that it is often imaginary near Γ, which is let pass."""
+) -> WannierTables:
+    """They are refused, but a sheet's flexural branch is so soft that it is often imaginary near Γ.
+
+    Where it then passes through zero, its coupling would diverge, so that rim is left out too.
+    """
     q = np.vstack([momenta_of(grid), momenta_of((31, 31, 1) if is_sheet else (7, 7, 7))])
     squares, patterns = np.linalg.eigh(tables.dynamical_matrix(q, np))
     is_flexural = is_sheet & ((np.abs(patterns[:, 2::3]) ** 2).sum(1) > 0.5)
@@ -35,6 +38,8 @@ def refuse_imaginary_phonons(
             f"{folder}: the flexural phonon is imaginary near Γ, "
             f"down to {(-lowest) ** 0.5:.2g}i meV, and is left out there"
         )
+        return tables.without_soft_flexural()
+    return tables
 
 
 def warn_of_slow_decay(
