@@ -17,7 +17,7 @@ ALLOWED = {
     "readers": {"models"},
     "probing": {"xla", "models"},
     "evaluate": {"diagrams", "xla", "models", "probing"},
-    "plots": {"diagrams", "results"},
+    "plots": {"diagrams", "models", "results"},
 }
 ALLOWED["sampling"] = {"xla", "models", "probing", "evaluate", "results"}
 ALLOWED["runtime"] = ALLOWED["sampling"] | {"diagrams", "sampling"}
