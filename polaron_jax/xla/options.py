@@ -21,7 +21,8 @@ _FAST_TO_COMPILE = {
 }
 
 # Left to time rival kernels, XLA may pick another in the next run, which rounds differently.
-ON_GPU = {"xla_gpu_autotune_level": 0}
+# Without that timing it has no settings for some of Triton's products, so cuBLAS takes them.
+ON_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 
 @cache
