@@ -19,6 +19,7 @@ from polaron_jax.cli.report import adiabatic_table
 from polaron_jax.models.geometry import geometry_of
 from polaron_jax.results.rows import plain, rows_of
 from polaron_jax.results.xsf import as_xsf
+from polaron_jax.runtime.progress import Progress
 from polaron_jax.storage import write_text
 from polaron_jax.xla.cache import keep_compilations
 
@@ -45,7 +46,9 @@ def adiabatic(args: argparse.Namespace) -> None:
     model: Any = model_from(args)
     if draws_atoms and not model.elements:
         print("no file names the elements, so they are guessed; see --elements", file=sys.stderr)
-    output, polaron = _output(args, ".nc", ".csv", ".xsf"), pj.adiabatic(model)
+    output = _output(args, ".nc", ".csv", ".xsf")
+    with Progress("classical ions", True):
+        polaron = pj.adiabatic(model)
     for note in polaron.warnings if polaron.converged else ():  # a doubt has warned by itself
         print(f"note: {note}", file=sys.stderr)
     report = {

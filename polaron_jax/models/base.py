@@ -113,9 +113,9 @@ class Model(ABC):
         """For a costly model, a cheap likeness with one orbital that searches and guides use."""
         return None
 
-    def softest(self, dtype: np.dtype) -> float:
-        """The energy below which its phonons are cut off, or blurred by rounding."""
-        return 0.0
+    def softest(self, dtype: np.dtype) -> np.ndarray:
+        """The energy, for all branches or for each, below which a cut or rounding blurs them."""
+        return np.zeros(1)
 
     def polar(self) -> Any:
         """A polar continuum as a `crystal.Polar`, and None for any other model."""

@@ -101,13 +101,13 @@ class WannierTables(Model):
             outline=self.outline and self.outline.in_unit(unit),
         )
 
-    def softest(self, dtype: DTypeLike) -> float:
+    def softest(self, dtype: DTypeLike) -> np.ndarray:
         highest = self.modes(np.full(self.dim, 0.01), np)[0].max()
-        return float(max(2 * np.min(self.soft), highest * (_BLUR * np.finfo(dtype).eps) ** 0.5))
+        return np.maximum(2 * self.soft, highest * (_BLUR * np.finfo(dtype).eps) ** 0.5)
 
     def on_lattice(self) -> "WannierTables":
         """For a grid that holds Γ itself, where rounding gives the rigid shifts an energy."""
-        return self.cut_at(self.softest(np.float32))
+        return self.cut_at(self.softest(np.float32).min())
 
     def cut_at(self, energy: Any) -> "WannierTables":
         return replace(self, soft=np.maximum(self.soft, energy).astype(self.lattice.dtype))

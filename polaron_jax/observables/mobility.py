@@ -18,8 +18,9 @@ from polaron_jax.models.base import Model
 from polaron_jax.observables.table import answer
 from polaron_jax.probing.endless import refuse_free_band
 from polaron_jax.results.types import Mobility
+from polaron_jax.runtime.arguments import as_grid, as_temperature
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request, as_grid, as_temperature
+from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted
 
 
@@ -58,7 +59,15 @@ def mobility(
         raise InputError("direction must be fixed under jit, vmap or grad")
     grid = None if frequency is None else as_grid("frequency", frequency, real=True)
     options: dict[str, Any] = {"chains": chains, "checkpoint": checkpoint, "grid": grid, "eta": eta}
-    request = Request(key, model, getattr(model, "edge", 0), 2, temperature=temperature, **options)
+    request = Request(
+        key,
+        model,
+        getattr(model, "edge", 0),
+        2,
+        temperature=temperature,
+        progress=progress,
+        **options,
+    )
     vector = unit_vector(direction, np.zeros(model.dim))
     if eta is None and not request.traced and request.checked.is_probed:
         warmth, step = temperature / request.units.unit, request.geometry.steps @ vector

@@ -76,7 +76,9 @@ def quasiparticle(
     if order is None:  # a matrix's high orders take longer than a population
         is_costly = isinstance(model, Model) and (model.orbitals > 1 or model.is_crystal)
         order = _COSTLY_ORDER if is_costly and method is None and not band else DEFAULT_ORDER
-    request = Request(key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True)
+    request = Request(
+        key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True, progress=progress
+    )
     if check_integer("band", band, 0, limits.ORBITALS) >= model.orbitals:
         raise InputError(f"band counts from 0, and the model has {model.orbitals}; not {band}")
     if band and method not in (None, "series"):

@@ -16,11 +16,17 @@ from polaron_jax.methods.series.choice import is_long, sampler_for, time_groups
 from polaron_jax.methods.series.frequency import distance_to_continuum
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
-from polaron_jax.probing.flexural import with_flexural_cut
+from polaron_jax.probing.flexural import (
+    endless_shift,
+    is_warm_sheet,
+    shift_by_halving,
+    with_flexural_cut,
+)
 from polaron_jax.results.types import SelfEnergy
+from polaron_jax.runtime.arguments import as_grid, as_temperature
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Run
-from polaron_jax.runtime.request import Request, as_grid, as_temperature
+from polaron_jax.runtime.driver import Outcome, Run
+from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted, Session, library_session
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.diagrams import DiagramSampler
@@ -59,7 +65,7 @@ def sigma_tau(
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     budget = Budget(samples, seconds, rel_error)
     grid = _as_times(tau)
-    request = Request(key, model, p, order, diagrams, chains, grid, checkpoint)
+    request = Request(key, model, p, order, diagrams, chains, grid, checkpoint, progress=progress)
     times, groups, padded = _group_times(request, method)
     long, asked = is_long(request, budget), budget.samples
     sampler = request.fitted(_time_sampler(request, method, times, padded, long), asked)
@@ -163,7 +169,16 @@ def sigma_omega(
     grid = as_grid("omega", omega, real=False)
     model = with_flexural_cut(model, as_temperature(temperature, model))
     request = Request(
-        key, model, p, order, diagrams, chains, grid, checkpoint, temperature=temperature
+        key,
+        model,
+        p,
+        order,
+        diagrams,
+        chains,
+        grid,
+        checkpoint,
+        temperature=temperature,
+        progress=progress,
     )
     if request.is_warm and (not jnp.iscomplexobj(grid) or np.any(known(grid.imag == 0))):
         raise InputError(
@@ -194,10 +209,20 @@ def sigma_omega(
     identity = request.identity(frequency=[[z.real, z.imag] for z in grid.ravel().tolist()])
     with library_session(checkpoint, identity, progress) as session:
         outcome = Run(sampler, task, session, "frequency").finish(budget.shared_by(len(rows)))
+        if is_warm_sheet(model, request.temperature):
+            outcome = _with_flexural_doubt(request, outcome)
         result = from_outcomes(request, [Part(rows, outcome)], fields)
         if outcome.interrupted:
             raise Interrupted(result)
     return result
+
+
+def _with_flexural_doubt(request: Request, outcome: Outcome) -> Outcome:
+    """Σ has no truncation, so a cut that matters more than its error leaves it unconverged."""
+    unit, eta = request.units.unit, np.abs(request.grid.imag).min()
+    shift = unit * shift_by_halving(request.one_phonon, unit, eta / unit)
+    matters = abs(shift) > np.abs(outcome.estimate.error[:, 0]).max()
+    return outcome._replace(shortfall=endless_shift(shift)) if matters else outcome
 
 
 def _inside_continuum(task: Task, is_warm: bool) -> Numbers:

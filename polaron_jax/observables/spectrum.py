@@ -15,8 +15,9 @@ from polaron_jax.observables.table import answer
 from polaron_jax.probing.extent import extent
 from polaron_jax.probing.flexural import with_flexural_cut
 from polaron_jax.results.types import Spectrum
+from polaron_jax.runtime.arguments import as_grid, as_temperature
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request, as_grid, as_temperature
+from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import features_for
 from polaron_jax.tolerances import CURVE_TOLERANCE
 
@@ -60,7 +61,7 @@ def spectrum(
         method = "ritz"
     options: dict[str, Any] = {"chains": chains, "checkpoint": checkpoint, "grid": grid, "eta": eta}
     model = with_flexural_cut(model, as_temperature(temperature, model))
-    request = Request(key, model, p, 2, temperature=temperature, **options)
+    request = Request(key, model, p, 2, temperature=temperature, progress=progress, **options)
     _check_resolvable(request, eta)
     return answer(
         "spectrum", method, Call(request, budget, eta, progress, order=order, sizes=sizes)

@@ -18,19 +18,19 @@ from polaron_jax.plots.style import (
     shown_temperatures,
     temperature_label,
 )
-from polaron_jax.results.rows import has_units
+from polaron_jax.results.rows import has_units, mobility_unit
 from polaron_jax.results.types import Mobility
 
 
 def plot_mobilities(results: Sequence[Mobility]) -> Figure:
     """A scan, or one conductivity; and from Boltzmann's equation, the rates."""
     first, with_rates = results[0], [x for x in results if x.rates is not None]
-    has_curve = len(results) > 1 or first.conductivity is not None or not with_rates
+    has_curve = len(results) > 1 or first.conductivity is not None
     figure = new_figure(5.5 * (has_curve + bool(with_rates)), 4.2)
     panels = figure.subplots(1, has_curve + bool(with_rates), squeeze=False)[0]
     names = [_name(x) for x in results]
     for name, colour in zip(dict.fromkeys(names), itertools.cycle((BLUE, RED, GREEN, PURPLE))):
-        if len(results) > 1 or (first.conductivity is None and has_curve):
+        if len(results) > 1:
             own = [x for x, its in zip(results, names, strict=True) if its == name]
             plot_scan(panels[0], own, colour, name)
         elif has_curve:
@@ -59,14 +59,8 @@ def _scale(values: np.ndarray) -> str:
 
 
 def _unit(result: Mobility) -> str:
-    is_continuum = result.origin.parameters["model"] == "frohlich"
-    return (
-        " (cm²/Vs)"
-        if has_units(result)
-        else r" ($e/m\omega$)"
-        if is_continuum
-        else r" ($ea^2/\hbar$)"
-    )
+    typeset = {"cm2/Vs": "cm²/Vs", "e / (m omega)": r"$e/m\omega$", "e a^2 / hbar": r"$ea^2/\hbar$"}
+    return f" ({typeset[mobility_unit(result)]})"
 
 
 def plot_scan(

@@ -41,6 +41,7 @@ def plot_spectra(spectra: Sequence[Spectrum]) -> Figure:
     for a in spectra:
         momentum = ", ".join(f"{component:.3g}" for component in a.p)
         plot_curve(axes, a, rf"$p$ = {momentum}, $\eta$ = {a.eta:g}, {temperature_label(a)}")
+    axes.set_ylim(0, axes.get_ylim()[1] * (1 + 0.08 * min(len(spectra), 4)))  # room for the legend
     axes.legend(frameon=False)
     axes.set_title(first.approximation)
     if is_scan:

@@ -38,3 +38,10 @@ def shift_by_halving(states: OnePhonon, unit: float, eta: float) -> float:
     shifts = (squares * gaps / (gaps**2 + eta**2)).sum(1) / len(gaps)
     is_near = unit * np.abs(states.phonon) < 2**_OCTAVES * FLEXURAL_CUT
     return float(shifts[is_near].sum() / _OCTAVES)
+
+
+def endless_shift(shift: float) -> str:
+    return (
+        "without a Debye–Waller term, a sheet's flexural phonons lower the line by another "
+        f"{shift:.2g} meV each time that their cut is halved"
+    )

@@ -4,7 +4,6 @@ import copy
 import hashlib
 import json
 import math
-import re
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -19,7 +18,6 @@ import numpy as np
 from polaron_jax import limits
 from polaron_jax.checks import (
     InputError,
-    check_finite,
     check_integer,
     check_one_positive,
     check_order,
@@ -27,7 +25,6 @@ from polaron_jax.checks import (
     warn_of_model,
     widen,
 )
-from polaron_jax.constants import KELVIN
 from polaron_jax.diagrams.tensor import check_pairings
 from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
@@ -44,8 +41,10 @@ from polaron_jax.probing.units import Units
 from polaron_jax.randomness import threefry
 from polaron_jax.results.shared import as_typed
 from polaron_jax.results.types import Origin
+from polaron_jax.runtime.arguments import as_temperature
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.formats import CURRENT
+from polaron_jax.runtime.progress import Progress
 from polaron_jax.runtime.session import features_for, interruptible, is_signalled
 from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.batches import Accelerator, Batch, accelerator_bytes
@@ -67,6 +66,7 @@ class Request:
     for_mass: bool = False
     temperature: Any = 0
     eta: Any = None
+    progress: bool = False
 
     def __post_init__(self) -> None:
         self.started = time.perf_counter()
@@ -94,9 +94,10 @@ class Request:
         )
         if self.features.adapts_model:
             temperature = self.temperature if self.is_warm else None
-            self.hamiltonian, self.units, self.resolution = lowered(
-                self.model, self.checked, self.dtype, temperature, self.for_mass
-            )
+            with Progress("preparing the model", self.progress):
+                self.hamiltonian, self.units, self.resolution = lowered(
+                    self.model, self.checked, self.dtype, temperature, self.for_mass
+                )
         self.words = _key_words(self.key)
         if self.diagrams is not None:
             self.diagrams = check_pairings(self.diagrams, self.order)
@@ -324,31 +325,3 @@ def _key_words(key: Any) -> Any:
     if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
         return key
     raise InputError(f"key must be a JAX random key or an integer seed, not {key!r}")
-
-
-def as_temperature(value: Any, model: Any) -> Any:
-    """In the model's unit of energy, from that or from a text such as "300K"."""
-    if not isinstance(value, str):
-        return value
-    if not (typed := re.fullmatch(r"\s*(\d+\.?\d*(e[-+]?\d+)?)\s*K\s*", value, re.IGNORECASE)):
-        raise InputError(f'temperature must be a number, or kelvin as in "300K", not {value!r}')
-    if not (isinstance(model, Model) and model.has_units):
-        raise InputError(
-            f"temperature: {type(model).__name__} has no unit of its own, so give the temperature "
-            "in that of its energies, without K"
-        )
-    return float(typed[1]) * KELVIN
-
-
-def as_grid(name: str, value: Any, *, real: bool) -> Any:
-    """Times or frequencies as an array: of NumPy doubles, unless they are traced."""
-    numbers = check_finite(name, value, real=real)
-    grid = jnp.asarray(value) if is_traced(value) or numbers is None else numbers
-    if not 1 <= grid.size <= limits.GRID_POINTS:
-        raise InputError(
-            f"{name} has {grid.size} values; it needs at least one, and the limit is "
-            f"{limits.GRID_POINTS}"
-        )
-    if is_traced(grid):
-        return grid.astype(jnp.result_type(grid, float))
-    return grid.astype(np.result_type(grid, float))

@@ -112,6 +112,9 @@ def test_the_cut_of_a_warm_sheet_counts_in_its_truncation():
     found = pj.spectrum(0, sheet, sheet.edge, grid, eta=10, temperature="300K", samples=2**17)
     assert not found.converged and "Debye" in found.warnings[0]
     assert any("flexural phonon is imaginary" in text for text in found.warnings)
+    with pytest.warns(pj.ConvergenceWarning, match="Debye"):
+        sigma = pj.sigma_omega(0, sheet, sheet.edge, -300 + 10j, 2, 2**17, temperature="300K")
+    assert not sigma.converged
 
 
 @SLOW

@@ -23,9 +23,7 @@ from polaron_jax.tolerances import CURVE_TOLERANCE
 _GOALS = 0.003, 0.01  # the error at which a default run ends, for a formula and for a crystal
 _MANY_ENTRIES = 512  # of a vertex, from which a formula is as costly as a crystal
 _MOST_SAMPLES = 1 << 23  # of a default run; a crystal's has an eighth
-_FASTEST = (
-    1 / 2
-)  # the carriers' mean ħ/τ, over T. At this, k ℓ is 2 on a chain and 6 in three dimensions.
+_FASTEST = 1 / 2  # the carriers' mean ħ/τ, over T. Then k ℓ is 2 on a chain, and 6 in 3D.
 _MOST_PHONONS = 0.7  # in the polaron, which then has Z = 1/2
 
 

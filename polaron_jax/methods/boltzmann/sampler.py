@@ -54,7 +54,7 @@ class Start(NamedTuple):
     temperature: Scalar
     width: Scalar  # of the narrow Gaussian
     gains: Float[Numbers, "GAINS+1"]  # the bins' ends
-    softest: Scalar  # the phonon energy below which rounding, or a cut, blurs the collisions
+    softest: Numbers  # (1, branches): the energy below which rounding, or a cut, blurs a phonon
     basis: Basis
     directed: Directed | None = None  # a crystal's vertex
 

@@ -94,7 +94,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
         dtype.type(temperature),
         dtype.type(width),
         np.linspace(-8 * width, highest + 8 * width, GAINS + 1, dtype=dtype),
-        dtype.type(model.source.softest(dtype)),
+        np.asarray(model.source.softest(dtype), dtype).reshape(1, -1),
         Basis(
             nodes.astype(dtype),
             _padded(pocket, np.int32),

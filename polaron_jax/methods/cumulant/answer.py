@@ -143,19 +143,16 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
     error = standard_error(replicas, rounding)
     by_band = (frequency + 1j * transform.eta)[:, None] - energies - 1 / green
     sigma = np.einsum("an,swn,bn->swab", vectors, by_band, vectors.conj())
-    shift = _flexural_shift(request, transform.eta)
-    cut, halved = (
-        spectral(transform.green(estimate.mean[None], frequency + x)) for x in (0, shift)
-    )
-    by_cut = np.abs(halved - cut)[0]
+    shift, by_cut = 0.0, np.zeros_like(truncation)
+    if flexural.is_warm_sheet(request.model, request.temperature):
+        shift = flexural.shift_by_halving(request.one_phonon, units.unit, transform.eta)
+        cut, halved = (transform.green(estimate.mean[None], frequency + x) for x in (0, shift))
+        by_cut = np.abs(spectral(halved) - spectral(cut))[0]
     truncation = truncation + by_cut
     share = (error + truncation).sum() / np.abs(values[0]).sum()
     advice = "use a larger eta"
     if by_cut.sum() > truncation.sum() / 2 > error.sum():
-        advice = (
-            f"without a Debye–Waller term, a sheet's flexural phonons lower the line by another "
-            f"{units.unit * shift:.2g} meV each time that their cut is halved"
-        )
+        advice = flexural.endless_shift(units.unit * shift)
     doubt = (
         outcome.shortfall
         if share <= CURVE_TOLERANCE
@@ -188,12 +185,6 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
         warnings=(f"the spectrum at {request.where} has not converged: {doubt}",) * bool(doubt),
         **call.provenance(outcome),
     )
-
-
-def _flexural_shift(request: Request, eta: float) -> float:
-    if not flexural.is_warm_sheet(request.model, request.temperature):
-        return 0.0
-    return flexural.shift_by_halving(request.one_phonon, request.units.unit, eta)
 
 
 def _line(call: Call, transform: Transform, estimate: Estimate) -> Line:

@@ -33,7 +33,7 @@ def without_imaginary_phonons(
             f"{folder}: a phonon is imaginary, {(-others.min()) ** 0.5:.3g}i meV at q = {where} "
             "in reciprocal vectors. Relax the structure, or converge the phonons; and check lpolar"
         )
-    if (lowest := squares[is_flexural].min(initial=0)) < -(tables.softest(np.float32) ** 2):
+    if (lowest := squares[is_flexural].min(initial=0)) < -(tables.softest(np.float32).min() ** 2):
         warn_of_model(
             f"{folder}: the flexural phonon is imaginary near Γ, "
             f"down to {(-lowest) ** 0.5:.2g}i meV, and is left out there"
