@@ -26,6 +26,8 @@ from polaron_jax.models.crystal import PolarCrystal
 from polaron_jax.models.frohlich import Frohlich
 from polaron_jax.models.grids import interpolate
 from polaron_jax.models.lattice import BLFSSH, Holstein
+from polaron_jax.models.terms import Coupling, Hopping, Mode
+from polaron_jax.models.tight_binding import TightBinding
 from polaron_jax.models.user import LatticeModel
 from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.observables.adiabatic import adiabatic
@@ -33,6 +35,7 @@ from polaron_jax.observables.mobility import mobility
 from polaron_jax.observables.quasiparticle import quasiparticle
 from polaron_jax.observables.sigma import sigma_omega, sigma_tau
 from polaron_jax.observables.spectrum import spectrum
+from polaron_jax.plots.cloud import draw_cloud
 from polaron_jax.plots.sheets import draw_diagrams
 from polaron_jax.readers.epw.crystal import read_epw
 from polaron_jax.readers.materials import read_materials
@@ -53,12 +56,15 @@ __all__ = [
     "Adiabatic",
     "BLFSSH",
     "ConvergenceWarning",
+    "Coupling",
     "Diagram",
     "Frohlich",
     "Holstein",
+    "Hopping",
     "InputError",
     "LatticeModel",
     "Mobility",
+    "Mode",
     "Model",
     "ModelWarning",
     "PolarCrystal",
@@ -67,6 +73,7 @@ __all__ = [
     "Resummed",
     "SelfEnergy",
     "Spectrum",
+    "TightBinding",
     "WannierCrystal",
     "__version__",
     "adiabatic",
@@ -77,6 +84,7 @@ __all__ = [
     "chain_propagator",
     "count_diagrams",
     "diagrams_of_path",
+    "draw_cloud",
     "draw_diagrams",
     "dyck_paths",
     "grouped_sum",

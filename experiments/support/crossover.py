@@ -22,7 +22,12 @@ def plot_crossover(
 ) -> None:
     for axes, name in zip(row, PARTS, strict=True):
         axes.set(xlabel=label, yscale="log" if name == "mass" else "linear")
-        for method, colour in (("series", BLUE), ("population", GREEN), ("field", PURPLE)):
+        for method, colour in (
+            ("clouds", "k"),
+            ("series", BLUE),
+            ("population", GREEN),
+            ("field", PURPLE),
+        ):
             own = [i for i, pole in enumerate(poles) if pole.method == method]
             if own:
                 plot_poles(

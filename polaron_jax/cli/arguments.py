@@ -138,7 +138,7 @@ def add_frequency_flags(parser: Parser, default: str) -> None:
 def add_pole_flags(parser: Parser) -> None:
     add_method_flags(parser)
     parser.add_argument(
-        "--band", type=int, default=0, help="of three degenerate ones, from below (default 0)"
+        "--band", type=int, default=0, help="which bound state, from below (default 0)"
     )
     parser.add_argument(
         "--direction",
@@ -151,8 +151,8 @@ def add_pole_flags(parser: Parser) -> None:
 def add_method_flags(parser: Parser) -> None:
     parser.add_argument(
         "--method",
-        help="series, of resummed orders; population, of all orders; or field, for diagrams that "
-        "cancel (default: whichever works)",
+        help="clouds, for a short-ranged model; series, of resummed orders; population, of all "
+        "orders; or field, for diagrams that cancel (default: whichever works)",
     )
     parser.add_argument("--order", type=int, help="use the series, up to this order (default 12)")
 

@@ -1,6 +1,7 @@
 """From a command's flags to its model and its momenta."""
 
 import argparse
+import copy
 import dataclasses
 import sys
 from typing import Any
@@ -47,7 +48,7 @@ def _crystal_from(args: argparse.Namespace) -> Model:
         crystal = pj.read_model(args.file, sites=args.sites)
     print(crystal, file=sys.stderr)
     # A checkpoint belongs to the files' contents, wherever they lie.
-    setattr(args, flag, crystal.source["crystal"])
+    setattr(args, flag, crystal.describe()["crystal"])
     return crystal
 
 
@@ -89,7 +90,8 @@ def momentum_from(flag: str, components: list[float] | None, model: Model) -> np
 def first_momentum(args: argparse.Namespace, model: Model) -> np.ndarray:
     p, sites = momentum_from("--p", args.p, model), model.space.sites
     if args.file and sites and args.p is None:
-        endless: Any = dataclasses.replace(model, sites=None)  # type: ignore[type-var]
+        endless: Any = copy.copy(model)
+        endless.sites = None
         if np.abs(np.sin(model.to_zone(p - endless.edge) / 2)).max() > 1e-4:
             args.p = p.tolist()  # so that no checkpoint from the infinite band's edge is added to
     if sites and not args.epw and np.abs(np.sin(model.to_zone(p) * sites / 2)).max() > 1e-4:

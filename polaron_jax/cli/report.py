@@ -163,7 +163,7 @@ def _pole_table(poles: list[Quasiparticle], shared: dict[str, Any]) -> str:
             elif np.isinf(part.error) and pole.converged:
                 cells += [repr(part), "-"]
             else:
-                value = with_error(part.mean, part.error) if pole.converged else f"~{part.mean:.3g}"
+                value = part.digits if pole.converged else f"~{part.mean:.3g}"
                 cells += [value, f"{part.truncation:.1g}" if pole.converged else "?"]
         note = "NOT CONVERGED" if np.isfinite(pole.energy.mean) else "NO POLE FOUND"
         order = "all" if pole.method != "series" else str(pole.order_used or "-")

@@ -120,15 +120,15 @@ def _tangent(rule: Any, shape: tuple[int, ...], primals: Any, tangents: Any) -> 
         with all_digits():
             return rule(Change(given[0], moves), given[1])
 
-    given = _first_order_only(physics), fixed
+    given = first_order_only(physics), fixed
     return zeros, deferred(tangent if callable(rule) else rule, zeros, given, moving)
 
 
 @jax.custom_jvp
-def _first_order_only(physics: Physics) -> Physics:
+def first_order_only(physics: Any) -> Any:
     return physics
 
 
-@_first_order_only.defjvp
+@first_order_only.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError("a polaron has only first derivatives; for E''(p), use its mass")

@@ -7,14 +7,11 @@ import numpy as np
 from polaron_jax.methods.problem import Parts, Problem
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
-from polaron_jax.tolerances import NOISIEST, SLOWEST_RATIO, WEIGHT_TOLERANCE
+from polaron_jax.tolerances import NOISIEST, SLOWEST_RATIO, WEIGHT_TOLERANCE, useful_errors
 
 SEEN = 4.0  # standard errors, beyond which two lags differ; it is asked many times in a run
 _RESOLVED = 3.0  # standard errors of the band's curvature, below which the mass is only a bound
 _NEGLIGIBLE_WEIGHT = 1e-3
-# Errors at which a default run stops. Four of them make 10⁻³ of a phonon's energy or of the
-# binding, 0.01 in Z, 2% of the mass and of the phonon number, or for a heavy polaron 0.002 in m/m*.
-_USEFUL_ENERGY, _USEFUL_WEIGHT, _USEFUL_SHARE, _USEFUL_CURVATURE = 2.5e-4, 2.5e-3, 5e-3, 5e-4
 
 
 def memory(replicas: np.ndarray) -> tuple[Any, Any]:
@@ -79,12 +76,8 @@ def error_over_useful(parts: Parts, problem: Problem, quantum: float) -> float:
     energy, weight, mass, phonons = parts
     binding = abs(problem.band.energy - energy.mean)
     errors = energy.error, weight.error, mass.error, phonons.error
-    wanted = (
-        max(_USEFUL_ENERGY * max(min(quantum, 4 * binding), binding), 2 * energy.rounding),
-        _USEFUL_WEIGHT,
-        max(_USEFUL_SHARE * abs(mass.mean), _USEFUL_CURVATURE * mass.mean**2),
-        _USEFUL_SHARE * phonons.mean,
-    )
+    wanted = useful_errors(binding, quantum, 1 / (abs(mass.mean) or np.inf), phonons.mean)
+    wanted[0], wanted[2] = max(wanted[0], 2 * energy.rounding), wanted[2] * mass.mean**2
     with np.errstate(all="ignore"):  # a mass that is only a bound has an infinite error
         excess = np.nan_to_num(np.divide(errors, wanted), nan=np.inf)
     return float(excess[[0, 1, 3] if problem.band.curvature == 0 else slice(None)].max())

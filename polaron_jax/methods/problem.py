@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import time
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from polaron_jax.arrays import Numbers, Scalar
-from polaron_jax.checks import InputError, check_finite, widen
+from polaron_jax.arrays import Scalar
+from polaron_jax.checks import widen
 from polaron_jax.methods.bands import Band, pick_state
 from polaron_jax.models.base import Model
 from polaron_jax.models.curvature import MASS_ERROR
@@ -22,6 +21,7 @@ from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.survey import survey as survey_of
 from polaron_jax.probing.units import Units
 from polaron_jax.results.types import SIMPLER_THEORIES, Quasiparticle, Resummed, constant
+from polaron_jax.runtime.arguments import unit_vector
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.driver import Outcome
 from polaron_jax.runtime.request import Request
@@ -196,21 +196,6 @@ def _band_of(matrices: Band, index: int, request: Request) -> Band:
         matrices,
         vmap_method="sequential",
     )
-
-
-def unit_vector(direction: ArrayLike | None, momentum: Numbers, xp: ModuleType = np) -> Any:
-    """By default along the momentum, or the first axis."""
-    p = xp.asarray(momentum if xp is np else jax.lax.stop_gradient(momentum), float)
-    if direction is None:
-        vector = xp.where(p.any(), p, np.eye(len(p))[0])
-    else:
-        numbers = check_finite("direction", direction)
-        vector = xp.ravel(
-            xp.asarray(jax.lax.stop_gradient(direction) if numbers is None else numbers, float)
-        )
-        if vector.shape != p.shape or (numbers is not None and not numbers.any()):
-            raise InputError(f"direction must be a non-zero vector with {len(p)} component(s)")
-    return vector / xp.linalg.norm(vector)
 
 
 def bare_band(model: Model, p: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jax.typing import DTypeLike
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.spaces import BrillouinZone, Components, Space
 from polaron_jax.xla.unrolling import over_batch
+
+if TYPE_CHECKING:
+    from polaron_jax.models.table import Table
 
 _CRYSTALS_COST = 64
 
@@ -108,6 +111,10 @@ class Model(ABC):
     def to_zone(self, momentum: Any) -> Any:
         """From the user's coordinates of momenta (..., dim) to those of the prepared model."""
         return momentum
+
+    def as_table(self) -> "Table | None":
+        """Its terms in real space, if it can state them."""
+        return None
 
     def sketch(self) -> "Model | None":
         """For a costly model, a cheap likeness with one orbital that searches and guides use."""

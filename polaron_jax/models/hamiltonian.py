@@ -10,6 +10,7 @@ from polaron_jax.models import curvature, thermal
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.dephased import BatchedDephased
 from polaron_jax.models.spaces import Components, Space
+from polaron_jax.models.table import Table
 from polaron_jax.xla.matrices import shifted
 
 
@@ -93,6 +94,11 @@ class Hamiltonian(Model):
         if self.temperature is None:
             return self.source.choose_branch(u, momentum)
         return thermal.choose_branch(self.cold, self.temperature, u, momentum)
+
+    def as_table(self) -> Table | None:
+        """Without its temperature."""
+        table = self.source.as_table()
+        return table.rescaled(*self.scale) if table and self.scale else table
 
     def sketch(self) -> Model | None:
         likeness = self.source.sketch()

@@ -9,6 +9,7 @@ from jax import Array
 
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
+from polaron_jax.models.table import Table
 from polaron_jax.models.traced import digest_of
 from polaron_jax.xla.options import at_once, without_tangents
 
@@ -29,8 +30,15 @@ def probe_momenta(model: Model, points: int) -> np.ndarray:
     return 2 * np.pi * turns
 
 
+def values_at(model: Model, k: Any, q: Any) -> dict[str, Any]:
+    """A table's known numbers are summed on the host, where nothing need be compiled."""
+    if isinstance(model, Table) and not is_traced((model, k, q)):
+        return model.on_host(np.asarray(k), np.asarray(q))
+    return _compiled_values(model, k, q)
+
+
 @at_once
-def values_at(model: Model, k: Array, q: Array) -> dict[str, Array]:
+def _compiled_values(model: Model, k: Array, q: Array) -> dict[str, Array]:
     return {
         "electron": jax.vmap(model.electron)(k),
         "phonon": jax.vmap(model.phonon)(q),

@@ -14,6 +14,7 @@ from polaron_jax.arrays import Scalar
 from polaron_jax.checks import InputError, check_integer, check_positive, is_traced
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.spaces import Components
+from polaron_jax.models.table import Table, Term
 from polaron_jax.xla.trigonometry import sin_pi, sincos_turns
 
 
@@ -23,7 +24,7 @@ def check_lattice(dim: int, sites: int | None) -> None:
         check_integer("sites", sites, 1, limits.SITES)
 
 
-class _TightBinding(Model):
+class _Hypercubic(Model):
     parameters = ("t", "omega", "g", "e0")
     t: ArrayLike
     omega: ArrayLike
@@ -54,9 +55,16 @@ class _TightBinding(Model):
     def electron(self, k: Array) -> Array:
         return -2 * jnp.cos(k).sum() * self.t + self.e0
 
+    def _table_with(self, coupling: list[Term]) -> Table:
+        origin, t = (0,) * self.dim, self.t * 1.0  # type: ignore[operator]
+        steps = np.kron(np.eye(self.dim, dtype=int), [[1], [-1]]).tolist()
+        band = [Term(origin, (0, 0), self.e0), *(Term(tuple(x), (0, 0), -t) for x in steps)]
+        terms = band, [Term(origin, (0,), self.omega)], coupling
+        return Table.of(terms, self.dim, 1, 1, self.sites)
+
 
 @dataclass(frozen=True)
-class Holstein(_TightBinding):
+class Holstein(_Hypercubic):
     """A local coupling g to phonons of one energy, on a hypercubic lattice."""
 
     t: ArrayLike
@@ -73,12 +81,15 @@ class Holstein(_TightBinding):
     def vertex(self, k: Array, q: Array) -> Array:
         return jnp.asarray(self.g)
 
+    def as_table(self) -> Table:
+        return self._table_with([Term((0, 0) * self.dim, (0, 0, 0), self.g)])
+
     def batched(self) -> Batched:
         return _BatchedHolstein(self)
 
 
 @dataclass(frozen=True)
-class BLFSSH(_TightBinding):
+class BLFSSH(_Hypercubic):
     """Phonons that modulate the hopping of a chain: the vertex is g (sin(k + q) - sin k)."""
 
     t: ArrayLike
@@ -105,6 +116,12 @@ class BLFSSH(_TightBinding):
     def smooth_width(self) -> Any:
         """An acoustic phonon's kink is harmless, since the vertex vanishes there."""
         return super().smooth_width() + lax.stop_gradient(self.omega) * (self.phonons == "acoustic")
+
+    def as_table(self) -> Table | None:
+        if self.phonons == "acoustic":
+            return None
+        waves = {(1, 1): -0.5j, (-1, -1): 0.5j, (1, 0): 0.5j, (-1, 0): -0.5j}
+        return self._table_with([Term(cell, (0, 0, 0), x * self.g) for cell, x in waves.items()])
 
     def batched(self) -> Batched:
         return _BatchedBLFSSH(self)

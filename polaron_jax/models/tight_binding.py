@@ -1,153 +1,183 @@
-"""A tight-binding crystal from tables of hoppings, modes and couplings, in meV and Å."""
+"""A model that is its list of terms."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
-from jaxtyping import Shaped
+from jax.typing import ArrayLike
 
+from polaron_jax import limits
 from polaron_jax.arrays import Numbers
-from polaron_jax.checks import InputError
+from polaron_jax.checks import InputError, check_finite, check_integer, is_traced, known, widen
+from polaron_jax.models import terms
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima, lowest_on_lattice
-from polaron_jax.models.user import LatticeModel
-
-_FEW_WAVES = 100  # the learned proposals cope with a peak of this height
-
-
-class Series(NamedTuple):
-    """Σ amplitude × exp(i cell·momenta), where a vertex's momenta are k and q in one row."""
-
-    cells: Shaped[np.ndarray, "terms components"]
-    amplitudes: Shaped[np.ndarray, "terms ..."]
-
-    def at(self, momenta: np.ndarray) -> np.ndarray:
-        """On the host, for momenta (..., components)."""
-        return np.tensordot(np.exp(1j * momenta @ self.cells.T), self.amplitudes, 1)
+from polaron_jax.models.lattice import check_lattice
+from polaron_jax.models.table import NO_GAP, Table
+from polaron_jax.models.terms import Coupling, Hopping, Mode
+from polaron_jax.models.user import checked_centres
 
 
-def series_of(terms: dict[tuple[int, ...], np.ndarray]) -> Series:
-    amplitudes = np.array(list(terms.values()))
-    return Series(np.array(list(terms)), amplitudes if amplitudes.imag.any() else amplitudes.real)
+class Crystal(NamedTuple):
+    """What a model's file adds to the terms."""
+
+    lattice: tuple[tuple[float, ...], ...]  # its rows are the lattice vectors, in Å
+    title: str
+    is_hole: bool
 
 
-def _summed(series: Series, is_real: bool) -> Partial:
-    """Term by term, so that the kernels see which momenta the function does not read."""
-
-    def function(amplitudes: Array, *momenta: Array) -> Array:
-        total: Any = 0
-        for cell, amplitude in zip(series.cells.tolist(), amplitudes, strict=True):
-            dim = len(cell) // len(momenta)
-            if angles := [n * momenta[i // dim][i % dim] for i, n in enumerate(cell) if n]:
-                amplitude = amplitude * (jnp.cos(sum(angles)) + 1j * jnp.sin(sum(angles)))
-            total = total + amplitude
-        return total.real if is_real else total
-
-    return Partial(function, series.amplitudes)
-
-
-class _ShortSums(LatticeModel):
-    """The square of a sum of n waves is at most n times its mean."""
-
-    may_have_peaks = False  # type: ignore[assignment]
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class TightBinding(Model):
-    """Momenta are Cartesian, in 1/Å. `read_model` makes one."""
+    """Three lists: of `Hopping`, `Mode` and `Coupling`. Their energies are its leaves.
 
-    lattice: Shaped[np.ndarray, "dim dim"]  # its rows are the lattice vectors, in Å
-    centres: Shaped[np.ndarray, "orbitals dim"]  # in Å
-    band: Series  # of (orbitals, orbitals)
-    modes: Series  # of (branches,)
-    coupling: Series  # of (branches, orbitals, orbitals)
-    sites: int | None
-    source: dict[str, Any]  # what tells it from any other
-    is_hole: bool = False
+    `centres` (orbitals, dim) places the orbitals in the cell, in lattice vectors; only the current
+    depends on them. `sites` on each axis make the lattice periodic.
 
-    parameters = ()
-    has_units = True
+    One from `read_model` has units: meV, and Å for `lattice`, `centres` and Cartesian momenta.
+    """
 
-    def _flatten(self) -> tuple[list[Any], Any]:
-        """Its numbers are constants of a caller's `jit`."""
-        return [], self
+    parameters = ("hoppings", "modes", "couplings")
+    crystal: Crystal | None = None
 
-    @classmethod
-    def _unflatten(cls, static: Any, leaves: Any) -> Any:
-        return static
+    def __init__(
+        self,
+        hoppings: Sequence[Hopping],
+        modes: Sequence[Mode],
+        couplings: Sequence[Coupling],
+        *,
+        centres: ArrayLike | None = None,
+        sites: int | None = None,
+    ) -> None:
+        hoppings = terms.as_list("hoppings", hoppings, Hopping)
+        modes = terms.as_list("modes", modes, Mode)
+        couplings = terms.as_list("couplings", couplings, Coupling)
+        shape = () if centres is None else getattr(check_finite("centres", centres), "shape", ())
+        self.dim = terms.dimension_of(hoppings, modes, couplings) or (*shape, 1, 1)[1]
+        self.branches = check_integer("the number of modes", len(modes), 1, limits.BRANCHES)
+        most = min((*shape, limits.ORBITALS)[0], limits.ORBITALS)
 
-    @property
-    def dim(self) -> int:  # type: ignore[override]
-        return len(self.lattice)
+        def tidied(name: str, given: Sequence[Any]) -> list[Any]:
+            sizes = self.dim, most, self.branches
+            return [terms.tidied(f"{name}[{i}]", term, *sizes) for i, term in enumerate(given)]
 
-    @property
-    def orbitals(self) -> int:  # type: ignore[override]
-        return len(self.centres)
+        self.hoppings, self.modes = tidied("hoppings", hoppings), tidied("modes", modes)
+        self.couplings, self.sites = tidied("couplings", couplings), sites
+        ends = [end for x in self.hoppings + self.couplings for end in (x.source, x.to)]
+        self.orbitals = most if shape else max(ends, default=0) + 1
+        check_lattice(self.dim, sites)
+        self._centres = checked_centres(centres, self.orbitals, self.dim)
+        self.check()
 
-    @property
-    def branches(self) -> int:  # type: ignore[override]
-        return self.modes.amplitudes.shape[1]
+    def as_table(self) -> Table:
+        band = terms.with_partners(terms.hopping_pairs(self.hoppings))
+        modes = terms.with_partners(terms.mode_pairs(self.modes, self.dim))
+        coupling = terms.with_partners(terms.coupling_pairs(self.couplings))
+        return Table.of((band, modes, coupling), self.dim, self.orbitals, self.branches, self.sites)
 
-    @cached_property
-    def edge(self) -> np.ndarray:
-        """The momentum at which the band is lowest; with `sites`, among that lattice's."""
-        k = band_minima(self.band.at, self.dim)[0].k
-        if self.sites:
-            k = lowest_on_lattice(self.band.at, k, self.sites)
-        return np.linalg.solve(self.lattice, k)
-
-    @cached_property
-    def _in_cells(self) -> LatticeModel:
-        def function(series: Series, shape: tuple[int, ...], is_real: bool) -> Partial:
-            return _summed(
-                series._replace(amplitudes=series.amplitudes.reshape(-1, *shape)), is_real
+    def check(self) -> None:
+        table = self.as_table()
+        if known(table.modes.amplitudes) is None:
+            return
+        gaps = replace(table, modes=jax.tree.map(known, table.modes)).gaps()
+        for index in np.flatnonzero((gaps < -NO_GAP) | ~known(table.modes.amplitudes).any(0)):  # type: ignore[union-attr]
+            raise InputError(
+                f"modes[{index}]: its energy must be positive, or zero only where it is acoustic"
             )
 
-        matrix, modes = (
-            (self.orbitals,) * 2 * (self.orbitals > 1),
-            (self.branches,) * (self.branches > 1),
-        )
-        return (_ShortSums if len(self.coupling.cells) <= _FEW_WAVES else LatticeModel)(
-            function(self.band, matrix, self.orbitals == 1),
-            function(self.modes, modes, True),
-            function(self.coupling, modes + matrix, False),
-            self.dim,
-            self.sites,
-            branches=self.branches,
-            orbitals=self.orbitals,
+    def prepared(self, dtype: np.dtype) -> Model:
+        self.check()
+        return self.as_table().prepared(dtype)
+
+    def rescaled(self, unit: Any, zero: Any) -> Model:
+        return self.as_table().rescaled(unit, zero)
+
+    @property
+    def has_units(self) -> bool:  # type: ignore[override]
+        return self.crystal is not None
+
+    @property
+    def is_hole(self) -> bool:
+        return self.crystal is not None and self.crystal.is_hole
+
+    @property
+    def lattice(self) -> np.ndarray:
+        return np.array(self.crystal.lattice) if self.crystal else np.eye(self.dim)
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.array(self._centres or np.zeros((self.orbitals, self.dim)))
+
+    @property
+    def edge(self) -> Numbers:
+        """The momentum at which the band is lowest; with `sites`, among that lattice's."""
+
+        def lowest(band: Any) -> np.ndarray:
+            k = band_minima(widen(band).at, self.dim)[0].k
+            k = lowest_on_lattice(widen(band).at, k, self.sites) if self.sites else k
+            return np.linalg.solve(self.lattice, k)
+
+        if not is_traced(band := self.as_table().band):
+            return lowest(band)
+        like = jax.ShapeDtypeStruct((self.dim,), jnp.result_type(float))
+        return jax.pure_callback(
+            lambda band: lowest(band).astype(like.dtype),
+            like,
+            jax.lax.stop_gradient(band),
+            vmap_method="sequential",
         )
 
     def to_zone(self, momentum: Numbers) -> Any:
         vectors = self.lattice.astype(momentum.dtype)[(None,) * (momentum.ndim - 1)]
         return (momentum[..., None, :] * vectors).sum(-1)
 
-    def _inside(self, momentum: Array | float) -> Array:
-        momentum = jnp.atleast_1d(jnp.asarray(momentum, float))
-        if momentum.shape != (self.dim,):
-            raise InputError(f"a momentum has {self.dim} component(s), not shape {momentum.shape}")
-        return self.to_zone(momentum)
+    def _at(self, function: str, *momenta: Array | float) -> Array:
+        arrays = [jnp.atleast_1d(jnp.asarray(x, float)) for x in momenta]
+        for x in arrays:
+            if x.shape != (self.dim,):
+                raise InputError(f"a momentum has {self.dim} component(s), not shape {x.shape}")
+        table = self.as_table().prepared(arrays[0].dtype)
+        return getattr(table, function)(*map(self.to_zone, arrays))
 
     def electron(self, k: Array) -> Array:
-        return self._in_cells.electron(self._inside(k))
+        return self._at("electron", k)
 
     def phonon(self, q: Array) -> Array:
-        return self._in_cells.phonon(self._inside(q))
+        return self._at("phonon", q)
 
     def vertex(self, k: Array, q: Array) -> Array:
-        return self._in_cells.vertex(self._inside(k), self._inside(q))
-
-    def prepared(self, dtype: np.dtype) -> Model:
-        return self._in_cells.prepared(dtype)
+        return self._at("vertex", k, q)
 
     def describe(self) -> dict[str, Any]:
-        return {"model": "file", **self.source, "sites": self.sites}
+        table = self.as_table()
+        parts = [self.lattice, self.centres]
+        for series in table.band, table.modes, table.coupling:
+            parts += [np.array(series.cells), np.asarray(series.amplitudes)]
+        numbers = np.concatenate([x.ravel() for x in parts])
+        digest = _digest(numbers.tobytes(), numbers.dtype)
+        if self.crystal:
+            return {
+                "model": "file",
+                "title": self.crystal.title,
+                "crystal": digest,
+                "sites": self.sites,
+            }
+        sizes = {name: getattr(self, name) for name in ("dim", "orbitals", "branches", "sites")}
+        return {"model": "tightbinding", **sizes, "terms": digest}
 
     def __repr__(self) -> str:
         return (
-            f"{self.source['title']}: {self.dim} dimension(s), {self.orbitals} orbital(s) and "
-            f"{self.branches} mode(s)"
+            f"{self.crystal.title if self.crystal else 'TightBinding'}: {self.dim} dimension(s), "
+            f"{self.orbitals} orbital(s) and {self.branches} mode(s)"
         )
+
+
+@lru_cache(maxsize=1)
+def _digest(numbers: bytes, dtype: np.dtype) -> str:
+    """Of nine digits, which every machine agrees on."""
+    text = " ".join(f"{x + 0:.9g}" for x in np.frombuffer(numbers, dtype).tolist())
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

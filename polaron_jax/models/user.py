@@ -52,7 +52,7 @@ class LatticeModel(Model):
         self.dim, self.sites = dim, sites
         self.branches = check_integer("branches", branches, 1, limits.BRANCHES)
         self.orbitals = check_integer("orbitals", orbitals, 1, limits.ORBITALS)
-        self.centres = _checked_centres(centres, orbitals, dim)
+        self.centres = checked_centres(centres, orbitals, dim)
         self.functions: dict[str, Partial] = {}
         given: dict[str, Any] = {"electron": electron, "phonon": phonon, "vertex": vertex}
         for name, function in given.items():
@@ -146,7 +146,7 @@ class LatticeModel(Model):
         }
 
 
-def _checked_centres(centres: Any, orbitals: int, dim: int) -> tuple[tuple[float, ...], ...] | None:
+def checked_centres(centres: Any, orbitals: int, dim: int) -> tuple[tuple[float, ...], ...] | None:
     """As tuples, since they are a static part of the model."""
     if centres is None:
         return None

@@ -113,8 +113,8 @@ class _Conjugates(NamedTuple):
 def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
     """The host finds the state. The energy is stationary in it, so its gradient needs no more."""
     from polaron_jax.probing.adiabatic import solve_adiabatic  # SciPy is slow to import
-    from polaron_jax.probing.discretise import traced_lattice
     from polaron_jax.probing.localisation import search_shape
+    from polaron_jax.probing.table_lattice import traced_lattice
 
     model, physics = request.hamiltonian, (request.hamiltonian, request.momentum)
     traced = traced_lattice(request.frozen[0].cold, request.geometry)

@@ -13,12 +13,11 @@ from jax.typing import ArrayLike
 
 from polaron_jax.checks import InputError, check_one_positive, is_traced
 from polaron_jax.methods.call import Call
-from polaron_jax.methods.problem import unit_vector
 from polaron_jax.models.base import Model
 from polaron_jax.observables.table import answer
 from polaron_jax.probing.endless import refuse_free_band
 from polaron_jax.results.types import Mobility
-from polaron_jax.runtime.arguments import as_grid, as_temperature
+from polaron_jax.runtime.arguments import as_grid, as_temperature, unit_vector
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.runtime.session import Interrupted
@@ -69,7 +68,7 @@ def mobility(
         **options,
     )
     vector = unit_vector(direction, np.zeros(model.dim))
-    if eta is None and not request.traced and request.checked.is_probed:
+    if eta is None and request.is_checkable:
         warmth, step = temperature / request.units.unit, request.geometry.steps @ vector
         refuse_free_band(request.hamiltonian.cold, warmth, step / np.linalg.norm(step))
     call = Call(request, budget, eta, progress, vector, sizes=sizes)

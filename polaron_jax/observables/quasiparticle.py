@@ -10,7 +10,13 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
-from polaron_jax.checks import ConvergenceWarning, InputError, check_integer, check_positive
+from polaron_jax.checks import (
+    ConvergenceWarning,
+    InputError,
+    as_path,
+    check_integer,
+    check_positive,
+)
 from polaron_jax.methods.gradient import Slope, of_free_electron, with_gradients
 from polaron_jax.methods.problem import (
     Finding,
@@ -23,13 +29,15 @@ from polaron_jax.methods.problem import (
 )
 from polaron_jax.methods.staging import Options
 from polaron_jax.models.base import Model
+from polaron_jax.models.user import as_written
 from polaron_jax.observables.assembly import precision_notes
 from polaron_jax.observables.choice import anticipate, find
 from polaron_jax.observables.table import named, objection
+from polaron_jax.probing.lowering import check_model
 from polaron_jax.results.types import Quasiparticle, constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
-from polaron_jax.runtime.session import Interrupted, library_session
+from polaron_jax.runtime.session import Interrupted, current_session, library_session
 from polaron_jax.xla.precision import all_digits
 
 DEFAULT_ORDER, _COSTLY_ORDER = 12, 8
@@ -55,12 +63,12 @@ def quasiparticle(
 ) -> Quasiparticle:
     """The polaron's energy, weight, mass and phonon number at the momentum p.
 
-    `method` is "series", resummed from the orders up to `order`, or for all orders "population"
-    or, on a lattice, "field".
+    `method` is "clouds", which diagonalises a short-ranged model; "series", resummed from the
+    orders up to `order`; or for all orders "population" or, on a lattice, "field".
     With neither `method` nor `order` the library chooses. Under `jit` or `vmap` a population has
     room for `max_phonons`, and the `sizes` of a result for a like model choose the field.
 
-    With several orbitals, `band` counts the poles from below.
+    `band` counts the bound states from below.
     The mass is taken along `direction`: by default that of p, or the first axis at p = 0.
     `rel_error` refers to the energy, which is also differentiable. The other arguments are those
     of `sigma_tau`.
@@ -73,16 +81,30 @@ def quasiparticle(
         method = "field" if order is None else "series"
     check_positive("max_phonons", max_phonons)
     budget = Budget(samples, seconds, rel_error)
+    check_model(model := as_written(model))
+    check_integer("band", band, 0, limits.BOUND_STATES)
     if order is None:  # a matrix's high orders take longer than a population
-        is_costly = isinstance(model, Model) and (model.orbitals > 1 or model.is_crystal)
+        is_costly = model.orbitals > 1 or model.is_crystal
         order = _COSTLY_ORDER if is_costly and method is None and not band else DEFAULT_ORDER
+    for name, value in {"samples": samples, "chains": chains, "sizes": sizes}.items():
+        if method == "clouds" and value is not None:
+            raise InputError(f"{name} does not apply to method 'clouds', which samples nothing")
+    if method == "clouds" or not (method or samples or chains or _resumes_sampling(checkpoint)):
+        from polaron_jax.methods.clouds.answer import Asked, answer  # SciPy is slow to import
+
+        asked = Asked(key, model, p, direction, band, budget, order, progress)
+        if (result := answer(asked, is_default=method is None)) is not None:
+            current_session().calls += 1  # by which a checkpoint knows the later ones
+            return result
     request = Request(
         key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True, progress=progress
     )
-    if check_integer("band", band, 0, limits.ORBITALS) >= model.orbitals:
+    if band >= model.orbitals:
         raise InputError(f"band counts from 0, and the model has {model.orbitals}; not {band}")
     if band and method not in (None, "series"):
-        raise InputError(f"method {method!r} finds only the lowest pole; for band, use the series")
+        raise InputError(
+            f"method {method!r} finds only the lowest pole; for band, use the clouds or the series"
+        )
     if method and (cause := objection(named("polaron", method), request)):
         raise InputError(f"method {method!r} {cause}")
     request.require_ground_state(needs_weight=method != "series" and not band)
@@ -114,6 +136,13 @@ def quasiparticle(
     if request.traced:
         result = _differentiable(request, result, finding)
     return in_users_units(result, request)
+
+
+def _resumes_sampling(checkpoint: str | os.PathLike[str] | None) -> bool:
+    """The clouds write none."""
+    return current_session().resumes_sampling or (
+        checkpoint is not None and as_path(checkpoint).exists()
+    )
 
 
 def _cut_short(result: Quasiparticle) -> Quasiparticle:

@@ -58,6 +58,7 @@ def _method(question: str, name: str, module: str, traced: str = "", **more: Any
 
 
 METHODS = [
+    _method("polaron", "clouds", "answer"),
     _method("polaron", "series", "pole", "traced"),
     _method("polaron", "population", "pole", "traced"),
     _method("polaron", "field", "pole", "traced", needs="a lattice", takes=_is_lattice),

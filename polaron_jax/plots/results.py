@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from polaron_jax.plots.adiabatic import plot_adiabatic
+from polaron_jax.plots.cloud import has_cloud, plot_cloud
 from polaron_jax.plots.mobility import plot_mobilities
 from polaron_jax.plots.spectra import plot_spectra
 from polaron_jax.plots.style import BLUE, COLOURS, RED, energy_unit, new_figure
@@ -17,6 +18,7 @@ from polaron_jax.results.rows import has_units
 from polaron_jax.results.types import Adiabatic, Mobility, Quasiparticle, SelfEnergy, Spectrum
 
 _LABELS = {"energy": "$E$", "weight": "$Z$", "mass": "$m^*/m$", "phonons": "phonons"}
+_FULL_WEIGHT = 200  # the area of a symbol, in square points
 _NAMED = 30  # materials; more names would hide each other
 
 
@@ -36,7 +38,9 @@ def plot_record(record: Record) -> Figure:
         return _materials(poles)
     if not poles:
         return _self_energies([r for r in record.results if isinstance(r, SelfEnergy)])
-    return _convergence(poles[0]) if len(poles) == 1 else _scan(poles)
+    if len(poles) > 1:
+        return _scan(poles)
+    return plot_cloud(poles[0]) if has_cloud(poles[0]) else _convergence(poles[0])
 
 
 def plot_poles(
@@ -81,11 +85,27 @@ def _scan(poles: list[Quasiparticle]) -> Figure:
     plot_poles(weight, x, poles, "weight")
     plot_poles(phonons, x, poles, "phonons")
     if not varied:
-        band.plot(x, [pole.bare_energy for pole in poles], ":", color="0.4", label="bare electron")
+        _plot_surroundings(band, x, poles)
     band.legend(frameon=False)
     for axes in figure.axes:
         axes.set_xlabel(label)
     return figure
+
+
+def _plot_surroundings(axes: Axes, x: np.ndarray, poles: list[Quasiparticle]) -> None:
+    """The bare band, and the continuum. Only the clouds know where the polaron's own begins."""
+    is_dressed = all(pole.continuum is not None for pole in poles)
+    edge = np.array([pole.continuum if is_dressed else pole.threshold for pole in poles])
+    label = "polaron + phonon" if is_dressed else "bare electron + phonon"
+    weights = np.nan_to_num([pole.weight.mean for pole in poles]).clip(0, 1)
+    energies = [pole.energy.mean for pole in poles]
+    axes.scatter(x, energies, _FULL_WEIGHT * weights, BLUE, alpha=0.25, lw=0, label="area: $Z$")
+    axes.plot(x, edge, lw=1, color="0.5")
+    low, high = axes.get_ylim()
+    top = high + 0.35 * (high - low)  # a wide bare band would flatten the polaron's
+    axes.fill_between(x, edge, top, color="0.88", lw=0, zorder=0, label=label)
+    axes.plot(x, [pole.bare_energy for pole in poles], ":", color="0.3", label="bare electron")
+    axes.set_ylim(low, top)
 
 
 def _materials(poles: list[Quasiparticle]) -> Figure:

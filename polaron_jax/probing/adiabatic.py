@@ -13,6 +13,7 @@ from polaron_jax.probing.discretise import FormulaLattice
 from polaron_jax.probing.lattice import Lattice, Shape
 from polaron_jax.probing.localisation import State, local_minima, packet, relax
 from polaron_jax.probing.supercell import Supercell
+from polaron_jax.probing.table_lattice import TableLattice
 from polaron_jax.tolerances import ENERGY_TOLERANCE
 
 _LADDERS = {
@@ -41,6 +42,8 @@ class Limit(NamedTuple):
 
 def lattice_of(model: Hamiltonian, geometry: Geometry, one_phonon: Any = None) -> Lattice:
     """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
+    if table := model.as_table():
+        return TableLattice(table, geometry)
     if model.is_crystal:
         return CrystalLattice(model.source, geometry)  # type: ignore[arg-type]
     if model.space.is_periodic:

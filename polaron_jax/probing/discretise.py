@@ -19,7 +19,7 @@ from polaron_jax.models.fourier import series
 from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.identity import PROBES, probe_momenta, values_at
 from polaron_jax.models.stencils import all_terms, from_harmonics
-from polaron_jax.probing.lattice import BAND_GRID, EXACT, ROUGHEST, Lattice, Modes, Shape, sites_of
+from polaron_jax.probing.lattice import EXACT, ROUGHEST, Lattice, Modes, Shape, sites_of
 from polaron_jax.probing.supercell import Supercell
 
 # For each dimension, the points on an axis of k that are tried for the vertex's harmonics.
@@ -27,7 +27,7 @@ _HARMONICS = {1: (3, 5, 9, 17, 33, 65), 2: (3, 5, 7, 11, 17), 3: (3, 5, 7, 9, 11
 _TRACED_HARMONICS = {1: 17, 2: 7, 3: 5}  # where none can be tried
 _TRIALS = 32  # pairs of k and q at which the harmonics are tested
 # The same for q, with the share of Σ|V|² that a grid should miss at most, and that it may.
-_GRIDS = {
+GRIDS = {
     1: (16, 32, 64, 128, 256, 512, 1024),
     2: (8, 12, 16, 24, 32, 48, 64),
     3: (4, 6, 8, 12, 16, 24),
@@ -46,21 +46,28 @@ class FormulaLattice(Lattice):
     peaks: np.ndarray | None = None  # the momenta of the vertex's narrow ones
 
     def __post_init__(self) -> None:
-        model = self.model
-        self.branches, self.sites = model.branches, sites_of(model.space.sites, model.dim)
-        self.harmonics = _TRACED_HARMONICS[self.dim] if model.vertex_depends_on_k else 1
+        depends_on_k = self.model.vertex_depends_on_k
+        self._take(_TRACED_HARMONICS[self.dim] if depends_on_k else 1)
         if self.xp is np and self.spacing is None:
             self._check_periodic_band()
-        if self.xp is np and model.vertex_depends_on_k:
+        if self.xp is np and depends_on_k:
             self._find_harmonics()
 
+    def _take(self, harmonics: int) -> None:
+        """So many on each axis of k."""
+        self.harmonics, self.offsets = harmonics, cells_of((harmonics,) * self.dim)
+
     @property
-    def offsets(self) -> np.ndarray:
-        return cells_of((self.harmonics,) * self.dim)
+    def branches(self) -> int:  # type: ignore[override]
+        return self.model.branches
+
+    @property
+    def sites(self) -> Shape | None:  # type: ignore[override]
+        return sites_of(self.model.space.sites, self.dim)
 
     @property
     def entries(self) -> int:  # type: ignore[override]
-        return self.harmonics**self.dim * self.branches * self.orbitals**2
+        return len(self.offsets) * self.branches * self.orbitals**2
 
     @cached_property
     def grid(self) -> Shape:  # type: ignore[override]
@@ -70,7 +77,7 @@ class FormulaLattice(Lattice):
     def resolving(self) -> int:  # type: ignore[override]
         if self.sites or self.spacing is not None:
             return 0
-        sizes = [n for n in _GRIDS[self.dim] if n**self.dim <= self.largest] or _GRIDS[self.dim][:1]
+        sizes = [n for n in GRIDS[self.dim] if n**self.dim <= self.largest] or GRIDS[self.dim][:1]
         for size in sizes:
             if (missed := self._aliased((size,) * self.dim)) < _FINE:
                 break
@@ -154,13 +161,13 @@ class FormulaLattice(Lattice):
 
     def _harmonics_at(self, q: np.ndarray) -> np.ndarray:
         """Shape (q, δ, a, b, branches)."""
-        xp, k = self.xp, 2 * np.pi * self.offsets / self.harmonics
+        xp, k = self.xp, momenta_of((self.harmonics,) * self.dim)
         values = self._values("vertex", k[None], q[:, None])
         is_singular = ~xp.isfinite(values).all((1, 2, 3, 4)) & ~q.any(1)  # as Coulomb's is
         values = xp.where(is_singular.reshape(-1, 1, 1, 1, 1), 0, values)
         waves = np.exp(-1j * self.offsets @ k.T) / len(k)
         harmonics = waves[None] @ values.reshape(len(q), len(k), -1)
-        return xp.moveaxis(harmonics.reshape(values.shape), 2, -1)
+        return xp.moveaxis(harmonics.reshape(len(q), -1, *values.shape[2:]), 2, -1)
 
     def _missed(self) -> Scalar:
         """The share of Σ|V|² that the harmonics leave out."""
@@ -171,7 +178,7 @@ class FormulaLattice(Lattice):
 
     def _find_harmonics(self) -> None:
         for harmonics in _HARMONICS[self.dim]:
-            self.harmonics = harmonics
+            self._take(harmonics)
             if (missed := self._missed()) < EXACT:
                 return
         if not missed < ROUGHEST:
@@ -181,25 +188,25 @@ class FormulaLattice(Lattice):
             )
         self.accuracy = float(missed)
 
-    def with_model(self, model: Model, geometry: Geometry) -> "FormulaLattice":
-        """The same hops and terms, with the numbers of a model that JAX may trace."""
-        other = FormulaLattice(model, geometry, xp=jnp)
-        other.harmonics, other.hop_places = self.harmonics, self.hop_places
-        other.term_places, other.grid = self.term_places, self.grid
-        return other
+    def placed_like(self, other: "FormulaLattice") -> "FormulaLattice":
+        """With the hops and terms of `other`, since JAX may trace its own numbers."""
+        for name in "harmonics", "offsets", "band_grid", "hop_places", "term_places", "grid":
+            setattr(self, name, getattr(other, name))
+        return self
 
     def left_out(self) -> Any:
         """The share of the hoppings' and the vertex's squares that have no place among those."""
         vertex = self.kept_modes(self.grid).coupling
         pairs = (self.all_hoppings, self.hopping), (vertex, vertex[:, self.term_places])
         squares = [[(x * x.conj()).real.sum() + 1e-30 for x in pair] for pair in pairs]
-        return sum(1 - kept / whole for whole, kept in squares)
+        return sum(1 - kept / whole for whole, kept in squares) + self._missed()
 
     def tabulated(self, shapes: set[Shape]) -> "TabulatedLattice":
         in_order = tuple(sorted(shapes))
         phonon, _, coupling = self._modes_at(np.concatenate([momenta_of(x) for x in in_order]))
         tables = self.all_hoppings, phonon, coupling, self._missed()
-        return TabulatedLattice(*tables, self.geometry, in_order, self.harmonics, self.sites)
+        places = tuple(map(tuple, self.offsets.tolist())), self.band_grid, self.sites
+        return TabulatedLattice(*tables, self.geometry, in_order, *places)
 
 
 @jax.tree_util.register_dataclass
@@ -213,7 +220,8 @@ class TabulatedLattice(Lattice):
     accuracy: Any = field()
     geometry: Geometry
     shapes: tuple[Shape, ...] = field(metadata={"static": True})
-    harmonics: int = field(metadata={"static": True})
+    offsets: tuple[Shape, ...] = field(metadata={"static": True})
+    band_grid: int = field(metadata={"static": True})
     sites: Shape | None = field(metadata={"static": True})
 
     @property
@@ -226,7 +234,7 @@ class TabulatedLattice(Lattice):
 
     @cached_property
     def _cells(self) -> np.ndarray:
-        cells = cells_of((BAND_GRID[self.dim],) * self.dim)
+        cells = cells_of((self.band_grid,) * self.dim)
         squares = (np.abs(self.hoppings) ** 2).sum((1, 2))
         outermost = squares[np.abs(cells).max(1) == cells.max()].sum()
         if not (self.accuracy < ROUGHEST and outermost <= 1e-10 * squares.sum()):
@@ -239,11 +247,5 @@ class TabulatedLattice(Lattice):
     def modes(self, shape: Shape) -> Modes:
         first = sum(map(math.prod, self.shapes[: self.shapes.index(shape)]))
         rows = slice(first, first + math.prod(shape))
-        terms = all_terms(cells_of((self.harmonics,) * self.dim), self.orbitals)[0]
+        terms = all_terms(np.array(self.offsets), self.orbitals)[0]
         return Modes(self.phonon[rows], terms, self.coupling[rows].copy())
-
-
-def traced_lattice(model: Model, geometry: Geometry) -> FormulaLattice:
-    if model.is_crystal or not model.space.is_periodic:
-        raise InputError("under jit, vmap or grad this needs a lattice model that is not from EPW")
-    return FormulaLattice(model, geometry, xp=jnp)

@@ -78,6 +78,10 @@ class Lattice(ABC):
     def orbitals(self) -> int:
         return len(self.geometry.centres)
 
+    @cached_property
+    def band_grid(self) -> int:
+        return BAND_GRID[self.dim]
+
     @property
     def grid(self) -> Shape:
         return self.sites or (FINE_GRID[self.dim],) * self.dim
@@ -153,8 +157,8 @@ class Lattice(ABC):
 
     @cached_property
     def all_hoppings(self) -> Numbers:
-        """h (cells of the `BAND_GRID`, a, b)."""
-        grid = (BAND_GRID[self.dim],) * self.dim
+        """h (cells of the `band_grid`, a, b)."""
+        grid = (self.band_grid,) * self.dim
         band = self.band(momenta_of(grid))
         on_grid = band.reshape(grid + band.shape[1:])
         return self.xp.fft.fftn(on_grid, axes=range(self.dim), norm="forward").reshape(band.shape)
@@ -165,7 +169,7 @@ class Lattice(ABC):
         squares = np.abs(self.all_hoppings) ** 2
         on_site = np.zeros(squares.shape, bool)
         on_site[0] = np.eye(self.orbitals, dtype=bool)
-        cells = cells_of((BAND_GRID[self.dim],) * self.dim)
+        cells = cells_of((self.band_grid,) * self.dim)
         k = 2 * np.pi * (np.arange(1, 257)[:, None] * SOME_MOMENTA[1, : self.dim] % 1)
         missed = np.abs(series(k, cells, self.all_hoppings, np) - self.band(k)) ** 2
         if missed.mean(0).sum() > ROUGHEST * squares[~on_site].sum() + 1e-12 * squares.sum():
@@ -178,7 +182,7 @@ class Lattice(ABC):
     @cached_property
     def hops(self) -> Links:
         cell, row, column = self.hop_places
-        return Links(cells_of((BAND_GRID[self.dim],) * self.dim)[cell], row, column)
+        return Links(cells_of((self.band_grid,) * self.dim)[cell], row, column)
 
     @property
     def hopping(self) -> Numbers:

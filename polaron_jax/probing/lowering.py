@@ -1,5 +1,6 @@
 """From a model as the user gives it to the `Hamiltonian` that the methods take."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,28 +14,44 @@ from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.identity import ARGUMENTS
+from polaron_jax.models.table import Table
 from polaron_jax.probing.kinks import rough_functions
 from polaron_jax.probing.peaks import Resolution, focused
-from polaron_jax.probing.probes import likely_mistakes, periodic_width, probe, refuse_bad_values
+from polaron_jax.probing.probes import (
+    likely_mistakes,
+    periodic_width,
+    probe,
+    refuse_bad_values,
+    width_of,
+)
 from polaron_jax.probing.units import Units, in_natural_units
 
 _SOFT = 0.2  # of a branch's highest energy; below, its occupation may make a peak
 
 
-def prepare(model: Any, p: Any, dtype: DTypeLike) -> tuple[Model, Array]:
-    """Check a model and an external momentum, and bring both to `dtype`."""
+def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise InputError(f"model must be a Model, such as Holstein or LatticeModel, not {model!r}")
+
+
+def checked_momentum(p: Any, dim: int, dtype: DTypeLike) -> Any:
     numbers = check_finite("p", p)
     xp: Any = jnp if numbers is None or is_traced(p) else np  # each JAX operation would compile
     momentum = xp.atleast_1d(xp.asarray(p, dtype))
     if numbers is not None and numbers.size == 1 and not numbers.any():  # the origin, as p = 0
-        momentum = xp.broadcast_to(momentum.ravel(), (model.dim,))
-    if momentum.shape != (model.dim,):
+        momentum = xp.broadcast_to(momentum.ravel(), (dim,))
+    if momentum.shape != (dim,):
         raise InputError(
-            f"p must be one momentum with {model.dim} component(s), as the model has "
-            f"dim = {model.dim}, not of shape {momentum.shape}"
+            f"p must be one momentum with {dim} component(s), as the model has "
+            f"dim = {dim}, not of shape {momentum.shape}"
         )
+    return momentum
+
+
+def prepare(model: Any, p: Any, dtype: DTypeLike) -> tuple[Model, Array]:
+    """Check a model and an external momentum, and bring both to `dtype`."""
+    check_model(model)
+    momentum = checked_momentum(p, model.dim, dtype)
     checked = model.prepared(dtype)
     if checked.is_probed:
         refuse_bad_values(checked)
@@ -42,13 +59,22 @@ def prepare(model: Any, p: Any, dtype: DTypeLike) -> tuple[Model, Array]:
 
 
 def lowered(
-    given: Model, checked: Model, dtype: np.dtype, temperature: Any, for_mass: bool
+    given: Model,
+    checked: Model,
+    dtype: np.dtype,
+    temperature: Any,
+    for_mass: bool,
+    table: Callable[[], Table | None],
 ) -> tuple[Hamiltonian, Units, Resolution]:
-    """`temperature` is None for a model without thermal phonons."""
+    """`temperature` is None for a model without thermal phonons.
+
+    Functions are searched for peaks only if they have no `table()`.
+    """
     (model, units), resolution = in_natural_units(given, checked, dtype), Resolution()
+    has_peaks = checked.may_have_peaks and not table()
     if temperature is not None:
-        model, resolution = _at_temperature(model, temperature / units.unit, dtype)
-    elif checked.may_have_peaks:
+        model, resolution = _at_temperature(model, temperature / units.unit, dtype, has_peaks)
+    elif has_peaks:
         model, resolution = focused(model, dtype)
     return replace(model, rough=rough_functions(model) if for_mass else ()), units, resolution
 
@@ -60,13 +86,15 @@ def mistakes(checked: Model) -> list[str]:
 
 def smooth_width(checked: Model) -> Scalar | None:
     """The range of the energies on one axis, or None where no lattice rule suits the model."""
+    if isinstance(checked, Table):
+        return width_of(checked, probe(checked))
     if checked.is_probed and not any(map(checked.may_be_rough, ARGUMENTS)):
         return periodic_width(checked)
     return checked.smooth_width()
 
 
 def _at_temperature(
-    model: Hamiltonian, temperature: Scalar, dtype: np.dtype
+    model: Hamiltonian, temperature: Scalar, dtype: np.dtype, has_peaks: bool
 ) -> tuple[Hamiltonian, Resolution]:
     """Among thermal phonons, with a zone that favours the soft modes."""
     warm = replace(
@@ -80,7 +108,7 @@ def _at_temperature(
         return (warm, Resolution()) if model.space.sites else focused(warm, dtype)
     emitted = values["phonon"][:, : model.branches]
     has_soft = np.any(emitted.min(0) < _SOFT * emitted.max(0))
-    is_even = model.space.sites or not (has_soft or model.source.may_have_peaks)
+    is_even = model.space.sites or not (has_soft or has_peaks)
     ready, resolution = (warm, Resolution()) if is_even else focused(warm, dtype)
     if emitted.min() < -1e-4 * np.abs(emitted).max():
         raise InputError("temperature: a phonon of negative energy has no thermal occupation")

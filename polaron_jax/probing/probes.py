@@ -90,4 +90,8 @@ def periodic_width(model: Model) -> float | None:
                 for n, x in values.items()
             ):
                 return None
+    return width_of(model, values)
+
+
+def width_of(model: Model, values: dict[str, Any]) -> float:
     return float(np.ptp(band_energies(model, values)) + np.ptp(values["phonon"])) / model.dim

@@ -1,16 +1,16 @@
 """`read_model`: a tight-binding crystal from a TOML file, whose form docs/model-files.md gives."""
 
-import hashlib
 import os
-from collections import defaultdict
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.checks import as_path, check_integer
 from polaron_jax.models.cells import momenta_of
-from polaron_jax.models.tight_binding import Series, TightBinding, series_of
+from polaron_jax.models.table import Cell
+from polaron_jax.models.terms import Coupling, Hopping, Mode, RepeatedTerm
+from polaron_jax.models.tight_binding import Crystal, TightBinding
 from polaron_jax.readers.model_geometry import cell_of, centre_of, frame_of
 from polaron_jax.readers.toml_entries import Entry, load
 
@@ -40,25 +40,31 @@ def read_model(path: str | os.PathLike[str], *, sites: int | None = None) -> Tig
         _names(file, "mode", modes, limits.BRANCHES),
     )
     centres = np.array([centre_of(x, frame, len(orbitals) == 1) for x in orbitals])
-    phonons = _phonons(modes, dim)
-    band = _band(file, orbitals, names, dim)
-    coupling = _coupling(file, names, mode_names, phonons.amplitudes[0], dim)
+    keys = "mode", "orbital", "from", "to", "cell", "mode_cell", "energy", *_MEASURES
+    hops, couples = (
+        file.tables("hopping", "from", "to", "cell", "energy"),
+        file.tables("coupling", *keys),
+    )
+    phonons = [_mode(entry, dim) for entry in modes]
+    hoppings = [Hopping(x.energy("energy", 0.0), (0,) * dim, a, a) for a, x in enumerate(orbitals)]
+    hoppings += [_hopping(entry, names, dim) for entry in hops]
+    couplings = [_coupling(entry, names, mode_names, phonons, dim) for entry in couples]
     if is_hole:  # a missing electron has the opposite energy, and hops the other way
-        band, coupling = (
-            x._replace(amplitudes=-x.amplitudes) for x in (_conjugate(band), _conjugate(coupling))
-        )
-    tables = frame.lattice, centres, band, phonons, coupling
-    numbers = [
-        np.ravel(x) for table in tables for x in (table if isinstance(table, Series) else [table])
-    ]
-    digest = hashlib.sha256(" ".join(f"{x + 0:.9g}" for x in np.concatenate(numbers)).encode())
-    source = {"title": str(file.get("name", "model")), "crystal": digest.hexdigest()[:16]}
-    return TightBinding(*tables, sites, source, is_hole)  # type: ignore[arg-type]
-
-
-def _conjugate(series: Series) -> Series:
-    """Of the amplitudes in real space, which for a Hermitian H is its transpose."""
-    return series._replace(amplitudes=series.amplitudes.conj())
+        hoppings = [replace(x, energy=-np.conj(x.energy)) for x in hoppings]
+        couplings = [replace(x, energy=-np.conj(x.energy)) for x in couplings]
+    try:
+        model = TightBinding(hoppings, phonons, couplings, centres=centres, sites=sites)
+    except RepeatedTerm as error:
+        lists = {"hoppings": orbitals + hops, "modes": modes, "couplings": couples}
+        lists |= {f"modes[{i}].dispersion": _dispersion(x) for i, x in enumerate(modes)}
+        entries = {f"{name}[{i}]": x for name, own in lists.items() for i, x in enumerate(own)}
+        earlier = entries[error.earlier].place.rpartition(", ")[2]
+        raise entries[error.name].mistake(
+            "it", f"repeats {earlier} or its Hermitian partner, which is implied"
+        ) from None
+    lattice = tuple(map(tuple, frame.lattice.tolist()))
+    model.crystal = Crystal(lattice, str(file.get("name", "model")), is_hole)
+    return model
 
 
 def _names(file: Entry, key: str, entries: list[Entry], most: int) -> list[str]:
@@ -74,72 +80,41 @@ def _names(file: Entry, key: str, entries: list[Entry], most: int) -> list[str]:
     return names
 
 
-def _cell(entry: Entry, key: str, dim: int) -> np.ndarray:
+def _cell(entry: Entry, key: str, dim: int) -> Cell:
     cell = cell_of(entry, key, dim)
     if np.abs(cell).max() > _FURTHEST:
         raise entry.mistake(key, f"is past the limit of {_FURTHEST} cells")
-    return cell
+    return tuple(cell.tolist())
 
 
-class _Terms:
-    """Adds each term's Hermitian partner, and refuses one that is given again."""
-
-    def __init__(self, components: int, shape: tuple[int, ...]) -> None:
-        self.sums: dict[Any, np.ndarray] = defaultdict(lambda: np.zeros(shape, complex))
-        self.sums[(0,) * components] *= 0  # so that it comes first
-        self.given: dict[Any, Entry] = {}
-
-    def add(self, entry: Entry, amplitude: complex, term: Any, partner: Any) -> None:
-        """Each of the two is a cell and an index."""
-        term, partner = ((tuple(cell.tolist()), index) for cell, index in (term, partner))
-        if term in self.given:
-            earlier = self.given[term].place.rpartition(", ")[2]
-            raise entry.mistake(
-                "it", f"repeats {earlier} or its Hermitian partner, which is implied"
-            )
-        if term == partner and amplitude.imag:
-            raise entry.mistake("energy", "must be real on an orbital's own density")
-        for (cell, index), value in {term: amplitude, partner: amplitude.conjugate()}.items():
-            self.given[cell, index] = entry
-            self.sums[cell][index] += value
+def _hopping(entry: Entry, names: list[str], dim: int) -> Hopping:
+    source, to = entry.choice("from", names), entry.choice("to", names)
+    cell = _cell(entry, "cell", dim)
+    if source == to and not any(cell):
+        raise entry.mistake("cell", "is zero, so this leads nowhere; an orbital has its own energy")
+    return Hopping(_real_if_possible(entry.energy("energy", real=False)), cell, source, to)
 
 
-def _band(file: Entry, orbitals: list[Entry], names: list[str], dim: int) -> Series:
-    terms, origin = _Terms(dim, (len(names),) * 2), np.zeros(dim, int)
-    for a, entry in enumerate(orbitals):
-        terms.add(entry, entry.energy("energy", 0.0), *[(origin, (a, a))] * 2)
-    for entry in file.tables("hopping", "from", "to", "cell", "energy"):
-        b, a, cell = (
-            entry.choice("from", names),
-            entry.choice("to", names),
-            _cell(entry, "cell", dim),
+def _real_if_possible(energy: complex) -> complex:
+    return energy if energy.imag else energy.real
+
+
+def _dispersion(mode: Entry) -> list[Entry]:
+    return mode.tables("dispersion", "cell", "energy")
+
+
+def _mode(entry: Entry, dim: int) -> Mode:
+    energy = entry.energy("energy").real
+    dispersion = [(x.energy("energy").real, _cell(x, "cell", dim)) for x in _dispersion(entry)]
+    q = momenta_of((24,) * dim)
+    band = sum((2 * x * np.cos(q @ cell) for x, cell in dispersion), np.full(len(q), energy))
+    # An acoustic mode's numbers, rounded as they are typed, may miss its zero at Γ by a little.
+    miss = band[0] * (abs(band[0]) < _TYPED * band.max())
+    if (lowest := band.min() - miss) < -1e-9 * band.max() or not band.max() > 0:
+        raise entry.mistake(
+            "energy", f"must be positive, or zero where it is acoustic, not {lowest:.4g} meV"
         )
-        if a == b and not cell.any():
-            raise entry.mistake(
-                "cell", "is zero, so this leads nowhere; an orbital has its own energy"
-            )
-        terms.add(entry, entry.energy("energy", real=False), (-cell, (a, b)), (cell, (b, a)))
-    return series_of(terms.sums)
-
-
-def _phonons(modes: list[Entry], dim: int) -> Series:
-    terms, origin = _Terms(dim, (len(modes),)), np.zeros(dim, int)
-    for index, mode in enumerate(modes):
-        terms.add(mode, mode.energy("energy"), *[(origin, index)] * 2)
-        for entry in mode.tables("dispersion", "cell", "energy"):
-            cell = _cell(entry, "cell", dim)
-            terms.add(entry, entry.energy("energy"), (cell, index), (-cell, index))
-    series = series_of(terms.sums)
-    energies = series.at(momenta_of((24,) * dim)).real
-    for index, (mode, own) in enumerate(zip(modes, energies.T, strict=True)):
-        # An acoustic mode's numbers, rounded as they are typed, may miss its zero at Γ by a little.
-        is_acoustic = abs(own[0]) < _TYPED * own.max()
-        series.amplitudes[0, index] -= own[0] * is_acoustic
-        if (lowest := own.min() - own[0] * is_acoustic) < -1e-9 * own.max() or not own.max() > 0:
-            raise mode.mistake(
-                "energy", f"must be positive, or zero where it is acoustic, not {lowest:.4g} meV"
-            )
-    return series
+    return Mode(energy - miss, dispersion)
 
 
 def _strength(entry: Entry, phonon: float) -> complex:
@@ -160,17 +135,15 @@ def _strength(entry: Entry, phonon: float) -> complex:
 
 
 def _coupling(
-    file: Entry, names: list[str], modes: list[str], energies: np.ndarray, dim: int
-) -> Series:
-    terms = _Terms(2 * dim, (len(modes), len(names), len(names)))
-    keys = "mode", "orbital", "from", "to", "cell", "mode_cell", "energy", *_MEASURES
-    for entry in file.tables("coupling", *keys):
-        mode, cell, place = entry.choice("mode", modes), *(_cell(entry, x, dim) for x in keys[4:6])
-        is_bond = bool(entry.values.keys() & {"from", "to", "cell"})
-        if is_bond and "orbital" in entry.values:
-            raise entry.mistake("orbital", "is for a local coupling; a bond has from, to and cell")
-        b, a = (entry.choice(key if is_bond else "orbital", names) for key in ("from", "to"))
-        g = _strength(entry, energies[mode])
-        there, back = np.r_[-cell, place - cell], np.r_[cell, place]
-        terms.add(entry, g, (there, (mode, a, b)), (back, (mode, b, a)))
-    return series_of(terms.sums)
+    entry: Entry, names: list[str], mode_names: list[str], modes: list[Mode], dim: int
+) -> Coupling:
+    mode, cell = entry.choice("mode", mode_names), _cell(entry, "cell", dim)
+    is_bond = bool(entry.values.keys() & {"from", "to", "cell"})
+    if is_bond and "orbital" in entry.values:
+        raise entry.mistake("orbital", "is for a local coupling; a bond has from, to and cell")
+    source, to = (entry.choice(key if is_bond else "orbital", names) for key in ("from", "to"))
+    g = _real_if_possible(_strength(entry, modes[mode].energy))
+    if source == to and not any(cell) and g.imag:
+        raise entry.mistake("energy", "must be real on an orbital's own density")
+    place = _cell(entry, "mode_cell", dim)
+    return Coupling(g, mode, cell=cell, source=source, to=to, mode_cell=place)

@@ -77,7 +77,7 @@ class SelfEnergy:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Resummed:
-    """A property of the polaron, summed over the orders by either method."""
+    """A property of the polaron, summed over all orders by any method."""
 
     mean: Any = declared(..., merge=by.mean)
     error: Any = declared(..., merge=by.error("rounding"))  # one standard error, with rounding
@@ -96,7 +96,15 @@ class Resummed:
             return "undefined"
         if math.isinf(self.error):
             return f"beyond {self.mean:.3g}"
-        return f"{with_error(self.mean, self.error)} ± {self.truncation:.1g} (truncation)"
+        return f"{self.digits} ± {self.truncation:.1g} (truncation)"
+
+    @property
+    def digits(self) -> str:
+        """The mean with its error, or as far as the truncation allows where there is none."""
+        if self.error or not 0 < self.truncation < math.inf:
+            return with_error(self.mean, self.error)
+        decimals = -math.floor(math.log10(self.truncation))
+        return f"{round(float(self.mean), decimals) + 0.0:.{max(decimals, 0)}f}"
 
 
 def _is_number(value: Any) -> bool:
@@ -160,6 +168,11 @@ class Quasiparticle:
     second_order: Any = optional(unit=MEV)  # these two are given at a `WannierCrystal`'s edge
     adiabatic: Any = optional(unit=MEV)
     sizes: Any = shared.sizes()  # of the field
+    # The rest is from the clouds. The arrays are on cells, with the carrier in the middle.
+    continuum: Any = optional(unit=MEV)  # its edge, for a polaron and a free phonon
+    displacement: Any = optional(..., "mode", in_rows=False)  # ⟨b + b†⟩
+    occupation: Any = optional(..., "mode", in_rows=False)  # ⟨b†b⟩
+    lattice: Any = optional("step", "axis", unit="angstrom", in_rows=False)  # its vectors
 
     def __post_init__(self) -> None:
         if self.phonons is None and self.energy is not None:

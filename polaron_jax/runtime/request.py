@@ -2,13 +2,11 @@
 
 import copy
 import hashlib
-import json
 import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any, cast
 
 import jax
@@ -18,7 +16,6 @@ import numpy as np
 from polaron_jax import limits
 from polaron_jax.checks import (
     InputError,
-    check_integer,
     check_one_positive,
     check_order,
     is_traced,
@@ -30,18 +27,19 @@ from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.models.base import Model, has_complex_vertex
 from polaron_jax.models.geometry import Geometry, geometry_of
 from polaron_jax.models.hamiltonian import Hamiltonian
-from polaron_jax.models.identity import is_built_in, program_of
-from polaron_jax.models.user import LatticeModel, as_written
+from polaron_jax.models.table import Table
+from polaron_jax.models.user import as_written
 from polaron_jax.probing.endless import refuse_endless_well
 from polaron_jax.probing.lowering import lowered, mistakes, prepare
 from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
 from polaron_jax.probing.peaks import Resolution
 from polaron_jax.probing.survey import Survey, survey
+from polaron_jax.probing.tabulate import table_of
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import threefry
 from polaron_jax.results.shared import as_typed
 from polaron_jax.results.types import Origin
-from polaron_jax.runtime.arguments import as_temperature
+from polaron_jax.runtime.arguments import as_temperature, key_words, origin_of, place_of
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.formats import CURRENT
 from polaron_jax.runtime.progress import Progress
@@ -96,9 +94,14 @@ class Request:
             temperature = self.temperature if self.is_warm else None
             with Progress("preparing the model", self.progress):
                 self.hamiltonian, self.units, self.resolution = lowered(
-                    self.model, self.checked, self.dtype, temperature, self.for_mass
+                    self.model,
+                    self.checked,
+                    self.dtype,
+                    temperature,
+                    self.for_mass,
+                    lambda: self.table,
                 )
-        self.words = _key_words(self.key)
+        self.words = key_words(self.key)
         if self.diagrams is not None:
             self.diagrams = check_pairings(self.diagrams, self.order)
         if not self.traced:  # off any device that the caller has put them on
@@ -147,8 +150,13 @@ class Request:
         other.frozen = other.hamiltonian, other.momentum
         return other
 
+    @property
+    def is_checkable(self) -> bool:
+        """Whether its modes and bands are a user's own, and known, and so can be checked."""
+        return (self.checked.is_probed or isinstance(self.checked, Table)) and not self.traced
+
     def require_ground_state(self, needs_weight: bool) -> None:
-        if self.checked.is_probed and not self.traced:
+        if self.is_checkable:
             refuse_endless_well(self.checked, needs_weight)
 
     @property
@@ -157,7 +165,7 @@ class Request:
 
     @property
     def where(self) -> str:
-        return "p = " + ", ".join(f"{component:g}" for component in np.ravel(self.p))
+        return place_of(self.p)
 
     def graph(self, lower_orders: bool = False) -> Graph:
         if self.diagrams is None:
@@ -208,7 +216,16 @@ class Request:
         """The model in real space."""
         from polaron_jax.probing.adiabatic import lattice_of  # SciPy is slow to import
 
-        return lattice_of(self.frozen[0], self.geometry, lambda: self.one_phonon)
+        model = self.frozen[0]
+        if self.model.is_probed and self.table:
+            model = Hamiltonian(self.table.rescaled(self.units.unit, self.units.zero))
+        return lattice_of(model, self.geometry, lambda: self.one_phonon)
+
+    @cached_property
+    def table(self) -> Table | None:
+        """The terms of a model that is given by functions, if it has any and they are known."""
+        found = self.model.is_probed and not is_traced(self.checked) and table_of(self.model)
+        return found.table if found else None
 
     @cached_property
     def is_weak_crystal(self) -> bool:
@@ -266,17 +283,12 @@ class Request:
         return Task(key, model, nothing, nothing, nothing, nothing, nothing, None, start)
 
     def origin(self, **more: Any) -> Origin:
-        physics = {**self.model.describe(), **more}
-        if isinstance(self.model, LatticeModel) or not is_built_in(type(self.model)):
-            physics["program"] = program_of(self.model)
         if self.is_warm:
-            physics["temperature"] = float(self.temperature)
+            more["temperature"] = float(self.temperature)
         if self.diagrams is not None:
             digest = hashlib.sha256(np.unique(self.diagrams, axis=0).tobytes()).hexdigest()
-            physics["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"
-        high, low = (int(word) for word in np.asarray(self.words))
-        text = json.dumps(physics, default=int)
-        return Origin(text, (high << 32 | low,), jax.default_backend(), 8 * self.dtype.itemsize)
+            more["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"
+        return origin_of(self.model, self.words, **more)
 
     def identity(self, **more: Any) -> dict[str, Any]:
         """All that a checkpoint must agree on."""
@@ -312,16 +324,3 @@ def _batch_size(tree: Any) -> int:
 
     count(jax.lax.stop_gradient([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]))
     return math.prod(sizes)
-
-
-def _key_words(key: Any) -> Any:
-    if isinstance(key, Integral):
-        return np.array(divmod(check_integer("seed", key, 0, 2**63 - 1), 2**32), np.uint32)
-    if hasattr(key, "dtype") and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape != ():
-            raise InputError(f"key must be one key, not {key.shape}; batch with jax.vmap")
-        words = jax.random.key_data(key)
-        return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-    if getattr(key, "dtype", None) == jnp.uint32 and key.shape == (2,):
-        return key
-    raise InputError(f"key must be a JAX random key or an integer seed, not {key!r}")

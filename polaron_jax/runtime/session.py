@@ -17,6 +17,7 @@ from polaron_jax.runtime.formats import Features, features_of
 from polaron_jax.runtime.progress import Progress
 
 CHECKPOINT_SECONDS = 5.0
+_TRIES_CLOUDS = "tries-clouds"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -69,10 +70,20 @@ class Session:
             self.is_idle = was_idle
 
     @contextmanager
-    def stage(self, label: str) -> Iterator[None]:
+    def stage(self, label: str) -> Iterator[Progress]:
         """Names work that belongs to no run."""
-        with Progress(self.subject + label, self.progress), self.idling():
-            yield
+        with Progress(self.subject + label, self.progress) as progress, self.idling():
+            yield progress
+
+    @property
+    def resumes_sampling(self) -> bool:
+        """Whether the next call has sampled before, or the job began when all calls did."""
+        if self.checkpoint is None:
+            return False
+        if not self.checkpoint.runs:
+            self.checkpoint.notes[_TRIES_CLOUDS] = True
+        own = any(name.startswith(f"call{self.calls + 1}-") for name in self.checkpoint.runs)
+        return own or _TRIES_CLOUDS not in self.checkpoint.notes
 
     def recall(self, name: str, default: Any = None) -> Any:
         """A choice that this call made before it was stopped."""
@@ -87,12 +98,17 @@ class Session:
 _active: ContextVar[Session | None] = ContextVar("session", default=None)
 
 
+def current_session(progress: bool = False) -> Session:
+    """The command's, or one without a checkpoint."""
+    return _active.get() or Session(None, progress)
+
+
 def interruptible() -> AbstractContextManager[None]:
-    return (_active.get() or Session(None, False)).idling()
+    return current_session().idling()
 
 
 def is_signalled() -> bool:
-    return bool((_active.get() or Session(None, False)).signal)
+    return bool(current_session().signal)
 
 
 def features_for(checkpoint: str | os.PathLike[str] | None) -> Features:

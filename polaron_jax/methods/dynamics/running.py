@@ -17,6 +17,7 @@ from polaron_jax.methods.dynamics.sizes import Plan, Sizes
 from polaron_jax.models.hamiltonian import Hamiltonian, Scale
 from polaron_jax.probing.discretise import FormulaLattice
 from polaron_jax.probing.lattice import ROUGHEST, sites_of
+from polaron_jax.probing.table_lattice import traced_lattice
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import Purpose
 from polaron_jax.sampling.estimates import Estimate
@@ -115,7 +116,7 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
         request.checked, Scale(*(jnp.asarray(x, request.dtype) for x in (units.unit, units.zero)))
     )
     assert isinstance(first.lattice, FormulaLattice)
-    lattice = first.lattice.with_model(model, request.geometry)
+    lattice = traced_lattice(model, request.geometry).placed_like(first.lattice)
     question = replace(
         first,
         lattice=lattice,

@@ -29,9 +29,9 @@ from polaron_jax.methods.staging import (
     verdict_of,
 )
 from polaron_jax.probing.adiabatic import lattice_of
-from polaron_jax.probing.discretise import traced_lattice
 from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.localisation import search_shape
+from polaron_jax.probing.table_lattice import traced_lattice
 from polaron_jax.randomness import Purpose
 from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget

@@ -1,0 +1,187 @@
+"""How far a search goes, and what it knows of the polaron by then."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from polaron_jax import limits
+from polaron_jax.methods.clouds.cost import Meter
+from polaron_jax.methods.clouds.ladder import GROWTH
+from polaron_jax.methods.clouds.moves import NO_MODE, moves_of
+from polaron_jax.methods.clouds.readout import State
+from polaron_jax.methods.clouds.search import Search
+from polaron_jax.methods.clouds.space import Space
+from polaron_jax.methods.clouds.symmetry import group_of
+from polaron_jax.methods.clouds.threshold import Continuum, Edge, edge
+from polaron_jax.models.table import Table
+from polaron_jax.runtime.budget import Budget
+from polaron_jax.tolerances import ENERGY_TOLERANCE, useful_errors
+
+_GOAL = 1e-8  # of the binding
+_SHORT, _LONG = 2.0, 20.0  # seconds of a default search: if it is useful by then, and at most
+_DEFAULT_BYTES = 2 << 30
+_GLANCE = 0.05  # seconds for the threshold, unless the state may lie above it
+_READOUT = 0.5  # of the time of a search
+_SIGMAS = 4  # a truncation is a bound, and so stands for that many standard errors
+_SOLVED = 1e-10  # the error that is left in a state
+_HOPE = 1.25  # how much faster, in its logarithm, a truncation may yet fall
+_NOT_VARIATIONAL = 3  # the other numbers extrapolate that much less smoothly than the energy
+
+
+class Question(NamedTuple):
+    band: int
+    budget: Budget
+    may_give_up: bool  # early, if it will not become useful
+    noise: float  # the relative rounding of the table
+
+
+Report = Callable[[float | None, str], None]  # the share that is done, and a note
+
+
+class Run:
+    """Its energies are counted from `zero`, which would only add to their rounding."""
+
+    def __init__(
+        self, table: Table, p: np.ndarray, line: np.ndarray, question: Question, report: Report
+    ) -> None:
+        self.started, self.question, self.line = time.perf_counter(), question, line
+        self.zero = float(table.band.amplitudes[0].diagonal().real.min())
+        table = table.rescaled(1, self.zero)
+        moves = moves_of(table, p, question.noise)
+        self.space = Space(moves, group_of(moves, line, question.noise, not question.band))
+        self.continuum = Continuum(table, p, question.noise)
+        self.bare_levels = np.linalg.eigvalsh(table.band.at(p))
+        self._note, self._states = "", dict[int, State]()
+        self.meter = Meter(lambda size: report(None, size + self._note))
+        self.search = Search(self.space, question.band, line, self.meter)
+
+    def climb(self) -> None:
+        budget, before = self.question.budget, 0.0
+        while not self.search.is_complete:
+            spent = time.perf_counter() - self.started if budget.seconds else self.meter.seconds
+            ahead, before = (1 + _READOUT) * (spent + GROWTH * (spent - before)), spent
+            if self.search.is_ready and self._stops(ahead):
+                return
+            self.search.climb()
+
+    def _stops(self, ahead: float) -> bool:
+        """`ahead` are the seconds that all would have taken after one more rung."""
+        budget, truncation = self.question.budget, self.search.energy()[1]
+        self._note = f", truncation {truncation:.0e}"
+        is_late = ahead > min(_SHORT, budget.seconds or _SHORT)
+        is_met = truncation <= max(self.goal, 2 * self.search.rounding)
+        if (is_met or is_late) and self.may_be_unbound:
+            return is_late and (self.is_edge_sharp or not budget.seconds or ahead > budget.seconds)
+        if is_met if budget.adaptive else (is_met or is_late) and self.is_useful:
+            return True
+        seconds = budget.seconds or (math.inf if budget.rel_error else _LONG)
+        memory = limits.CPU_BYTES if budget.adaptive else _DEFAULT_BYTES
+        room = min(
+            seconds / ahead, memory / (GROWTH * self.meter.memory * len(self.search.ladders))
+        )
+        return room < 1 or (is_late and self._is_hopeless(1 + int(math.log(room, GROWTH))))
+
+    def _is_hopeless(self, rungs: int) -> bool:
+        """Whether so many more would miss what is wanted, and so are not worth their time."""
+        rests = [rung.rests.min() for rung in self.search.rungs]
+        fall = min(rests[-1] / rests[0], 1) ** (_HOPE / (len(rests) - 1))
+        best, wanted = self.search.energy()[1] * fall**rungs, self.useful
+        if self.question.budget.rel_error:
+            goal = max(self.goal, 2 * self.search.rounding)
+            return best > max(goal, wanted) or (best > goal and self.is_useful)
+        return self.question.may_give_up and best > wanted
+
+    @property
+    def binding(self) -> float:
+        """From the nearest bare band."""
+        return np.abs(self.bare_levels - self.search.energy()[0]).min()
+
+    @property
+    def goal(self) -> float:
+        """For the energy's truncation, like `useful`."""
+        budget = self.question.budget
+        if budget.rel_error:
+            wanted = budget.rel_error * abs(self.search.energy()[0] + self.zero)
+            return min(wanted, ENERGY_TOLERANCE * self.binding)
+        return 0 if budget.seconds else _GOAL * self.binding
+
+    @property
+    def useful(self) -> float:
+        return useful_errors(self.binding, self.space.quantum, 0, 0)[0] + 2 * self.search.rounding
+
+    @property
+    def bend(self) -> float:
+        """The curvature that the hops of one orbital could give."""
+        moves = self.space.all_moves
+        hops = np.abs(moves.amplitude) * (moves.mode == NO_MODE)
+        return hops @ (moves.shift @ self.line) ** 2 / self.space.orbitals
+
+    @property
+    def is_useful(self) -> bool:
+        if not self.search.energy()[1] <= self.useful < math.inf:
+            return False
+        # At an inflection the bare curvature is no measure, so the hops' own stands for it.
+        (_, _, curvature, phonons), truncations, bend = *self.numbers(), self.bend or math.inf
+        wanted = _SIGMAS * useful_errors(0, 0, curvature / bend, phonons) * [1, 1, bend, 1] + 1e-9
+        return bool(np.all(truncations[1:] <= wanted[1:]))
+
+    @property
+    def _ceiling(self) -> float:
+        """Above the true energy."""
+        if not self.search.has_state:
+            return math.inf
+        return min(self.search.rungs[-1].energies[self.question.band], sum(self.search.energy()))
+
+    @property
+    def edge(self) -> Edge:
+        energy, truncation = self.search.energy()
+        if not len(self.continuum.modes):
+            return Edge(math.inf, 0)
+        if not self.search.has_nodes and self.continuum.is_flat:
+            return Edge(energy + self.space.quantum, truncation)
+        rough = edge(self.continuum, _GLANCE)
+        is_enough = (
+            self._ceiling < rough.energy - rough.truncation or rough.truncation < truncation / 10
+        )
+        seconds = min(_SHORT, self.question.budget.seconds or _SHORT)
+        return rough if is_enough else edge(self.continuum, seconds)
+
+    @property
+    def is_edge_sharp(self) -> bool:
+        return self.edge.truncation < _SIGMAS * useful_errors(self.space.quantum, 0, 0, 0)[0]
+
+    @property
+    def may_be_unbound(self) -> bool:
+        """Without a bound state, the energy creeps down to the edge of the continuum from above."""
+        return self.search.has_nodes and self._ceiling >= self.edge.energy - self.edge.truncation
+
+    def state(self, rung: int = -1) -> State:
+        own = self.search.rungs[rung]
+        kept = {id(x) for x in self.search.rungs}
+        self._states = {name: state for name, state in self._states.items() if name in kept}
+        if id(own) not in self._states:
+            self._states[id(own)] = State(self.space, own, self.question.band, self.line)
+        return self._states[id(own)]
+
+    def limit(self, read: Callable[[State], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        rungs = [-1] if self.search.is_complete else range(len(self.search.rungs))
+        return self.search.limit(np.array([read(self.state(rung)) for rung in rungs]))
+
+    def numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The energy, the weight, the curvature and the phonon number, and their truncations."""
+        search = self.search
+        values, truncations = self.limit(State.numbers)
+        # What no cloud of the basis shows, such as a heavy polaron's tunnelling, is in the rest.
+        unseen = (
+            _SOLVED * self.space.quantum
+            + search.rounding
+            - search.rungs[-1].rests[self.question.band] / 10
+        )
+        scales = 1 / self.space.quantum, self.line @ self.line, 1 / self.space.quantum
+        truncations = _NOT_VARIATIONAL * truncations + unseen * np.array(scales)
+        truncations += math.inf if len(search.ladders) > 1 else 0  # a rival may still win
+        energy, truncation = search.energy()
+        return np.r_[energy, values], np.r_[truncation, truncations]
