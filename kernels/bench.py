@@ -15,6 +15,7 @@ from typing import Any
 
 from kernels import (
     boltzmann,
+    clouds,
     energies,
     materials,
     models,
@@ -31,7 +32,7 @@ ROOT = Path(__file__).parent.parent
 TIMES = (5, 25)
 METHODS = ("baseline", "vegas", "separate", "grouped", "integrated")
 PAPER = {"model": "blfssh", "t": 0.25, "omega": 0.8, "g": 1.0, "e0": -0.3, "phonons": "acoustic"}
-TABLES = energies, prototypes, transport, boltzmann, sizes, waiting, models, materials
+TABLES = clouds, energies, prototypes, transport, boltzmann, sizes, waiting, models, materials
 PARTS = ("efficiency", "whole-runs", "cores", *(x.__name__.partition(".")[2] for x in TABLES))
 ALLOWED_DEVIATION = 5  # standard errors; a run makes some two hundred comparisons
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import polaron_jax as pj
@@ -30,6 +31,14 @@ def _frequency(samples: int | None) -> Case:
 def _polaron(method: str, g: float, samples: int | None) -> Case:
     (row,) = exact_rows("polarons", model="holstein", dim=1, omega=1, g=g, p=[0])
     found = pj.quasiparticle(0, pj.Holstein(1, 1, g), 0, method=method, samples=samples)
+    energy = found.energy
+    return Case(found, energy.mean, energy.error, energy.truncation + row["change"], row["energy"])
+
+
+def _clouds(_: int | None) -> Case:
+    """They run on the host, so it is the way there and back under `jit` that is checked."""
+    (row,) = exact_rows("polarons", model="holstein", dim=1, omega=1, g=2, p=[0])
+    found = jax.jit(lambda g: pj.quasiparticle(0, pj.Holstein(1, 1, g), 0))(2.0)
     energy = found.energy
     return Case(found, energy.mean, energy.error, energy.truncation + row["change"], row["energy"])
 
@@ -85,6 +94,7 @@ def _dynamics(samples: int | None) -> Case:
 
 CASES: dict[str, Callable[[int | None], Case]] = {
     "frequency": _frequency,
+    "clouds": _clouds,
     "series": partial(_polaron, "series", 1),
     "population": partial(_polaron, "population", 2),
     "field": partial(_polaron, "field", 2),

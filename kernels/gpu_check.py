@@ -21,7 +21,7 @@ from kernels.markdown import markdown_table, rounded
 
 ROOT = Path(__file__).parent.parent
 METHODS = (
-    *("frequency", "series", "population", "ritz", "cumulant"),
+    *("frequency", "clouds", "series", "population", "ritz", "cumulant"),
     *("boltzmann", "path", "dynamics", "field"),
 )
 PARTS = "main", "rates", *METHODS

@@ -84,7 +84,7 @@ def method(name: str, samples: int | None) -> Iterator[Row]:
     result, *numbers = CASES[name](samples)
     value, error, truncation, exact = map(float, numbers)
     row = verdict(value, error, truncation, exact, bool(result.converged))
-    rate = float(result.samples / result.sampling_seconds)
+    rate = float(result.samples / result.sampling_seconds) if result.samples else 0.0
     yield {**row, "samples_per_second": rate, "whole_seconds": time.perf_counter() - start}
     repeats = float(CASES[name](samples).value) == value
     yield {"repeats": bool(repeats), "passed": bool(row["passed"] and repeats)}

@@ -13,26 +13,23 @@ from kernels.markdown import markdown_table
 ENERGY, CHAIN = "polaron_jax energy --model", "holstein --t 1 --omega 1"
 # The module and its flags; and the baseline's arguments, with the error that it must reach.
 CASES = {
-    "Holstein, t = ω = g = 1, to 10⁻⁴": (
-        f"{ENERGY} {CHAIN} --g 1 --rel-error 1e-4",
+    "Holstein, t = ω = g = 1, to 10⁻⁴, by the series": (
+        f"{ENERGY} {CHAIN} --g 1 --rel-error 1e-4 --method series",
         "holstein 1 1 1 15",
         2.47e-4,
     ),
-    "The same for a band of nine points": (
-        f"{ENERGY} {CHAIN} --g 1 --rel-error 1e-4 --p-end 1 --points 9",
-        None,
-        0,
+    "g = 2, to 10⁻⁴, by the population": (
+        f"{ENERGY} {CHAIN} --g 2 --rel-error 1e-4 --method population",
+        "holstein 1 1 2 20",
+        4.38e-4,
     ),
-    "g = 2, to 10⁻⁴": (f"{ENERGY} {CHAIN} --g 2 --rel-error 1e-4", "holstein 1 1 2 20", 4.38e-4),
-    "g = 2, by default": (f"{ENERGY} {CHAIN} --g 2", None, 0),
     "Fröhlich, α = 1, to 10⁻³": (
         f"{ENERGY} frohlich --alpha 1 --rel-error 1e-3",
         "frohlich 1 12",
         1.02e-3,
     ),
-    "Your own model with two orbitals": ("kernels.with_orbitals", None, 0),
     "Optical BLF-SSH, λ = 2, by the field": (
-        f"{ENERGY} blfssh --phonons optical --t 1 --omega 3 --g 3.4641 --p 1.2",
+        f"{ENERGY} blfssh --phonons optical --t 1 --omega 3 --g 3.4641 --p 1.2 --method field",
         None,
         0,
     ),

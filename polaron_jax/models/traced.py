@@ -63,19 +63,24 @@ def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from _equations(inner)
 
 
-def digest_of(jaxpr: Jaxpr, constants: Any = (), exact: bool = True) -> str:
-    """Of a program, the given `constants`, and every number that is hidden inside it.
-
-    Unless `exact`, digits that differ from one machine to the next are left out.
-    """
+def hidden_numbers(jaxpr: Jaxpr) -> list[Any]:
+    """Its literals, and the constants of the programs inside it."""
     hidden = []
     for equation in _equations(jaxpr):
         hidden += [x.val for x in equation.invars if isinstance(x, Literal)]
         hidden += [
             getattr(x, "consts", []) for x in jax.tree.leaves(list(equation.params.values()))
         ]
+    return hidden
+
+
+def digest_of(jaxpr: Jaxpr, constants: Any = (), exact: bool = True) -> str:
+    """Of a program, the given `constants`, and every number that is hidden inside it.
+
+    Unless `exact`, digits that differ from one machine to the next are left out.
+    """
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(jaxpr)).encode())
-    for leaf in jax.tree.leaves((constants, hidden)):
+    for leaf in jax.tree.leaves((constants, hidden_numbers(jaxpr))):
         is_key = jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
         values = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
         if not exact and values.dtype.kind in "fc":

@@ -132,7 +132,12 @@ class LatticeModel(Model):
                 f"With dim = {self.dim}, a momentum has {self.dim} component(s); is dim right?"
             )
         program = TracedFunction.of(self.functions[name].func, closed.jaxpr)
-        return Partial(program, list(closed.consts), leaves)
+        # JAX reuses its copy of a NumPy array, in whatever precision, for as long as that lives.
+        constants = [
+            np.array(x, variable.aval.dtype) if isinstance(x, np.ndarray) else x  # type: ignore[attr-defined]
+            for x, variable in zip(closed.consts, closed.jaxpr.constvars, strict=True)
+        ]
+        return Partial(program, constants, leaves)
 
     def describe(self) -> dict[str, Any]:
         return {

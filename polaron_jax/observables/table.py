@@ -47,6 +47,10 @@ def _is_infinite(model: Model) -> bool:
     return not model.space.sites
 
 
+def _may_be_table(model: Model) -> bool:
+    return _is_short_ranged(model) and _is_infinite(model)
+
+
 def _has_few_phonons(call: Call) -> bool:
     """A warm crystal has too many for the states that its costly vertex allows."""
     return bool(call.order) or not call.request.model.is_crystal or not call.request.is_warm
@@ -58,7 +62,7 @@ def _method(question: str, name: str, module: str, traced: str = "", **more: Any
 
 
 METHODS = [
-    _method("polaron", "clouds", "answer"),
+    _method("polaron", "clouds", "answer", "answer", takes=_may_be_table),
     _method("polaron", "series", "pole", "traced"),
     _method("polaron", "population", "pole", "traced"),
     _method("polaron", "field", "pole", "traced", needs="a lattice", takes=_is_lattice),

@@ -27,7 +27,7 @@ _HARMONICS = {1: (3, 5, 9, 17, 33, 65), 2: (3, 5, 7, 11, 17), 3: (3, 5, 7, 9, 11
 _TRACED_HARMONICS = {1: 17, 2: 7, 3: 5}  # where none can be tried
 _TRIALS = 32  # pairs of k and q at which the harmonics are tested
 # The same for q, with the share of Σ|V|² that a grid should miss at most, and that it may.
-GRIDS = {
+_GRIDS = {
     1: (16, 32, 64, 128, 256, 512, 1024),
     2: (8, 12, 16, 24, 32, 48, 64),
     3: (4, 6, 8, 12, 16, 24),
@@ -77,7 +77,7 @@ class FormulaLattice(Lattice):
     def resolving(self) -> int:  # type: ignore[override]
         if self.sites or self.spacing is not None:
             return 0
-        sizes = [n for n in GRIDS[self.dim] if n**self.dim <= self.largest] or GRIDS[self.dim][:1]
+        sizes = [n for n in _GRIDS[self.dim] if n**self.dim <= self.largest] or _GRIDS[self.dim][:1]
         for size in sizes:
             if (missed := self._aliased((size,) * self.dim)) < _FINE:
                 break

@@ -176,6 +176,7 @@ def local_minima(
     search = search_shape(cell.shape)
     if earlier is None and search != cell.shape:
         earlier = local_minima(lattice, lattice.supercell(search, cell.p))
+        afresh |= min(search) < lattice.resolving  # that lattice has seen another model
     if earlier is None:
         starts = narrow_starts(cell)
     else:

@@ -18,7 +18,7 @@ from polaron_jax.models.spaces import FocusedZone, excess_of_period
 from polaron_jax.xla.options import at_once, without_tangents
 
 _BATCH, _ENTRIES = 1 << 15, 1 << 21  # momenta at once, and entries of their vertices
-_GRID = {1: 1 << 17, 2: 360, 3: 48}  # points on an axis of the first search
+SEARCH_GRID = {1: 1 << 17, 2: 360, 3: 48}  # points on an axis of the first search
 _ZOOM = {1: 1025, 2: 65, 3: 17}
 _MOST_PEAKS = 8
 # Heights are of |V|² over its mean. The learned proposals cope with a peak below the first, and
@@ -107,9 +107,9 @@ def _grid(dim: int, size: int) -> np.ndarray:
 
 
 def _search(model: Model, dtype: np.dtype) -> tuple[list[Peak], Resolution]:
-    grid, peaks, error = _grid(model.dim, _GRID[model.dim]), [], 0.0  # type: ignore[var-annotated]
+    grid, peaks, error = _grid(model.dim, SEARCH_GRID[model.dim]), [], 0.0  # type: ignore[var-annotated]
     # Moved off the points of symmetry, which would give a peak there far too much weight.
-    values = _at(model, [], grid + math.pi / _GRID[model.dim], dtype)
+    values = _at(model, [], grid + math.pi / SEARCH_GRID[model.dim], dtype)
     mean = np.nan_to_num(values, posinf=0).mean()
     while True:
         centre, height = _highest(model, peaks, grid, dtype)
@@ -128,7 +128,7 @@ def _highest(
 ) -> tuple[Any, float]:
     values = _at(model, peaks, grid, dtype)
     centre, height = grid[values.argmax()], values.max()
-    size, reach = _ZOOM[model.dim], 2 * math.pi / _GRID[model.dim]
+    size, reach = _ZOOM[model.dim], 2 * math.pi / SEARCH_GRID[model.dim]
     around = np.indices((size,) * model.dim).reshape(model.dim, -1).T / (size // 2) - 1
     while reach > _SMALLEST_RADIUS and np.isfinite(height):
         values = _at(model, peaks, centre + reach * around, dtype)

@@ -11,7 +11,7 @@ from polaron_jax.checks import InputError, widen
 from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.table import Table
-from polaron_jax.probing.discretise import GRIDS, FormulaLattice
+from polaron_jax.probing.discretise import FormulaLattice
 from polaron_jax.probing.lattice import BAND_GRID
 
 
@@ -34,8 +34,7 @@ class TableLattice(FormulaLattice):
     def resolving(self) -> int:  # type: ignore[override]
         """So many cells that no mode is coupled to from both sides."""
         spans = self._places, self._places - self._hops, self.model.modes.cells
-        least = 2 * max(int(np.abs(x).max()) for x in spans) + 1
-        return 0 if self.sites else next((n for n in GRIDS[self.dim] if n >= least), least + 1)
+        return 2 * max(int(np.abs(x).max()) for x in spans) + 2
 
     def _values(self, name: str, k: np.ndarray, q: np.ndarray) -> Any:
         if name == "vertex":

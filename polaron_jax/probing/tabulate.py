@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,15 +14,16 @@ from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import cells_of, momenta_of
 from polaron_jax.models.table import NO_GAP, Cell, Series, Table, Term
+from polaron_jax.models.traced import digest_of
 from polaron_jax.models.user import LatticeModel
-from polaron_jax.xla.options import at_once
+from polaron_jax.probing.double import all_values, in_64_bits, precision_of, sampled, with_stand_ins
+from polaron_jax.probing.peaks import SEARCH_GRID
 from polaron_jax.xla.precision import all_digits
 
 BAND, PHONON, VERTEX = range(3)
 # One of the three functions at rows of momenta. A vertex has k and q in one row.
 Functions = Callable[[int, np.ndarray], Any]
 
-_BATCH = 256  # momenta at a time, so that one program serves
 _SCAN, _FURTHEST = 32, 12  # points along an axis, and the furthest harmonic that a table may have
 _MOST_VALUES, _MOST_TERMS = 1 << 22, 1 << 10  # past which the functions are the shorter form
 # Times the precision and the largest value: what a term must exceed, and what their sum may miss.
@@ -34,6 +35,7 @@ class Tabulated(NamedTuple):
     table: Table
     holds: Any  # whether it is the model. Under a trace, that shows only in the run.
     may_have_gap: bool
+    precision: float = float(np.finfo(float).eps)  # of the numbers that it is made of
 
 
 class _Places(NamedTuple):
@@ -50,22 +52,56 @@ def table_of(model: Model, in_any_basis: bool = False) -> Tabulated | None:
         return Tabulated(stated, True, is_traced(stated.modes) or stated.gaps().min() > NO_GAP)
     if not isinstance(model, LatticeModel) or not model.space.is_periodic:
         return None
-    as_given, has_tracers = _in_64_bits(model)
+    if (wide := in_64_bits(model)) is None:
+        return None
+    known = with_stand_ins(wide)
+    identity = jax.tree.structure(known), digest_of(known.functions["vertex"].func.jaxpr, known)
+    if (found := _found(_Known(identity, known), in_any_basis)) is None:
+        return None
+    table, places, is_turned = found
+    if not is_traced(wide):
+        return Tabulated(table, True, table.gaps().min() > NO_GAP, precision_of(wide))
+    # Only a mode that is zero for any numbers is zero for the stand-ins.
+    may_have_gap = np.abs(table.gaps()).min() > NO_GAP
+    table, holds = _traced(places, is_turned, model.prepared(np.dtype(jnp.result_type(float))))
+    return Tabulated(table, holds, may_have_gap)
+
+
+@dataclass(frozen=True)
+class _Known:
+    identity: Any
+    model: Model = field(compare=False)
+
+
+@lru_cache(maxsize=4)  # for a band, or a fit
+def _found(known: _Known, in_any_basis: bool) -> tuple[Table, Any, bool] | None:
+    """The table, its places, and whether it is in another basis."""
+    model, as_given = known.model, partial(sampled, known.model)
     for is_turned in (False, True)[: 1 + in_any_basis]:
         if is_turned and not _is_invertible(as_given, model.dim):
             break
-        known = partial(_in_basis_of_coupling, as_given) if is_turned else as_given
-        places = tuple(_places(known, function, model.dim) for function in (BAND, PHONON, VERTEX))
-        if not all(places) or not (found := _summed(places, known, model))[1]:
-            continue
-        if not has_tracers:
-            return Tabulated(found[0], True, found[0].gaps().min() > NO_GAP)
-        # Only a mode that is zero for any numbers is zero for the stand-ins.
-        may_have_gap = np.abs(found[0].gaps()).min() > NO_GAP
-        prepared = model.prepared(np.dtype(jnp.result_type(float)))
-        table, holds = _traced(places, is_turned, prepared)
-        return Tabulated(table, holds, may_have_gap)
+        functions = partial(_in_basis_of_coupling, as_given) if is_turned else as_given
+        places = tuple(_places(functions, name, model.dim) for name in (BAND, PHONON, VERTEX))
+        if all(places):
+            table, holds = _summed(places, functions, model)
+            if holds and not (model.may_have_peaks and _misses_peak(table, functions, places)):
+                return table, places, is_turned
     return None
+
+
+def _misses_peak(table: Table, functions: Functions, places: Any) -> bool:
+    """One that is narrow in q, on the grid that a search for such begins with."""
+    q = momenta_of((SEARCH_GRID[table.dim],) * table.dim)
+    momenta = np.hstack([np.resize(_between(BAND, table.dim), q.shape), q])
+    for part in np.array_split(momenta, _SCAN):
+        exact = _periodic(functions, VERTEX, part, places[VERTEX].halves)
+        if not _meets(table.coupling, part, exact, np.abs(table.coupling.amplitudes).sum(0).max()):
+            return True
+    return False
+
+
+def _meets(series: Series, momenta: np.ndarray, exact: Any, size: Any) -> Any:
+    return abs(series.at(momenta) - exact).max() <= _MISS * np.finfo(exact.dtype).eps * size
 
 
 def _between(function: int, dim: int) -> np.ndarray:
@@ -87,44 +123,11 @@ def _summed(places: Any, functions: Functions, model: Model) -> tuple[Table, Any
 @partial(jax.jit, static_argnums=(0, 1))
 def _traced(places: Any, is_turned: bool, model: Model) -> tuple[Table, Any]:
     def functions(function: int, momenta: np.ndarray) -> Any:
-        return _values(model, jnp.asarray(momenta, float))[function]
+        return all_values(model, jnp.asarray(momenta, float))[function]
 
     with all_digits():
         turned = partial(_in_basis_of_coupling, functions)
         return _summed(places, turned if is_turned else functions, model)
-
-
-def _values(model: Model, momenta: Any) -> list[Any]:
-    k, q, matrix = momenta[:, : model.dim], momenta[:, -model.dim :], (model.orbitals,) * 2
-    return [
-        jax.vmap(model.electron)(k).reshape(-1, *matrix),
-        jax.vmap(model.phonon)(q).reshape(-1, model.branches),
-        jax.vmap(model.vertex)(k, q).reshape(-1, model.branches, *matrix),
-    ]
-
-
-def _in_64_bits(model: LatticeModel) -> tuple[Functions, bool]:
-    """And whether a trace hides some of its numbers.
-
-    Those get stand-ins, which are generic, so that a term that happens to be zero is found too.
-    """
-    random, hidden = np.random.default_rng(0), []
-
-    def known(leaf: Any) -> Any:
-        hidden.append(is_traced(leaf))
-        return random.uniform(0.5, 1.5, leaf.shape).astype(leaf.dtype) if hidden[-1] else leaf
-
-    with jax.enable_x64(True):
-        prepared = jax.tree.map(known, model.prepared(np.dtype(float)))
-
-    def functions(function: int, momenta: np.ndarray) -> np.ndarray:
-        rows = momenta if function == VERTEX else np.hstack([momenta, momenta])
-        batches = np.resize(rows, (-(-len(rows) // _BATCH), _BATCH, rows.shape[1]))
-        with jax.enable_x64(True):
-            found = [np.asarray(at_once(_values)(prepared, x)[function]) for x in batches]
-        return np.concatenate(found)[: len(rows)]
-
-    return functions, any(hidden)
 
 
 def _mixed_vertex(functions: Functions, k: np.ndarray) -> Any:
@@ -207,8 +210,7 @@ def _series(places: _Places, functions: Functions, function: int, dim: int) -> t
     waves = xp.tensordot(np.exp(-1j * (ones.cells @ grid.T)) / len(grid), on_grid, 1)
     series = replace(ones, amplitudes=waves * (ones.amplitudes != 0))
     series = series if function == VERTEX else _hermitian(series, xp)
-    miss = xp.abs(series.at(between) - exact).max()
-    return series, miss <= _MISS * np.finfo(values.dtype).eps * xp.abs(values).max()
+    return series, _meets(series, between, exact, xp.abs(values).max())
 
 
 def _hermitian(series: Series, xp: Any) -> Series:

@@ -30,7 +30,11 @@ def test_the_same_numbers(make):
         plain = pj.quasiparticle(0, make(g), 0.2)
         for name in "energy", "weight", "mass", "phonons":
             part = jax.tree.map(lambda x, i=index: x[i], getattr(found, name))
-            assert abs(part.mean - getattr(plain, name).mean) <= part.truncation < 1e-4
+            assert (
+                abs(part.mean - getattr(plain, name).mean)
+                <= part.truncation
+                < 1e-5 * (1 + abs(part.mean))
+            )
         np.testing.assert_allclose(found.displacement[index], plain.displacement, atol=1e-5)
 
 

@@ -59,7 +59,7 @@ def test_the_series_is_reported_where_the_polaron_traps_itself():
 
 def test_past_the_limit_of_open_lines_is_reported():
     with pytest.warns(pj.ConvergenceWarning, match="past the limit"):
-        assert not pj.quasiparticle(0, pj.Holstein(1, 0.1, 3), 0).converged
+        assert not pj.quasiparticle(0, pj.Holstein(1, 0.1, 3), 0, method="population").converged
 
 
 def test_bad_methods():

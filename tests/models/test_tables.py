@@ -48,11 +48,27 @@ def test_a_models_table_is_its_three_functions(model, x64):
         chain(lambda k, q: 0.5, lambda q: jnp.abs(jnp.sin(q[0] / 2))),
         chain(lambda k, q: 0.5, electron=lambda k: k[0] ** 2),
         chain(lambda k, q: 1 + 1e-3 * jnp.cos(32 * q[0])),  # which a scan takes for a constant
+        chain(lambda k, q: 1 + jnp.exp(-(((q[0] - 1) / 1e-4) ** 2))),
         chain(lambda k, q: jnp.log(q[0])),
     ],
 )
 def test_functions_whose_series_does_not_end_stay_functions(model):
     assert table_of(model, in_any_basis=True) is None
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize("is_traced_before", [False, True])
+@pytest.mark.parametrize("shape", [(), (2,)])
+def test_a_users_arrays_serve_in_both_precisions(wrap, is_traced_before, shape):
+    """JAX keeps its copy of an array in the precision that it first saw it in."""
+    g, k = np.full(shape, 0.7), jnp.ones(1)
+    vertex = wrap(lambda k, q: (g * jnp.cos(0 * q[0])).mean())
+    earlier = jax.make_jaxpr(vertex)(k, k) if is_traced_before else None
+    found, exact = (
+        pj.quasiparticle(0, x, 0).energy for x in (chain(vertex), pj.Holstein(1, 1, 0.7))
+    )
+    assert abs(found.mean - exact.mean) <= found.truncation < (1e-5 if earlier else 1e-8)
+    assert jax.jit(lambda k: g * vertex(k, k))(k) == pytest.approx(0.49)
 
 
 def test_a_subclass_that_overrides_a_function_has_its_own_terms():
@@ -118,9 +134,11 @@ def test_far_terms_keep_their_reach_in_every_method():
     far = pj.TightBinding([pj.Hopping(-1, (9, 0, 0))], [pj.Mode(4)], couplings)
     exact = pj.quasiparticle(0, pj.Holstein(1, 4, 1.5 * 2**0.5), 0).energy.mean
     assert pj.quasiparticle(0, far, 0).energy.mean == pytest.approx(exact, abs=1e-7)
-    near = pj.adiabatic(pj.Holstein(1, 4, 1.5 * 2**0.5, sites=20)).energy
-    ring = pj.TightBinding(far.hoppings, far.modes, couplings, sites=20)
-    assert pj.adiabatic(ring).energy == pytest.approx(near, abs=1e-5)
+    near = pj.TightBinding([pj.Hopping(-1, (1, 0, 0))], far.modes, couplings, sites=20)
+    ring = pj.Holstein(1, 4, 1.5 * 2**0.5, sites=20)
+    assert pj.adiabatic(near).energy == pytest.approx(pj.adiabatic(ring).energy, abs=1e-5)
+    line = pj.spectrum(0, far, 0, np.linspace(-3.5, -2.5, 101), eta=0.1, method="dynamics")
+    assert line.peak == pytest.approx(exact, abs=2e-3)
 
 
 @pytest.mark.slow

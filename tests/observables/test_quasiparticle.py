@@ -17,7 +17,7 @@ def test_pade_is_exact_for_a_rational_function(x64):
 
 
 def test_holstein(tmp_path):
-    result = pj.quasiparticle(0, pj.Holstein(1, 1, 1), 0)
+    result = pj.quasiparticle(0, pj.Holstein(1, 1, 1), 0, 12)
     assert result.converged
     assert_covers(result.energy, -2.469684723933, 1e-4)
     assert_covers(result.weight, 0.73844, 1e-3)
@@ -28,7 +28,9 @@ def test_holstein(tmp_path):
 
     pj.save(tmp_path / "pole.nc", result)
     np.testing.assert_equal(vars(pj.load(tmp_path / "pole.nc").results[0].mass), vars(result.mass))
-    (merged,) = pj.merge(tmp_path / "pole.nc", pj.quasiparticle(1, pj.Holstein(1, 1, 1), 0)).results
+    (merged,) = pj.merge(
+        tmp_path / "pole.nc", pj.quasiparticle(1, pj.Holstein(1, 1, 1), 0, 12)
+    ).results
     assert_covers(merged.energy, -2.469684723933, 1e-4)
     assert merged.samples == 2 * result.samples
 

@@ -58,7 +58,7 @@ def test_a_bond_coupling_and_a_dispersion_are_the_known_functions(tmp_path):
 )
 def test_other_ways_to_type_the_same_chain(tmp_path, old, new):
     model = read(tmp_path, CHAIN.replace(old, new))
-    found = model.lattice, model.band.amplitudes.min(), model.modes.amplitudes, model.coupling[1]
+    found = model.lattice, *(x[-1].energy for x in (model.hoppings, model.modes, model.couplings))
     assert list(map(np.sum, found)) == pytest.approx([5, -50, 50, 40], rel=1e-6)
 
 

@@ -20,7 +20,8 @@ from polaron_jax.methods.gradient import first_order_only
 from polaron_jax.models.base import Model
 from polaron_jax.models.geometry import geometry_of
 from polaron_jax.models.table import Table
-from polaron_jax.probing.lowering import checked_momentum
+from polaron_jax.models.user import LatticeModel
+from polaron_jax.probing.lowering import checked_momentum, prepare
 from polaron_jax.probing.tabulate import Tabulated, table_of
 from polaron_jax.results.types import Quasiparticle, Resummed
 from polaron_jax.runtime.arguments import key_words, origin_of, place_of, unit_vector
@@ -50,27 +51,31 @@ def answer(asked: Asked, is_default: bool) -> Quasiparticle | None:
     started, model, words = time.perf_counter(), asked.model, key_words(asked.key)
     p, session = checked_momentum(asked.p, model.dim, float), current_session(asked.progress)
     direction = unit_vector(asked.direction, p, jnp if is_traced((p, asked.direction)) else np)
-    model.prepared(np.dtype(jnp.result_type(float)))  # which checks it
+    if not isinstance(model, LatticeModel):  # which is checked as it is tabulated
+        model.prepared(np.dtype(jnp.result_type(float)))
     with session.stage("tabulating the model"):
         found = None if model.space.sites else table_of(model, in_any_basis=True)
     if not (found and found.may_have_gap):
         if is_default:
             return None
+        prepare(model, p, jnp.result_type(float))  # which names any mistake in its functions
         raise InputError(f"method 'clouds' {_objection(model, found)}")
 
     physics, searching = (found.table, *map(model.to_zone, (p, direction))), time.perf_counter()
     is_staged = is_traced(physics) and is_traced(jax.lax.stop_gradient(physics))
     can_hand_over = is_default and asked.band < model.orbitals and not is_staged
-    precision = float(np.finfo(jnp.result_type(float) if is_traced(physics) else float).eps)
+    precision = max(
+        found.precision, float(jnp.finfo(jnp.result_type(float)).eps) * is_traced(physics)
+    )
     question = Question(asked.band, asked.budget, can_hand_over, _NOISE * precision)
     where = "" if is_staged else place_of(known(p))
     if is_traced(physics):
-        solution = _rounded(_traced(question, physics), found.holds, question.noise)
-        parts = jax.jit(_parts)(solution)
+        solution = _checked(_traced(question, physics), found.holds)
+        parts = jax.jit(_parts)(solution, question.noise)
     else:
         with session.stage(f"clouds, {where}") as progress:
             solution = solve(question, *widen(physics), report=progress.show)
-        parts = _parts(solution)
+        parts = _parts(solution, question.noise)
     result = _as_result(solution, parts, asked, p, direction)
     if is_staged:
         return result
@@ -121,14 +126,15 @@ def _messages(solution: Solution, where: str) -> tuple[str, ...]:
     return ()
 
 
-def _parts(solution: Solution) -> list[Resummed]:
+def _parts(solution: Solution, noise: float) -> list[Resummed]:
     """Without their orders. A lower bound has an infinite error, as from the other methods."""
     xp: Any = jnp if is_traced(solution) else np
-    is_bound = xp.isinf(solution.truncations) & (solution.status != Status.UNSETTLED)
-    errors, truncations = (
-        xp.where(is_bound, np.inf, 0.0),
-        xp.where(is_bound, 0, solution.truncations),
-    )
+    fixed = jax.lax.stop_gradient(solution) if xp is jnp else solution
+    # The table's rounding, to which the weight and the mass answer as an exponent of the phonons.
+    sizes = xp.abs(fixed.values) * (1 + np.array([0, 1, 1, 0]) * fixed.values[3] / 4)
+    truncations = fixed.truncations + noise * (sizes + np.eye(4)[0] * xp.abs(fixed.bare_energy))
+    is_bound = xp.isinf(truncations) & (solution.status != Status.UNSETTLED)
+    errors, truncations = xp.where(is_bound, np.inf, 0.0), xp.where(is_bound, 0, truncations)
     return [
         Resummed(mean, error, truncation, 0.0, None, None, None, xp.full(STREAMS, mean))
         for mean, error, truncation in zip(solution.values, errors, truncations, strict=True)
@@ -201,11 +207,10 @@ def _change(solution: Solution, table: Table, p: Array) -> Solution:
 
 
 @jax.jit
-def _rounded(solution: Solution, holds: Any, noise: float) -> Solution:
-    """The table and the results have passed through the trace's precision."""
+def _checked(solution: Solution, holds: Any) -> Solution:
+    """Against whether the table is the model, which a trace knows only as it runs."""
     return solution._replace(
         values=solution.values * jnp.where(holds, 1, jnp.nan),
-        truncations=solution.truncations + noise * jnp.abs(jax.lax.stop_gradient(solution.values)),
         status=jnp.where(holds, solution.status, Status.NO_TABLE.value),  # type: ignore[arg-type]
         is_useful=solution.is_useful * holds,
     )

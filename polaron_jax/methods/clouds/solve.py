@@ -104,7 +104,6 @@ def _solution(run: Run, blank: Solution, with_slopes: bool) -> Solution:
     is_flat = abs(bare.curvature) + abs(bare.slope) * np.linalg.norm(run.line) <= _FLAT * run.bend
     mass = (np.nan, np.nan) if is_flat else _mass(bare.curvature, values[2], truncations[2])
     values = np.array([values[0] + zero, np.clip(values[1], 0, 1), mass[0], max(values[3], 0)])
-    truncations[0] += np.finfo(float).eps * abs(zero)
     truncations[2] = mass[1]
     found = found._replace(
         values=values,
