@@ -59,7 +59,7 @@ def plot_poles(
     exact, bound = good & np.isfinite(error), good & np.isinf(error) & (np.abs(mean) > 1)
     axes.errorbar(x[exact], mean[exact], error[exact], fmt="o", ms=4, color=colour, label=label)
     axes.plot(x[bound], mean[bound], "^", ms=4, color=colour)
-    if not good.all():
+    if np.isfinite(mean[~good]).any():
         labelled = "not converged" in axes.get_legend_handles_labels()[1]
         note = "" if labelled else "not converged"
         axes.plot(x[~good], mean[~good], "o", ms=4, mfc="white", color=colour, label=note)
@@ -68,7 +68,7 @@ def plot_poles(
 
 def _scan(poles: list[Quasiparticle]) -> Figure:
     figure = new_figure(12, 3.6)
-    band, weight, phonons = figure.subplots(1, 3)
+    band, weight, phonons = figure.subplots(1, 3, sharex=True)
     momenta = np.array([pole.p for pole in poles])
     parameters = [pole.origin.parameters for pole in poles]
     varied = [

@@ -253,7 +253,7 @@ def test_a_band_is_saved_merged_and_drawn(cli):
         )
     (merged,), (first,) = pj.merge("0.nc", "1.nc").results, pj.load("0.nc").results
     assert merged.energy.mean == first.energy.mean and merged.method == "clouds"
-    assert first.occupation.sum() == pytest.approx(first.phonons.mean, rel=0.05)  # within 12 cells
+    assert first.occupation.sum() == pytest.approx(first.phonons.mean, abs=first.phonons.truncation)
     pj.draw_cloud(first, "cloud.svg")
     with pytest.raises(pj.InputError, match="exists"):
         pj.draw_cloud(first, "cloud.svg")

@@ -20,6 +20,7 @@ _ENTRY_BYTES, _CLOUD_BYTES = 80, 600  # with the earlier rungs, and half as much
 @dataclass
 class Meter:
     report: Callable[[str], None] = lambda _: None
+    note: str = ""  # which it adds to its reports
     seconds: float = 0
     memory: float = 0  # of the last selection
 
@@ -30,4 +31,4 @@ class Meter:
         self.seconds += _ROUND + entries * (_ENTRY + _IMAGE * len(space.group.is_odd))
         self.seconds += steps * (_STEP + _NUMBER * numbers)
         self.memory = (1 + is_complex / 2) * (_ENTRY_BYTES * entries + _CLOUD_BYTES * size)
-        self.report(f"{size:,} clouds")
+        self.report(f"{size:,} clouds{self.note}")

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -54,8 +55,8 @@ class Run:
         self.space = Space(moves, group_of(moves, line, question.noise, not question.band))
         self.continuum = Continuum(table, p, question.noise)
         self.bare_levels = np.linalg.eigvalsh(table.band.at(p))
-        self._note, self._states = "", dict[int, State]()
-        self.meter = Meter(lambda size: report(None, size + self._note))
+        self._states = dict[int, State]()
+        self.meter = Meter(partial(report, None))
         self.search = Search(self.space, question.band, line, self.meter)
 
     def climb(self) -> None:
@@ -70,7 +71,7 @@ class Run:
     def _stops(self, ahead: float) -> bool:
         """`ahead` are the seconds that all would have taken after one more rung."""
         budget, truncation = self.question.budget, self.search.energy()[1]
-        self._note = f", truncation {truncation:.0e}"
+        self.meter.note = f", truncation {truncation:.0e}"
         is_late = ahead > min(_SHORT, budget.seconds or _SHORT)
         is_met = truncation <= max(self.goal, 2 * self.search.rounding)
         if (is_met or is_late) and self.may_be_unbound:

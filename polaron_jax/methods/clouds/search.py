@@ -15,7 +15,9 @@ from polaron_jax.methods.clouds.space import Space
 from polaron_jax.methods.clouds.symmetry import is_nodeless
 
 REACH = 30  # times its rest, by which an energy may yet fall
-_MOST_STATES, _ROUGH = 8, 1e-5  # beside the one that is asked for; their error, in phonons
+_NEAR = 10  # the same, for one state against another in one basis
+_MOST_STATES = 4  # from the one that is asked for on
+_ROUGH = 1e-5  # of a phonon's energy: the error of a state that is only looked at
 _SAME = 1e-3  # the squared overlap from which selection finds one state from another
 
 
@@ -72,9 +74,10 @@ class Search:
             if is_new and ladder.energy - REACH * ladder.rest <= ceiling:
                 kept.append(ladder)
         self.ladders = kept
-        if len(kept) == 1 or max(x.rest for x in kept) * REACH < self.space.quantum:
-            if not self._has_joined:
-                self._join()
+        is_close = max(x.rest for x in kept) * REACH < self.space.quantum
+        if not self._has_joined and (is_close or (self.index and len(kept) == 1)):
+            self._join()
+        if self._has_joined:
             self._drop_higher_states()
 
     def _join(self) -> None:
@@ -84,7 +87,7 @@ class Search:
         """
         (first, *others), self._has_joined = self.ladders, True
         rung, random = first.rungs[-1], np.random.default_rng(0)
-        own, highest = rung.waves, first.energy + REACH * first.rest
+        own, highest = rung.waves, first.energy + min(_NEAR * first.rest, self.space.quantum / 3)
         while self.has_nodes and len(own) < min(len(rung.softness), self.index + _MOST_STATES):
             start = random.normal(size=len(rung.softness)) * rung.softness + 0 * own[0]
             tolerance = _ROUGH * self.space.quantum
@@ -104,7 +107,7 @@ class Search:
         rung = self.rungs[-1]
         if len(rung.waves) > self.index + 1:
             highest = rung.energies[self.index] + self.rounding
-            count = np.flatnonzero(rung.energies + REACH * rung.rests <= highest).max() + 1
+            count = np.flatnonzero(rung.energies + _NEAR * rung.rests <= highest).max() + 1
             if count < len(rung.waves):
                 self.ladders = [
                     self._started(rung.clouds, rung.waves[:count], rung.energies[count - 1])

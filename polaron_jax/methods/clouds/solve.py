@@ -110,6 +110,7 @@ def _solution(run: Run, blank: Solution, with_slopes: bool) -> Solution:
         truncations=truncations,
         status=status,
         is_useful=run.is_useful or (has_goal and status == Status.CONVERGED),
+        continuum=min(found.continuum, values[0] + run.continuum.at_rest),  # if that was rough
         bound=state.energy + zero + search.rounding,
         bare_energy=bare.energy + zero,
         bare_curvature=0.0 if is_flat else bare.curvature,

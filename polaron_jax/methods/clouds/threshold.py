@@ -27,6 +27,7 @@ class Continuum:
         _, (mode, *_), coupling = table.coupling.listed()
         self.table, self.noise, self.modes = table, noise, np.unique(mode[coupling != 0])
         self.is_flat = not table.modes.amplitudes[1:, self.modes].any()
+        self.at_rest = table.modes.at(0 * p).real[self.modes].min(initial=np.inf)  # a phonon's
         self.p = 0 * p if self.is_flat else p
         parts = table.band, table.modes, table.coupling
         self._key = *((x.cells, x.amplitudes.tobytes()) for x in parts), self.p.tobytes(), noise
