@@ -82,6 +82,17 @@ class Series:
         waves = xp.exp(1j * (momenta @ np.array(self.cells, float).T))
         return xp.tensordot(waves, self.amplitudes, 1)
 
+    def hermitian(self, dim: int) -> "Series":
+        """The mean of each term and its partner's conjugate, to the last bit."""
+        cells, xp = np.array(self.cells), jnp if is_traced(self) else np
+        hop, place = cells[:, :dim], cells[:, dim:]
+        partners = np.hstack([-hop, place - hop[:, : place.shape[1]]])
+        mirror = (partners[:, None] == cells).all(-1).astype(np.float32)
+        mirrored = xp.tensordot(mirror, self.amplitudes, 1).conj()
+        mirrored = mirrored.mT if mirrored.ndim > 2 else mirrored
+        is_term = np.isin(np.arange(mirrored.size), self.places).reshape(mirrored.shape)
+        return replace(self, amplitudes=(self.amplitudes + mirrored) / 2 * is_term)
+
     def term_by_term(self, *momenta: Array) -> Array:
         """For the kernels, which so see the momenta that it does not read."""
         total: Any = 0
@@ -136,6 +147,10 @@ class Table(Model):
         q = momenta_of((_MODE_GRID if len(self.modes.cells) > 1 else 1,) * self.dim)
         energies = self.modes.at(q).real
         return energies.min(0) / (np.abs(energies).max(0) + 1e-300)
+
+    def hermitian(self) -> "Table":
+        """With a coupling to b + b†, as a `TightBinding` has."""
+        return replace(self, **{x: getattr(self, x).hermitian(self.dim) for x in self.parameters})
 
     def as_table(self) -> "Table":
         return self

@@ -209,14 +209,5 @@ def _series(places: _Places, functions: Functions, function: int, dim: int) -> t
     ones = Series.of([Term(*x, 1) for x in places.terms], len(places.grid), values.shape[1:])
     waves = xp.tensordot(np.exp(-1j * (ones.cells @ grid.T)) / len(grid), on_grid, 1)
     series = replace(ones, amplitudes=waves * (ones.amplitudes != 0))
-    series = series if function == VERTEX else _hermitian(series, xp)
+    series = series if function == VERTEX else series.hermitian(dim)  # or else it misses
     return series, _meets(series, between, exact, xp.abs(values).max())
-
-
-def _hermitian(series: Series, xp: Any) -> Series:
-    """To the last bit. If the function is not so, the series will miss it."""
-    cells = np.array(series.cells)
-    mirror = (cells[:, None] == -cells).all(-1).astype(np.float32)
-    partners = xp.tensordot(mirror, series.amplitudes, 1).conj()
-    partners = partners.mT if partners.ndim == 3 else partners
-    return replace(series, amplitudes=(series.amplitudes + partners) / 2)

@@ -95,6 +95,7 @@ def test_scans(launch, finish, name, energy):
         "README.md",
         pytest.param("docs/tutorial.md", marks=SLOW),
         "docs/paper.md",
+        "docs/clouds.md",
         pytest.param("docs/dynamics.md", marks=SLOW),
     ],
 )

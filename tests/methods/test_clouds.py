@@ -266,3 +266,23 @@ def test_a_checkpoint_goes_on_with_the_method_that_began_it(cli, monkeypatch):
     assert json.loads(cli(line)[1])["results"][0]["method"] == "clouds"
     assert json.loads(cli(f"{line} --samples 4096")[1])["results"][0]["method"] == "series"
     assert json.loads(cli(f"{line} --seconds 0.1")[1])["results"][0]["method"] == "series"
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore::polaron_jax.ConvergenceWarning")
+def test_a_rough_runs_truncations_cover_a_fine_ones_values():
+    """On other tables than those that the truncation was set on."""
+    shares = []
+    for seed in range(200, 240):
+        random = np.random.default_rng(seed)
+        table = random_table(seed, random.uniform(0.5, 2.5))
+        p = table.edge + random.choice([0, 0.3]) * random.normal(size=table.dim)
+        rough, fine = (
+            pj.quasiparticle(0, table, p, method="clouds", rel_error=x) for x in (3e-4, None)
+        )
+        for name in PARTS:
+            a, b = getattr(rough, name), getattr(fine, name)
+            if rough.converged and a.error == 0 and b.truncation < a.truncation / 3:
+                shares.append(abs(a.mean - b.mean) / a.truncation)
+    print(f"{len(shares)} numbers miss by {np.median(shares):.2f} of it, at most {max(shares):.2f}")
+    assert len(shares) > 100 and max(shares) < 1 and np.median(shares) > 0.02

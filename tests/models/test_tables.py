@@ -145,7 +145,7 @@ def test_far_terms_keep_their_reach_in_every_method():
 @pytest.mark.parametrize("method", ["population", "field"])
 def test_the_samplers_take_a_table(method):
     table = named_table("jahn_teller", 1, 0.8)
-    found = pj.quasiparticle(0, table, 0, method=method)
+    found = pj.quasiparticle(0, table, 0, method=method, samples=2**21)
     assert_covers(found.energy, pj.quasiparticle(0, table, 0).energy.mean, 3e-3)
 
 
@@ -153,9 +153,13 @@ def test_the_samplers_take_a_table(method):
 @pytest.mark.parametrize("method", ["series", "population", "field"])
 def test_the_samplers_gradient_in_a_table(method):
     def energy(g, method):
-        return pj.quasiparticle(0, named_table("peierls", 3, g), 0.3, method=method).energy.mean
+        table, budget = (
+            named_table("peierls", 3, g),
+            {"samples": 2**20} if method == "field" else {},
+        )
+        return pj.quasiparticle(0, table, 0.3, method=method, **budget).energy.mean
 
-    slope = jax.grad(energy)(1.0, "clouds")
+    slope = float(jax.grad(energy)(1.0, "clouds"))
     assert jax.grad(energy)(1.0, method) == pytest.approx(slope, rel=0.05)
 
 
@@ -166,7 +170,7 @@ def test_real_time_has_gradients_in_a_table():
 
     def slope(make):
         sizes = line(make(0.6)).sizes
-        return jax.jit(jax.grad(lambda g: line(make(g), sizes=sizes).mean[0]))(0.6)
+        return float(jax.jit(jax.grad(lambda g: line(make(g), sizes=sizes).mean[0]))(0.6))
 
     expected = slope(lambda g: pj.BLFSSH(1, 1, g, phonons="optical"))
     assert slope(lambda g: named_table("peierls", 1, g)) == pytest.approx(expected, rel=0.01)

@@ -21,7 +21,7 @@ GROWTH, RUNGS = 2, 3  # from one rung to the next; and how many an extrapolation
 _FIRST = 256  # clouds
 _SETTLED = 0.2  # of the rest: the most that choosing as many clouds again may gain
 _SOLVED = 1e-3  # of the rest: the error that is left in an energy
-_RESPONSE, _ROUGH_STEPS = 0.1, 4  # a response's worth beside its state's, and its steps in a round
+_RESPONSE, _ROUGH_STEPS = 0.1, 2  # a response's worth beside its state's, and its steps in a round
 _LEAST_COST = 0.1  # of a phonon's energy, so that no cloud's second order diverges
 _NOTHING = 1e-16  # of a phonon's energy: a rest at which the basis is complete
 # A truncation's shares of how the limit has last moved, and of how far it lies from the last rung.

@@ -1,6 +1,7 @@
 """The field under a caller's `jit`, `vmap` or `grad`."""
 
 import itertools
+from dataclasses import replace
 from functools import reduce
 
 import jax
@@ -28,6 +29,7 @@ from polaron_jax.methods.staging import (
     run_staged,
     verdict_of,
 )
+from polaron_jax.models.table import Table
 from polaron_jax.probing.adiabatic import lattice_of
 from polaron_jax.probing.lattice import Lattice
 from polaron_jax.probing.localisation import search_shape
@@ -155,6 +157,8 @@ def _slopes(problem: Problem, rung: Rung, moving: list[int], samples: int) -> di
         leaf = np.array(leaves[i])
         leaf[place] += side * change
         model, p = jax.tree.unflatten(structure, [*leaves[:i], leaf, *leaves[i + 1 :]])
+        if isinstance(model.source, Table):  # whose terms can only change with their partners
+            model = replace(model, source=model.source.hermitian())
         cells.append(
             with_real_field(
                 lattice_of(model, request.geometry).supercell(setting.cell.shape, widen(p))
