@@ -89,7 +89,8 @@ def quasiparticle(
     for name, value in {"samples": samples, "chains": chains, "sizes": sizes}.items():
         if method == "clouds" and value is not None:
             raise InputError(f"{name} does not apply to method 'clouds', which samples nothing")
-    if method == "clouds" or not (method or samples or chains or _resumes_sampling(checkpoint)):
+    is_default = not (method or samples or chains) and named("polaron", "clouds").takes(model)
+    if method == "clouds" or (is_default and _may_try_clouds(checkpoint)):
         from polaron_jax.methods.clouds.answer import Asked, answer  # SciPy is slow to import
 
         asked = Asked(key, model, p, direction, band, budget, order, progress)
@@ -138,11 +139,10 @@ def quasiparticle(
     return in_users_units(result, request)
 
 
-def _resumes_sampling(checkpoint: str | os.PathLike[str] | None) -> bool:
-    """The clouds write none."""
-    return current_session().resumes_sampling or (
-        checkpoint is not None and as_path(checkpoint).exists()
-    )
+def _may_try_clouds(checkpoint: str | os.PathLike[str] | None) -> bool:
+    """They write no checkpoint, so one that exists is a sampling method's."""
+    is_begun = checkpoint is not None and as_path(checkpoint).exists()
+    return current_session().admit_clouds() and not is_begun
 
 
 def _cut_short(result: Quasiparticle) -> Quasiparticle:

@@ -75,15 +75,14 @@ class Session:
         with Progress(self.subject + label, self.progress) as progress, self.idling():
             yield progress
 
-    @property
-    def resumes_sampling(self) -> bool:
-        """Whether the next call has sampled before, or the job began when all calls did."""
+    def admit_clouds(self) -> bool:
+        """Unless the next call has sampled before, or the job began with sampling for all."""
         if self.checkpoint is None:
-            return False
+            return True
         if not self.checkpoint.runs:
             self.checkpoint.notes[_TRIES_CLOUDS] = True
-        own = any(name.startswith(f"call{self.calls + 1}-") for name in self.checkpoint.runs)
-        return own or _TRIES_CLOUDS not in self.checkpoint.notes
+        has_sampled = any(x.startswith(f"call{self.calls + 1}-") for x in self.checkpoint.runs)
+        return _TRIES_CLOUDS in self.checkpoint.notes and not has_sampled
 
     def recall(self, name: str, default: Any = None) -> Any:
         """A choice that this call made before it was stopped."""

@@ -92,6 +92,14 @@ def test_the_default_chooses_under_vmap_as_it_does_outside():
 
 
 @SLOW
+def test_a_traced_population_whose_mass_is_only_a_bound():
+    options = {"method": "population", "samples": 2**18}
+    found = jax.jit(lambda g: pj.quasiparticle(0, pj.Holstein(1, 1, g), 0, **options))(3.0)
+    assert np.isinf(found.mass.error)
+    assert_covers(found.energy, -9.118785, 0.02)
+
+
+@SLOW
 @pytest.mark.parametrize("sites", [4, None])
 def test_the_field_with_given_sizes(sites):
     def pole(g, **options):

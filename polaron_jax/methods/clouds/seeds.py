@@ -90,11 +90,12 @@ def clouds_of(space: Space, seed: Seed) -> tuple[Clouds, Waves]:
     strongest = strongest[seed.field[strongest] != 0]
     quanta, wave = np.zeros((1, 1), int), np.ones(1)
     for field in seed.field[strongest]:
-        n = np.arange(int(abs(field) ** 2 + 5 * abs(field)) + 3)
+        mean = int(abs(field) ** 2)
+        n = np.arange(max(mean - _CLOUDS, 0), mean + min(int(5 * abs(field)) + 4, _CLOUDS))
         logs = np.cumsum(np.log(abs(field) / np.sqrt(np.maximum(n, 1))))
         both = np.outer(wave, np.exp(logs - logs.max()) * (field / abs(field)) ** n).ravel()
         kept = np.argsort(-np.abs(both))[:_CLOUDS]
-        quanta, wave = np.vstack([quanta[:, kept // len(n)], kept % len(n)]), both[kept]
+        quanta, wave = np.vstack([quanta[:, kept // len(n)], n[kept % len(n)]]), both[kept]
     mode, cell = space.mode_of(seed.slots[strongest]), space.cell_of(seed.slots[strongest])
     slots = np.array([np.r_[0, space.slot(mode, cell - here)] for _, here in seed.ends]).T
     orbitals = np.repeat([orbital for orbital, _ in seed.ends], len(wave))

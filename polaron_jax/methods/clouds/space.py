@@ -36,7 +36,7 @@ class Space(Naming):
         # Moves that are each other's images must agree beyond their rounding.
         self.all_moves = moves = moves._replace(amplitude=moves.amplitude[group.move].mean(0))
         own, diagonal = moves.is_phonons, moves.amplitude.real * moves.is_diagonal
-        self.levels = np.bincount(moves.to[~own], diagonal[~own], self.orbitals)
+        self.levels = np.bincount(moves.to[~own], diagonal[~own], self.orbitals).astype(float)
         self.omegas = np.bincount(moves.mode[own], diagonal[own])
         coupled = moves.mode[(moves.change > 0) & (moves.amplitude != 0)]
         self.quantum = self.omegas[coupled].min() if len(coupled) else self.omegas.max()
@@ -61,7 +61,7 @@ class Space(Naming):
     def clouds(self, orbital: np.ndarray, slots: np.ndarray, quanta: np.ndarray) -> Clouds:
         names = (self.names_of(slots) * quanta.astype(np.uint64)).sum(1)
         level = self.levels[orbital] + (self.omegas[self.mode_of(slots)] * quanta).sum(0)
-        return Clouds(orbital, *_packed(slots.copy(), quanta.astype(np.int16)), names, level)
+        return Clouds(orbital, *_packed(slots.copy(), quanta.astype(np.int32)), names, level)
 
     def entries(self, clouds: Clouds) -> Entries:
         """The diagonal's come first."""
@@ -78,7 +78,7 @@ class Space(Naming):
                 np.flatnonzero(clouds.orbital == orbital),
                 np.flatnonzero(self._slot[moves]),
             )
-            squares = np.repeat((self.moves.change[moves, None] >= 0).astype(np.int16), len(own), 1)
+            squares = np.repeat((self.moves.change[moves, None] >= 0).astype(np.int32), len(own), 1)
             for slots, quanta in zip(clouds.slots, clouds.quanta, strict=True):
                 squares[placed] += (
                     slots.take(own) == self._slot[moves[placed], None]
@@ -122,7 +122,7 @@ class Space(Naming):
         slots, quanta = (np.zeros((len(x) + 1, len(cloud)), x.dtype) for x in clouds[1:3])
         clouds.slots.take(cloud, 1, slots[:-1], "clip")  # which, unlike "raise", needs no copy
         clouds.quanta.take(cloud, 1, quanta[:-1], "clip")
-        slot, change = self._slot.take(move), self.moves.change.astype(np.int16).take(move)
+        slot, change = self._slot.take(move), self.moves.change.astype(np.int32).take(move)
         hops = self._phonon_hops(entries)
         quanta[entries.row[hops], hops] -= 1
         slot[hops], change[hops] = slots[entries.row[hops], hops] + self._step[move[hops]], 1

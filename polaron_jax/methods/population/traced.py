@@ -105,7 +105,8 @@ def _run_all(
         problem = pole.following(problem, trial.orbitals)
         finding = pole.judge(problem, estimate, float(trial.energy), sampler, list(pilots))
         excess = error_over_useful(finding.parts, problem, float(trial.scales.phonon))
-        return verdict_of(finding), _MOST_GROWTH if finding.doubts else min(excess**2, _MOST_GROWTH)
+        growth = min(excess, _MOST_GROWTH**0.5) ** 2  # an unresolved mass has no finite excess
+        return verdict_of(finding), _MOST_GROWTH if finding.doubts else growth
 
     def longer(last: _Attempt) -> _Attempt:
         rounds = jnp.ceil(jnp.minimum(last.rounds * last.growth, longest)).astype(jnp.int32)
