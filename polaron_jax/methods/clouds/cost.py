@@ -3,6 +3,8 @@
 They are counted and not measured, so that where a search stops is the same on any machine.
 """
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,6 +23,7 @@ _ENTRY_BYTES, _CLOUD_BYTES = 80, 600  # with the earlier rungs, and half as much
 class Meter:
     report: Callable[[str], None] = lambda _: None
     note: str = ""  # which it adds to its reports
+    deadline: float = math.inf  # on the clock, past which it raises `TimeoutError`
     seconds: float = 0
     memory: float = 0  # of the last selection
 
@@ -32,3 +35,5 @@ class Meter:
         self.seconds += steps * (_STEP + _NUMBER * numbers)
         self.memory = (1 + is_complex / 2) * (_ENTRY_BYTES * entries + _CLOUD_BYTES * size)
         self.report(f"{size:,} clouds{self.note}")
+        if time.perf_counter() > self.deadline:
+            raise TimeoutError

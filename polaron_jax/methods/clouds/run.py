@@ -64,25 +64,33 @@ class Run:
         while not self.search.is_complete:
             spent = time.perf_counter() - self.started if budget.seconds else self.meter.seconds
             ahead, before = (1 + _READOUT) * (spent + GROWTH * (spent - before)), spent
-            if self.search.is_ready and self._stops(ahead):
+            if self._room() < 1 or (self.search.is_ready and self._stops(ahead)):
                 return
-            self.search.climb()
+            # Near the threshold a rung takes many selections, and longer than was foreseen.
+            allowed = (self.search.is_ready and budget.seconds or math.inf) / (1 + _READOUT)
+            self.meter.deadline = self.started + allowed
+            try:
+                self.search.climb()
+            except TimeoutError:
+                return
+
+    def _room(self) -> float:
+        """The memory that is allowed, over what the next rung needs."""
+        allowed = limits.CPU_BYTES if self.question.budget.adaptive else _DEFAULT_BYTES
+        return allowed / (GROWTH * self.meter.memory * len(self.search.ladders))
 
     def _stops(self, ahead: float) -> bool:
         """`ahead` are the seconds that all would have taken after one more rung."""
         budget, truncation = self.question.budget, self.search.energy()[1]
         self.meter.note = f", truncation {truncation:.0e}"
-        is_late = ahead > min(_SHORT, budget.seconds or _SHORT)
-        is_met = truncation <= max(self.goal, 2 * self.search.rounding)
-        if (is_met or is_late) and self.may_be_unbound:
-            return is_late and (self.is_edge_sharp or not budget.seconds or ahead > budget.seconds)
+        is_late = ahead > _SHORT
+        is_met = truncation <= max(self.goal, 2 * self.search.rounding) and not self.may_be_unbound
+        if is_late and not budget.seconds and self.may_be_unbound:
+            return True
         if is_met if budget.adaptive else (is_met or is_late) and self.is_useful:
             return True
         seconds = budget.seconds or (math.inf if budget.rel_error else _LONG)
-        memory = limits.CPU_BYTES if budget.adaptive else _DEFAULT_BYTES
-        room = min(
-            seconds / ahead, memory / (GROWTH * self.meter.memory * len(self.search.ladders))
-        )
+        room = min(seconds / ahead, self._room())
         return room < 1 or (is_late and self._is_hopeless(1 + int(math.log(room, GROWTH))))
 
     def _is_hopeless(self, rungs: int) -> bool:
