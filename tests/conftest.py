@@ -50,6 +50,12 @@ def x64():
 
 
 @pytest.fixture
+def without_clouds(monkeypatch):
+    """The default among the sampling methods, as for a model that the clouds hand over."""
+    monkeypatch.setattr("polaron_jax.observables.quasiparticle._may_try_clouds", lambda _: False)
+
+
+@pytest.fixture
 def cli(capsys, monkeypatch, tmp_path):
     """Runs `polaron-jax` in this process; returns its exit status, output and messages."""
     from polaron_jax.cli.main import main

@@ -112,6 +112,12 @@ class Table(Model):
     sites: int | None = None
     parameters = ("band", "modes", "coupling")
 
+    def __post_init__(self) -> None:
+        """Every orbital's own level is a term, since a new zero of energy moves them all."""
+        levels = range(0, self.orbitals**2, self.orbitals + 1)
+        places = tuple(dict.fromkeys([*self.band.places, *levels]))
+        object.__setattr__(self, "band", replace(self.band, places=places))
+
     @classmethod
     def of(
         cls,

@@ -130,6 +130,32 @@ def test_a_higher_band_may_hold_the_lower_polaron():
         assert found.bare_energy == pytest.approx(expected.bare_energy)
 
 
+@pytest.mark.parametrize("level", [-0.3, 5])
+def test_an_orbital_without_a_level_of_its_own(level):
+    hoppings = [pj.Hopping(-1, (1,)), pj.Hopping(level, (0,), 1, 1)]
+    table = pj.TightBinding(hoppings, [pj.Mode(1)], [pj.Coupling(1)])
+    functions = pj.LatticeModel(table.electron, table.phonon, table.vertex, orbitals=2)
+    for model in table, functions:
+        assert_same(pj.quasiparticle(0, model, 0), pj.quasiparticle(0, pj.Holstein(1, 1, 1), 0))
+
+
+def test_bands_that_touch_where_their_hops_cancel():
+    """Without phonons, a step in p joins two states of one energy."""
+    hoppings = [pj.Hopping(-1, (0,), 0, 1), pj.Hopping(-1, (1,), 1, 0)]
+    table = pj.TightBinding(hoppings, [pj.Mode(4)], [pj.Coupling(0.6)])
+    energies = diagonalised(table, [np.pi], 9, 2)[0]
+    found = [pj.quasiparticle(0, table, np.pi, band=n).energy.mean for n in (0, 1)]
+    assert found == pytest.approx(energies, abs=1e-5)
+
+
+def test_every_band_is_counted_where_only_some_mix():
+    hoppings = [pj.Hopping(0.05, (n,), 1, 0) for n in (0, 1)] + [pj.Hopping(-0.7, (1,), 2, 2)]
+    couplings = [pj.Coupling(0.3, source=1, to=0), pj.Coupling(0.2, cell=(1,), source=2, to=1)]
+    table = pj.TightBinding(hoppings, [pj.Mode(4.5)], couplings)
+    found = [pj.quasiparticle(0, table, 0.4, band=n).energy.mean for n in range(3)]
+    assert found == pytest.approx(diagonalised(table, [0.4], 8, 3)[0], abs=1e-6)
+
+
 def test_bands_that_meet_are_counted_just_past_p():
     """Each orbital hops fast along its own axis. A step along x leaves the second one lower."""
     hoppings = [

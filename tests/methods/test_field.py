@@ -110,8 +110,8 @@ def test_hartleys_transform_in_each_of_its_forms(shape):
 
 @SLOW
 @pytest.mark.parametrize("row", SIGNS, ids=lambda row: f"{row['model']}-{row['g']:.2f}")
-@pytest.mark.parametrize("method", [None, "field"])
-def test_every_polaron_with_signs(row, method):
+@pytest.mark.parametrize("method", [None, "field", "clouds"])
+def test_every_polaron_with_signs(row, method, without_clouds):
     result = pj.quasiparticle(0, model_of(row), row["p"], method=method)
     print(result.method, result, result.energy.mean - row["energy"], result.sampling_seconds)
     assert result.converged

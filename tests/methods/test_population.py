@@ -71,8 +71,18 @@ def test_bad_methods():
 
 @SLOW
 @pytest.mark.parametrize("row", POLARONS[:-1], ids=lambda r: f"{r['model']}{r['dim']}-{r['g']:.2f}")
-def test_every_reference_polaron(row):
+def test_every_reference_polaron(row, without_clouds):
     assert_is_row(pj.quasiparticle(0, model_of(row), row["p"]), row)
+
+
+@SLOW
+@pytest.mark.parametrize("row", POLARONS, ids=lambda r: f"{r['model']}{r['dim']}-{r['g']:.2f}")
+def test_the_clouds_meet_them_too(row):
+    found = pj.quasiparticle(0, model_of(row), row["p"], method="clouds")
+    assert_is_row(found, {name: x for name, x in row.items() if name != "mass"})
+    if row.get("mass", np.inf) < 12:  # which is from a finite difference
+        allowed = found.mass.truncation + 2e-5 * row["mass"] + 120 * row["change"]
+        assert found.mass.mean == pytest.approx(row["mass"], abs=allowed)
 
 
 @SLOW
@@ -92,7 +102,7 @@ def test_no_bound_lies_below_the_truth():
 
 
 @SLOW
-def test_self_trapping_in_3d():
+def test_self_trapping_in_3d(without_clouds):
     """At 100 phonons, an electron on one site and second order in t leave about 0.01."""
     result = pj.quasiparticle(0, pj.Holstein(1, 0.1, 1, dim=3), np.zeros(3))
     assert result.converged and result.energy.error < 2e-3

@@ -16,8 +16,8 @@ def test_pade_is_exact_for_a_rational_function(x64):
     assert pj.pade([1, 0.5, 0.25, 0.125]) == 2
 
 
-def test_holstein(tmp_path):
-    result = pj.quasiparticle(0, pj.Holstein(1, 1, 1), 0, 12)
+def test_holstein(tmp_path, without_clouds):
+    result = pj.quasiparticle(0, pj.Holstein(1, 1, 1), 0)
     assert result.converged
     assert_covers(result.energy, -2.469684723933, 1e-4)
     assert_covers(result.weight, 0.73844, 1e-3)
@@ -28,9 +28,7 @@ def test_holstein(tmp_path):
 
     pj.save(tmp_path / "pole.nc", result)
     np.testing.assert_equal(vars(pj.load(tmp_path / "pole.nc").results[0].mass), vars(result.mass))
-    (merged,) = pj.merge(
-        tmp_path / "pole.nc", pj.quasiparticle(1, pj.Holstein(1, 1, 1), 0, 12)
-    ).results
+    (merged,) = pj.merge(tmp_path / "pole.nc", pj.quasiparticle(1, pj.Holstein(1, 1, 1), 0)).results
     assert_covers(merged.energy, -2.469684723933, 1e-4)
     assert merged.samples == 2 * result.samples
 
@@ -73,7 +71,7 @@ def test_moving_polaron_against_diagonalisation(g, p):
 
 
 @pytest.mark.slow
-def test_optical_ssh():
+def test_optical_ssh(without_clouds):
     result = pj.quasiparticle(0, pj.BLFSSH(1, 3, math.sqrt(3), phonons="optical"), 0)
     assert_covers(result.energy, -2.335378, 1e-4)
     assert result.weight.mean == pytest.approx(0.92163, abs=5e-5)

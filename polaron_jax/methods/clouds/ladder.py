@@ -118,7 +118,8 @@ class Ladder:
             change = response(
                 matrix, rung.softness, energy, rung.waves, left, tolerance, _ROUGH_STEPS
             )
-            found.append(start + change)
+            # A state that is as low, and is not followed yet, needs its clouds all the more.
+            found.append(start + (-rung.softness * left if np.isnan(change).any() else change))
             pushed.append(source + targets.matrix @ found[-1])
         return np.array(pushed), np.array(found)
 

@@ -11,6 +11,8 @@ from scipy.sparse import csr_array
 
 Waves = Shaped[np.ndarray, "states clouds"]
 _MOST_STEPS = 3000
+_SINGULAR = 1e-12  # of the diagonal
+_SPANNED = 1e-3  # of a start: if no more is left outside the lower states, it is drawn anew
 
 
 def without(states: Waves, vector: np.ndarray) -> np.ndarray:
@@ -29,9 +31,10 @@ def lowest(
     """
     waves, products, steps = np.zeros_like(starts), np.zeros_like(starts), 0
     for index, start in enumerate(starts):
-        waves[index], products[index], count = descend(
-            matrix, softness, without(waves[:index], start), waves[:index], tolerance
-        )
+        lower = waves[:index]
+        if np.linalg.norm(own := without(lower, start)) < _SPANNED * np.linalg.norm(start):
+            own = without(lower, np.random.default_rng(index).normal(size=len(own)) + 0 * own)
+        waves[index], products[index], count = descend(matrix, softness, own, lower, tolerance)
         steps += count
     if len(starts) == 1:
         return np.array([np.vdot(waves, products).real]), waves, steps
@@ -76,7 +79,7 @@ def response(
     tolerance: float,
     most: int = _MOST_STEPS,
 ) -> np.ndarray:
-    """(E − H)⁻¹ `source` outside the `states`, where H must lie above E.
+    """(E − H)⁻¹ `source` outside the `states`; NaN if H does not lie above E there.
 
     `tolerance` is that of its overlap with the source.
     """
@@ -88,7 +91,9 @@ def response(
             break
         direction, last = push + gain / last * direction, gain
         turned = without(states, matrix @ direction - energy * direction)
-        share = gain / np.vdot(direction, turned).real
+        if not (stiffness := np.vdot(direction, turned).real) > _SINGULAR * gain:
+            return np.nan * found
+        share = gain / stiffness
         found += share * direction
         residual -= share * turned
     return found

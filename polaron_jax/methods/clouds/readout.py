@@ -41,7 +41,7 @@ class State:
         )
         outside = np.array([self._outside(x, self.is_odd, self._rough) for x in currents])
         slope = 1j * self.block.conj() @ currents.T * (not self.is_odd)
-        bend = 2 * currents.conj() @ outside.T - self.block.conj() @ bends.T
+        bend = 2 * currents.conj() @ np.nan_to_num(outside).T - self.block.conj() @ bends.T
         matrices = Band(np.diag(self.energies - self.energy), slope, (bend + bend.conj().T) / 2)
         noise = REACH * rest * space.quantum + 1e-12 * np.abs(self.energies).max()
         vector, partners, _ = pick_state(matrices, index, (noise, noise))

@@ -17,7 +17,7 @@ from polaron_jax.methods.clouds.symmetry import is_nodeless
 REACH = 30  # times its rest, by which an energy may yet fall
 _NEAR = 10  # the same, for one state against another in one basis
 _MOST_STATES = 4  # from the one that is asked for on
-_ROUGH = 1e-5  # of a phonon's energy: the error of a state that is only looked at
+_ROUGH = 1e-4  # of a phonon's energy: the error of a state that is only looked at
 _SAME = 1e-3  # the squared overlap from which selection finds one state from another
 
 
@@ -81,26 +81,32 @@ class Search:
             self._drop_higher_states()
 
     def _join(self) -> None:
-        """With further states from random starts, as many as are asked for or may lie as low.
+        self._has_joined, energy = True, self.ladders[0].energy
+        if len(self.ladders) > 1:
+            parts = [(x.rungs[-1].clouds, x.rungs[-1].waves) for x in self.ladders]
+            clouds, waves = self.space.joined(parts)
+            self.ladders = [self._started(clouds, waves[: len(clouds.level)], energy)]
+        if self.has_nodes and len(waves := self._with_hidden_states()) > len(self.rungs[-1].waves):
+            self.ladders = [self._started(self.rungs[-1].clouds, waves, energy)]
+
+    def _with_hidden_states(self) -> Waves:
+        """From random starts: as many as are asked for, and any that may lie as low.
 
         A seed keeps to its symmetry, and the lowest state may have another.
         """
-        (first, *others), self._has_joined = self.ladders, True
-        rung, random = first.rungs[-1], np.random.default_rng(0)
-        own, highest = rung.waves, first.energy + min(_NEAR * first.rest, self.space.quantum / 3)
-        while self.has_nodes and len(own) < min(len(rung.softness), self.index + _MOST_STATES):
-            start = random.normal(size=len(rung.softness)) * rung.softness + 0 * own[0]
-            tolerance = _ROUGH * self.space.quantum
-            wave, product, _ = descend(
-                rung.links.matrix, rung.softness, without(own, start), own, tolerance
+        rung, random, quantum = self.rungs[-1], np.random.default_rng(0), self.space.quantum
+        matrix, waves, energies = rung.links.matrix, rung.waves, list(rung.energies)
+        margin = min(_NEAR * self.ladders[0].rest, quantum / 3) + _ROUGH * quantum
+        for _ in range(min(len(rung.softness) - len(waves), self.index + _MOST_STATES - 1)):
+            start = without(
+                waves, random.normal(size=matrix.shape[0]) * rung.softness + 0 * waves[0]
             )
-            if len(own) > self.index and np.vdot(wave, product).real > highest:
+            wave, product, _ = descend(matrix, rung.softness, start, waves, _ROUGH / 100 * quantum)
+            energy = np.vdot(wave, product).real
+            if len(waves) > self.index and energy > sorted(energies)[self.index] + margin:
                 break
-            own = np.vstack([own, wave])
-        parts = [(rung.clouds, own), *((x.rungs[-1].clouds, x.rungs[-1].waves) for x in others)]
-        if len(own) + len(others) > 1:
-            clouds, waves = self.space.joined(parts)
-            self.ladders = [self._started(clouds, waves[: len(clouds.level)], first.energy)]
+            waves, energies = np.vstack([waves, wave]), [*energies, energy]
+        return waves
 
     def _drop_higher_states(self) -> None:
         """The rungs start afresh, since they were selected for those too."""
