@@ -246,7 +246,8 @@ def test_the_samplers_answer_where_the_clouds_cannot(monkeypatch):
     model = pj.Holstein(1, 0.02, 0.06, dim=2)
     found = pj.quasiparticle(0, model, 0)
     assert found.converged and found.method == "series"
-    assert pj.quasiparticle(0, model, 0, method="clouds").energy.truncation > 1e-3 * found.binding
+    with pytest.warns(pj.ConvergenceWarning, match="take another method"):
+        assert not pj.quasiparticle(0, model, 0, method="clouds").converged
 
 
 @pytest.mark.parametrize(
