@@ -42,7 +42,7 @@ def exact_rows(name: str, **wanted: Any) -> list[Row]:
 
 
 def verdict(value: float, error: float, truncation: float, exact: float, converged: bool) -> Row:
-    deviation = max(abs(value - exact) - truncation, 0) / error
+    deviation = max(abs(value - exact) - truncation, 0) / (error or math.ulp(exact))
     found = {"value": value, "error": error, "truncation": truncation, "exact": exact}
     is_right = converged and deviation <= ALLOWED_DEVIATION
     return {**found, "deviation": deviation, "converged": converged, "passed": is_right}

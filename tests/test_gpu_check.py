@@ -38,4 +38,5 @@ def test_every_method_is_checked_and_a_wrong_number_fails():
     assert verdict(1.04, 0.01, 0, 1, True)["passed"]
     assert not verdict(1.06, 0.01, 0, 1, True)["passed"]
     assert not verdict(float("nan"), 0.01, 0, 1, True)["passed"]
+    assert verdict(1.04, 0, 0.05, 1, True)["passed"] > verdict(1.06, 0, 0.05, 1, True)["passed"]
     assert not verdict(1, 0.01, 0, 1, False)["passed"]
