@@ -25,11 +25,11 @@ class Seed(NamedTuple):
     field: np.ndarray  # ⟨b⟩ in each slot
 
 
-def bare_band(space: Space, powers: np.ndarray | float = 1) -> np.ndarray:
-    """H without phonons, with each move's amplitude times `powers`."""
+def bare_band(space: Space) -> np.ndarray:
+    """H without phonons."""
     moves, band = space.all_moves, np.zeros((space.orbitals,) * 2, space.moves.amplitude.dtype)
     own = moves.mode == NO_MODE
-    np.add.at(band, (moves.to[own], moves.source[own]), (moves.amplitude * powers)[own])
+    np.add.at(band, (moves.to[own], moves.source[own]), moves.amplitude[own])
     return band
 
 
