@@ -22,6 +22,7 @@ from jaxtyping import Shaped
 from polaron_jax import limits
 from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError, is_traced
+from polaron_jax.models import fourier
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import momenta_of
 
@@ -34,6 +35,16 @@ class Term(NamedTuple):
     cell: Cell  # of a vertex, c and s in one row
     entry: tuple[int, ...]  # (a, b), (mode,) or (mode, a, b)
     amplitude: Any
+
+
+Place = tuple[Cell, tuple[int, ...]]  # a `Term` without its amplitude
+
+
+def partner_of(place: Place, dim: int) -> Place:
+    """The term that hops back, and has its phonon in the same cell."""
+    (cell, entry), hop = place, place[0][:dim]
+    from_far_end = tuple(s - c for s, c in zip(cell[dim:], hop, strict=False))
+    return tuple(-c for c in hop) + from_far_end, entry[:-2] + entry[-2:][::-1]
 
 
 @partial(jax.jit, static_argnums=2)
@@ -78,20 +89,21 @@ class Series:
 
     def at(self, momenta: Numbers) -> Any:
         """For momenta (..., components); in NumPy unless something is traced."""
-        xp: Any = jnp if is_traced((momenta, self.amplitudes)) else np
-        waves = xp.exp(1j * (momenta @ np.array(self.cells, float).T))
-        return xp.tensordot(waves, self.amplitudes, 1)
+        xp = jnp if is_traced((momenta, self.amplitudes)) else np
+        return fourier.series(momenta, np.array(self.cells, float), self.amplitudes, xp)
+
+    def partners(self, dim: int) -> Numbers:
+        """In the place of each term, its partner's amplitude."""
+        cells, entries, _ = self.listed()
+        terms = list(zip(map(tuple, cells.tolist()), zip(*entries, strict=True), strict=True))
+        places = dict(zip(terms, self.places, strict=True))
+        partner = np.full(self.amplitudes.shape, -1)
+        partner.flat[list(self.places)] = [places.get(partner_of(term, dim), -1) for term in terms]
+        return self.amplitudes.ravel()[partner] * (partner >= 0)
 
     def hermitian(self, dim: int) -> "Series":
         """The mean of each term and its partner's conjugate, to the last bit."""
-        cells, xp = np.array(self.cells), jnp if is_traced(self) else np
-        hop, place = cells[:, :dim], cells[:, dim:]
-        partners = np.hstack([-hop, place - hop[:, : place.shape[1]]])
-        mirror = (partners[:, None] == cells).all(-1).astype(np.float32)
-        mirrored = xp.tensordot(mirror, self.amplitudes, 1).conj()
-        mirrored = mirrored.mT if mirrored.ndim > 2 else mirrored
-        is_term = np.isin(np.arange(mirrored.size), self.places).reshape(mirrored.shape)
-        return replace(self, amplitudes=(self.amplitudes + mirrored) / 2 * is_term)
+        return replace(self, amplitudes=(self.amplitudes + self.partners(dim).conj()) / 2)
 
     def term_by_term(self, *momenta: Array) -> Array:
         """For the kernels, which so see the momenta that it does not read."""
@@ -162,26 +174,30 @@ class Table(Model):
         return self
 
     def electron(self, k: Array) -> Array:
-        matrix = self.band.term_by_term(k)
-        return matrix if self.orbitals > 1 else matrix[0, 0].real
+        return self._shaped("electron", self.band.term_by_term(k))
 
     def phonon(self, q: Array) -> Array:
-        energies = self.modes.term_by_term(q).real
-        return energies if self.branches > 1 else energies[0]
+        return self._shaped("phonon", self.modes.term_by_term(q))
 
     def vertex(self, k: Array, q: Array) -> Array:
-        shape = (self.branches,) * (self.branches > 1) + (self.orbitals,) * 2 * (self.orbitals > 1)
-        return self.coupling.term_by_term(k, q).reshape(shape)
+        return self._shaped("vertex", self.coupling.term_by_term(k, q))
 
     def on_host(self, k: np.ndarray, q: np.ndarray) -> dict[str, np.ndarray]:
         """The three functions at rows of momenta."""
-        band, matrix = self.band.at(k), (self.orbitals,) * 2 * (self.orbitals > 1)
-        modes = (len(k), self.branches)[: 1 + (self.branches > 1)]
-        return {
-            "electron": band if matrix else band[:, 0, 0].real,
-            "phonon": self.modes.at(q).real.reshape(modes),
-            "vertex": self.coupling.at(np.hstack([k, q])).reshape(modes + matrix),
+        sums = {
+            "electron": self.band.at(k),
+            "phonon": self.modes.at(q),
+            "vertex": self.coupling.at(np.hstack([k, q])),
         }
+        return {name: self._shaped(name, values, len(k)) for name, values in sums.items()}
+
+    def _shaped(self, function: str, values: Any, *batch: int) -> Any:
+        """A single mode or orbital has no axis, and an energy that is no matrix is real."""
+        modes = (self.branches,) * (self.branches > 1)
+        matrix = (self.orbitals,) * 2 * (self.orbitals > 1)
+        shape = {"electron": matrix, "phonon": modes, "vertex": modes + matrix}[function]
+        is_real = function == "phonon" or (function == "electron" and not matrix)
+        return (values.real if is_real else values).reshape(batch + shape)
 
     def rescaled(self, unit: Any, zero: Any) -> "Table":
         levels = np.zeros(self.band.amplitudes.shape, np.float32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_integer, is_traced
-from polaron_jax.models.table import Cell, Term
+from polaron_jax.models.table import Cell, Place, Term, partner_of
 
 
 def _static(**options: Any) -> Any:
@@ -130,41 +130,34 @@ def tidied(name: str, term: Any, dim: int, orbitals: int, branches: int) -> Any:
     return replace(term, **changes)
 
 
-Place = tuple[Cell, tuple[int, ...]]  # a `Term` without its amplitude
-Pair = tuple[str, Any, Place, Place]  # a name, an energy, its place and its partner's
+Named = tuple[str, Any, Place]  # a term as its user knows it, its energy, and where it lies
 
 
-def _minus(cell: Cell) -> Cell:
-    return tuple(-n for n in cell)
-
-
-def hopping_pairs(hoppings: Sequence[Hopping]) -> Iterator[Pair]:
+def hopping_places(hoppings: Sequence[Hopping]) -> Iterator[Named]:
     for i, x in enumerate(hoppings):
-        there, back = (_minus(x.cell), (x.to, x.source)), (x.cell, (x.source, x.to))
-        yield f"hoppings[{i}]", x.energy, there, back
+        yield f"hoppings[{i}]", x.energy, partner_of((x.cell, (x.source, x.to)), len(x.cell))
 
 
-def mode_pairs(modes: Sequence[Mode], dim: int) -> Iterator[Pair]:
+def mode_places(modes: Sequence[Mode], dim: int) -> Iterator[Named]:
     for i, mode in enumerate(modes):
-        own = (0,) * dim, (i,)
-        yield f"modes[{i}]", mode.energy, own, own
+        yield f"modes[{i}]", mode.energy, ((0,) * dim, (i,))
         for j, (energy, cell) in enumerate(mode.dispersion):
-            yield f"modes[{i}].dispersion[{j}]", energy, (cell, (i,)), (_minus(cell), (i,))
+            yield f"modes[{i}].dispersion[{j}]", energy, (cell, (i,))
 
 
-def coupling_pairs(couplings: Sequence[Coupling]) -> Iterator[Pair]:
+def coupling_places(couplings: Sequence[Coupling]) -> Iterator[Named]:
     for i, x in enumerate(couplings):
-        from_far_end = tuple(s - c for s, c in zip(x.mode_cell, x.cell, strict=True))
-        there = _minus(x.cell) + from_far_end, (x.mode, x.to, x.source)
-        yield f"couplings[{i}]", x.energy, there, (x.cell + x.mode_cell, (x.mode, x.source, x.to))
+        back = x.cell + x.mode_cell, (x.mode, x.source, x.to)
+        yield f"couplings[{i}]", x.energy, partner_of(back, len(x.cell))
 
 
-def with_partners(pairs: Iterator[Pair]) -> list[Term]:
+def with_partners(given: Iterator[Named], dim: int) -> list[Term]:
     terms: list[Term] = []
     names: dict[Place, str] = {}
-    for name, energy, there, back in pairs:
+    for name, energy, there in given:
         if there in names:
             raise RepeatedTerm(name, names[there])
+        back = partner_of(there, dim)
         names[there] = names[back] = name
         if not is_traced(energy):
             energy = check_finite(f"{name}: its energy", energy, real=False)

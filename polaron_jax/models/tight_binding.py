@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,14 +13,15 @@ from jax.typing import ArrayLike
 
 from polaron_jax import limits
 from polaron_jax.arrays import Numbers
-from polaron_jax.checks import InputError, check_finite, check_integer, is_traced, known, widen
+from polaron_jax.checks import InputError, check_finite, check_integer, known
 from polaron_jax.models import terms
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import band_minima, lowest_on_lattice
 from polaron_jax.models.lattice import check_lattice
-from polaron_jax.models.table import NO_GAP, Table
+from polaron_jax.models.table import NO_GAP, Series, Table
 from polaron_jax.models.terms import Coupling, Hopping, Mode
 from polaron_jax.models.user import checked_centres
+from polaron_jax.xla.host import on_host
 
 
 class Crystal(NamedTuple):
@@ -74,24 +74,19 @@ class TightBinding(Model):
         self.check()
 
     def as_table(self) -> Table:
-        band = terms.with_partners(terms.hopping_pairs(self.hoppings))
-        modes = terms.with_partners(terms.mode_pairs(self.modes, self.dim))
-        coupling = terms.with_partners(terms.coupling_pairs(self.couplings))
+        places = (
+            terms.hopping_places(self.hoppings),
+            terms.mode_places(self.modes, self.dim),
+            terms.coupling_places(self.couplings),
+        )
+        band, modes, coupling = (terms.with_partners(x, self.dim) for x in places)
         return Table.of((band, modes, coupling), self.dim, self.orbitals, self.branches, self.sites)
 
     def check(self) -> None:
-        table = self.as_table()
-        if known(table.modes.amplitudes) is None:
-            return
-        gaps = replace(table, modes=jax.tree.map(known, table.modes)).gaps()
-        for index in np.flatnonzero((gaps < -NO_GAP) | ~known(table.modes.amplitudes).any(0)):  # type: ignore[union-attr]
-            raise InputError(
-                f"modes[{index}]: its energy must be positive, or zero only where it is acoustic"
-            )
+        _with_stable_modes(self.as_table())
 
     def prepared(self, dtype: np.dtype) -> Model:
-        self.check()
-        return self.as_table().prepared(dtype)
+        return _with_stable_modes(self.as_table()).prepared(dtype)
 
     def rescaled(self, unit: Any, zero: Any) -> Model:
         return self.as_table().rescaled(unit, zero)
@@ -116,20 +111,12 @@ class TightBinding(Model):
     def edge(self) -> Numbers:
         """The momentum at which the band is lowest; with `sites`, among that lattice's."""
 
-        def lowest(band: Any) -> np.ndarray:
-            k = band_minima(widen(band).at, self.dim)[0].k
-            k = lowest_on_lattice(widen(band).at, k, self.sites) if self.sites else k
+        def lowest(band: Series) -> np.ndarray:
+            k = band_minima(band.at, self.dim)[0].k
+            k = lowest_on_lattice(band.at, k, self.sites) if self.sites else k
             return np.linalg.solve(self.lattice, k)
 
-        if not is_traced(band := self.as_table().band):
-            return lowest(band)
-        like = jax.ShapeDtypeStruct((self.dim,), jnp.result_type(float))
-        return jax.pure_callback(
-            lambda band: lowest(band).astype(like.dtype),
-            like,
-            jax.lax.stop_gradient(band),
-            vmap_method="sequential",
-        )
+        return on_host(lowest, np.zeros(self.dim), self.as_table().band)
 
     def to_zone(self, momentum: Numbers) -> Any:
         vectors = self.lattice.astype(momentum.dtype)[(None,) * (momentum.ndim - 1)]
@@ -174,6 +161,17 @@ class TightBinding(Model):
             f"{self.crystal.title if self.crystal else 'TightBinding'}: {self.dim} dimension(s), "
             f"{self.orbitals} orbital(s) and {self.branches} mode(s)"
         )
+
+
+def _with_stable_modes(table: Table) -> Table:
+    if (energies := known(table.modes.amplitudes)) is None:
+        return table
+    gaps = replace(table, modes=replace(table.modes, amplitudes=energies)).gaps()
+    for index in np.flatnonzero((gaps < -NO_GAP) | ~energies.any(0)):
+        raise InputError(
+            f"modes[{index}]: its energy must be positive, or zero only where it is acoustic"
+        )
+    return table
 
 
 @lru_cache(maxsize=1)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import jax
@@ -81,8 +82,8 @@ def _found(known: _Known, in_any_basis: bool) -> tuple[Table, Any, bool] | None:
         if is_turned and not _is_invertible(as_given, model.dim):
             break
         functions = partial(_in_basis_of_coupling, as_given) if is_turned else as_given
-        places = tuple(_places(functions, name, model.dim) for name in (BAND, PHONON, VERTEX))
-        if all(places):
+        found = (_places(functions, name, model.dim) for name in (BAND, PHONON, VERTEX))
+        if len(places := tuple(takewhile(bool, found))) == 3:
             table, holds = _summed(places, functions, model)
             if holds and not (model.may_have_peaks and _misses_peak(table, functions, places)):
                 return table, places, is_turned

@@ -115,8 +115,8 @@ def test_the_command_gives_a_mass_in_electron_masses(cli):
 @pytest.mark.slow
 @pytest.mark.xfail(
     raises=AssertionError,
-    reason="This seed is on the edge of halving its time step. Without that it gives "
-    "50.7(8) ± 2.3, and with it 48.0(9) ± 1.3.",
+    reason="Long runs give 48.6(6), with a truncation of 1. The published 46 comes without an "
+    "error, and a default run's range holds it or not by the seed.",
 )
 def test_rubrene_has_the_published_mobility():
     mu = pj.mobility(0, pj.read_model(ROOT / "examples/rubrene.toml"), "300K")

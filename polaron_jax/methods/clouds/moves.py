@@ -24,8 +24,8 @@ class Moves(NamedTuple):
     place: Int[np.ndarray, "moves dim"]  # of a quantum before the shift; or the step that one takes
     change: np.ndarray  # of the phonon number
     amplitude: Complex[np.ndarray, "moves"]
-    gauge: Complex[np.ndarray, "moves"]  # the phase that it has taken from a choice of b's
-    phase: Complex[np.ndarray, "moves"]  # that and Bloch's, by which it differs from the table's
+    gauge: Complex[np.ndarray, "moves"]  # turns its b into the one whose b + b† it couples to
+    phase: Complex[np.ndarray, "moves"]  # of its b and Bloch's, by which it is not the table's
 
     def chosen(self, which: np.ndarray) -> "Moves":
         return Moves(*(values[which] for values in self))
@@ -51,16 +51,18 @@ def moves_of(table: Table, p: np.ndarray, noise: float) -> Moves:
     at_p = coupling * np.exp(1j * shift @ p)
     gauge, rising = np.ones(table.branches, complex), np.argsort(np.abs(at_p), kind="stable")
     gauge[mode[rising]] = -np.exp(-1j * np.angle(at_p[rising]))
+    squares = (table.coupling.amplitudes * table.coupling.partners(table.dim)).sum((0, 2, 3)) + 0j
+    turn = np.exp(-0.5j * np.angle(np.round(squares / (np.abs(squares) + 1e-300), 6) + 0)) / gauge
     kinds = (
-        (column, row, hops, NO_MODE, 0 * hops, 0, hopping, 1),
-        (0, 0, 0 * steps, branch, steps, 0, dispersion, 1),
-        (before, after, shift, mode, place - shift, 1, coupling, gauge[mode]),
-        (after, before, -shift, mode, place, -1, coupling.conj(), gauge[mode].conj()),
+        (column, row, hops, NO_MODE, 0 * hops, 0, hopping, 1, 1),
+        (0, 0, 0 * steps, branch, steps, 0, dispersion, 1, 1),
+        (before, after, shift, mode, place - shift, 1, coupling, turn[mode], gauge[mode]),
+        (after, before, -shift, mode, place, -1, coupling.conj(), turn[mode], gauge[mode].conj()),
     )
     filled = [[x if np.ndim(x) else np.full(len(kind[2]), x) for x in kind] for kind in kinds]
-    columns = [np.concatenate(column) for column in zip(*filled, strict=True)]
-    phase = columns[-1] * np.exp(1j * columns[2] @ p)
-    moves = Moves._make([*columns, phase])
+    moves = Moves(*(np.concatenate(column) for column in zip(*filled, strict=True)))
+    phase = moves.phase * np.exp(1j * moves.shift @ p)
+    moves = moves._replace(phase=phase)
     amplitude = moves.amplitude * phase
     noise *= np.abs(amplitude[~moves.is_diagonal]).max(initial=0)
     real, imaginary = (x * (np.abs(x) > noise) for x in (amplitude.real, amplitude.imag))

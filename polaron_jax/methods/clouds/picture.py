@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from polaron_jax.methods.clouds.moves import Moves
 from polaron_jax.methods.clouds.readout import State
 
 RADIUS = {1: 32, 2: 12, 3: 6}  # cells. It is fixed, since a trace must know the shape.
@@ -32,24 +31,10 @@ def displacement(state: State) -> np.ndarray:
     images = (after == after[0]).sum(0) / (before == before[0]).sum(0)
     factors = np.sqrt(clouds.quanta[row, own] * images) * (known[target] == keys)
     means = _placed(state, slots, factors * wave[target].conj() * wave[own])
-    return 2 * (means * _phases(space.all_moves, means.shape[-1])).real
-
-
-def _phases(moves: Moves, modes: int) -> np.ndarray:
-    """From each b of the moves to that one. For it, an emission is its partner's conjugate."""
-    emissions = moves.chosen(moves.change > 0)
-    given, gauge = emissions.amplitude / emissions.phase, np.ones(modes, complex)
+    emissions = space.all_moves.chosen(space.all_moves.change > 0)
+    gauge = np.ones(len(space.omegas), complex)
     gauge[emissions.mode] = emissions.gauge
-    there = np.column_stack(
-        [emissions.mode, emissions.source, emissions.to, emissions.shift, emissions.place]
-    )
-    back = np.column_stack(
-        [there[:, [0, 2, 1]], -emissions.shift, emissions.place + emissions.shift]
-    )
-    amplitudes, squares = dict(zip(map(bytes, there), given, strict=True)), np.zeros(modes, complex)
-    for row, amplitude in zip(back, given, strict=True):
-        squares[row[0]] += amplitude * amplitudes.get(bytes(row), 0)
-    return np.exp(-0.5j * np.angle(np.round(squares / (np.abs(squares) + 1e-300), 6) + 0)) / gauge
+    return 2 * (means * gauge).real
 
 
 def _placed(state: State, slots: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -103,6 +103,7 @@ def _solution(run: Run, blank: Solution, with_slopes: bool) -> Solution:
     # At an inflection the curvature is zero too, but not the slope.
     is_flat = abs(bare.curvature) + abs(bare.slope) * np.linalg.norm(run.line) <= _FLAT * run.bend
     mass = (np.nan, np.nan) if is_flat else _mass(bare.curvature, values[2], truncations[2])
+    curvature = values[2]
     values = np.array([values[0] + zero, np.clip(values[1], 0, 1), mass[0], max(values[3], 0)])
     truncations[2] = mass[1]
     found = found._replace(
@@ -117,7 +118,7 @@ def _solution(run: Run, blank: Solution, with_slopes: bool) -> Solution:
         occupation=picture.occupation(state),
         displacement=picture.displacement(state),
     )
-    return _with_slopes(found, run, bare) if with_slopes else found
+    return _with_slopes(found, run, bare, curvature) if with_slopes else found
 
 
 def _mass(bare: float, curvature: float, truncation: float) -> tuple[float, float]:
@@ -127,10 +128,10 @@ def _mass(bare: float, curvature: float, truncation: float) -> tuple[float, floa
     return bare / curvature, abs(bare / curvature) * truncation / (abs(curvature) - truncation)
 
 
-def _with_slopes(found: Solution, run: Run, bare: State) -> Solution:
+def _with_slopes(found: Solution, run: Run, bare: State, curvature: float) -> Solution:
     own, (level, _, bend, _) = run.limit(State.slopes)[0], bare.slopes()
     is_resolved = np.isfinite(found.truncations[2])  # NaN would spoil the others' gradients too
-    own[2] = (bend - found.values[2] * own[2]) / run.numbers()[0][2] if is_resolved else 0
+    own[2] = (bend - found.values[2] * own[2]) / curvature if is_resolved else 0
     slopes, moves = np.vstack([own, level]), run.space.all_moves
     by_momentum = (1j * slopes * moves.amplitude).real @ moves.shift
     return found._replace(by_amplitude=slopes * moves.phase, by_momentum=by_momentum)
