@@ -23,7 +23,7 @@ from polaron_jax.methods.path.action import best_gaussian
 from polaron_jax.methods.path.medium import medium_of
 from polaron_jax.methods.path.readout import path_start
 from polaron_jax.methods.path.sampler import choose_path
-from polaron_jax.methods.population.pilot import pilot
+from polaron_jax.methods.population.pilot import Brief, pilots
 from polaron_jax.methods.population.sampler import PopulationSampler, choose_population
 from polaron_jax.methods.ritz.elements import NODES, Basis
 from polaron_jax.methods.ritz.sampler import choose_ritz
@@ -37,7 +37,7 @@ from polaron_jax.probing.lowering import prepare
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.probing.survey import survey
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.request import Request, checked_request
 from polaron_jax.sampling.base import (
     STREAMS,
     Clock,
@@ -77,19 +77,9 @@ def _task(grid_size: int) -> Task:
     return Task(key, Hamiltonian(model), p, p.repeat(grid_size), one, one, one, p)
 
 
-def _pilot_input(task: Task) -> tuple[Any, ...]:
-    state = jax.eval_shape(coherent_state, task.model, task.p)
-    return (
-        task.model,
-        task.p,
-        task.threshold,
-        state,
-        np.True_,
-        task.key,
-        None,
-        np.int32(2),
-        np.False_,
-    )
+def _brief(task: Task) -> Brief:
+    state, given = jax.eval_shape(coherent_state, task.model, task.p), (np.int32(2), np.False_)
+    return Brief(task.model, task.p, task.threshold, state, task.key, None, *given)  # type: ignore[arg-type]
 
 
 class _OnH100(Request):
@@ -97,8 +87,8 @@ class _OnH100(Request):
 
 
 def _warm_call() -> Call:
-    request = _OnH100(0, pj.Holstein(1, 1, 0.5), 0, 2, grid=np.zeros(1), temperature=1.0)
-    return Call(request, Budget(), 0.5, False)
+    request = checked_request(0, pj.Holstein(1, 1, 0.5), 0, grid=np.zeros(1), temperature=1.0)
+    return Call(_OnH100(**vars(request)), Budget(), 0.5)
 
 
 def _dynamics(call: Call) -> tuple[Sampler, Task]:
@@ -127,7 +117,7 @@ def accelerator_block(kind: str, order: int) -> Block:
     sampler: Sampler
     if kind == "population":
         sampler = choose_population(8 * (order // 2), Batch(device=H100))
-        task = task._replace(start=jax.eval_shape(partial(pilot, _PILOT), *_pilot_input(task))[0])
+        task = task._replace(start=jax.eval_shape(partial(pilots, _PILOT), _brief(task)).start)
     elif kind == "field":
         shape, origin = (min(order, 8),) * 3, np.zeros(3)
         cubic = pj.Holstein(1, 2, 3.6, dim=3)
@@ -172,7 +162,7 @@ def set_up_program(name: str, order: int) -> tuple[Callable[..., Any], tuple[Any
     if name == "one phonon":
         return one_phonon, (task.model, task.p)
     if name == "pilot":
-        return partial(pilot, _PILOT), _pilot_input(task)
+        return partial(pilots, _PILOT), (_brief(task),)
     sampler, _, (task, _, states, streams, _) = accelerator_block(name.split()[-1], order)
     tuning = jax.eval_shape(sampler.first_tuning, task)
     one_round = partial(run_round, sampler, clock=Clock(0, 0))

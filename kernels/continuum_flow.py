@@ -14,8 +14,9 @@ from polaron_jax.evaluate.graph import whole_order
 from polaron_jax.methods.series.frequency import FrequencySampler
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.driver import Run
-from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.request import checked_request
 from polaron_jax.runtime.session import Session
+from polaron_jax.runtime.stopping import Goal
 from polaron_jax.sampling.flow import CONTINUUM_FILE, CONTINUUM_ORDER
 
 ROUNDS = 4000
@@ -29,9 +30,9 @@ class _Patient(FrequencySampler):
 
 
 if __name__ == "__main__":
-    request = Request(0, pj.Frohlich(1), 0, CONTINUUM_ORDER)
+    request = checked_request(0, pj.Frohlich(1), 0, CONTINUUM_ORDER)
     sampler = _Patient(128, False, whole_order(CONTINUUM_ORDER, True), True)
     task = request.task(np.array(FREQUENCIES, request.dtype), 0)
-    outcome = Run(sampler, task, Session(None, True), "training").finish(Budget(1))
-    weights = {name: x.astype(np.float16) for name, x in outcome.tuning.proposal._asdict().items()}
+    outcome = Run(sampler, task, Session(None, True), "training").finish(Budget(), Goal(1))
+    weights = {name: x.astype(np.float16) for name, x in outcome.proposal._asdict().items()}
     np.savez(CONTINUUM_FILE, **weights)

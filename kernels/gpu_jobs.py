@@ -43,6 +43,7 @@ def rates(order: int, is_baseline: bool, samples: int | None) -> Iterator[Row]:
     from polaron_jax.observables.sigma import first_time_run
     from polaron_jax.runtime.budget import Budget
     from polaron_jax.runtime.driver import Run
+    from polaron_jax.runtime.stopping import Goal
 
     class Untrained(Run):
         """Training changes no rate, and at order 20 it would take most of the time."""
@@ -54,7 +55,7 @@ def rates(order: int, is_baseline: bool, samples: int | None) -> Iterator[Row]:
         run = first_time_run(PAPER, np.pi, 5.0, order, "integrated", chains, Budget(seconds=1))
         return Untrained(run.sampler, run.task, run.session, "")
 
-    default, runs = run_with(None).per_round, []
+    default, runs = run_with(None).sampler.samples_per_round, []
     for factor in _BATCHES[: 1 if is_baseline else None]:
         with suppress(InputError):  # the batch does not fit
             runs.append(run_with(int(factor * default)))
@@ -62,15 +63,19 @@ def rates(order: int, is_baseline: bool, samples: int | None) -> Iterator[Row]:
     blocks = [[program.result() for program in each][0] for each in programs]
     peaks = None if is_baseline else measured_peaks()
     for run, block in zip(runs, blocks, strict=True):
-        run.finish(Budget(samples=1))  # which loads the kernels
-        outcome = run.finish(Budget(samples) if samples else Budget(seconds=_RATE_SECONDS))
+        run.finish(Budget(), Goal(1))  # which loads the kernels
+        outcome = run.finish(Budget(samples) if samples else Budget(seconds=_RATE_SECONDS), Goal(1))
         rate = outcome.samples / outcome.sampling_seconds
-        row: Row = {"order": order, "chains": run.per_round, "is_default": run.per_round == default}
+        row: Row = {
+            "order": order,
+            "chains": run.sampler.samples_per_round,
+            "is_default": run.sampler.samples_per_round == default,
+        }
         row["samples_per_second"] = rate
         try:
             if peaks:
                 kernels = kernels_of_a_round(block.as_text(), 1)
-                row["roofline_per_second"] = run.per_round / peaks.seconds(kernels)
+                row["roofline_per_second"] = run.sampler.samples_per_round / peaks.seconds(kernels)
                 row["share_of_roofline"] = rate / row["roofline_per_second"]
         except (ValueError, LookupError) as error:  # a new XLA's text must not cost the rate
             row["no_roofline"] = repr(error)

@@ -2,21 +2,21 @@
 
 import time
 import warnings
-from contextlib import AbstractContextManager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from polaron_jax.arrays import Numbers
 from polaron_jax.checks import ConvergenceWarning, InputError, warn_of_model
 from polaron_jax.results.types import Mobility, Spectrum
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.runtime.request import Request
-from polaron_jax.runtime.session import Interrupted, Session, library_session
+from polaron_jax.runtime.session import Interrupted
 
 Answer = TypeVar("Answer", Spectrum, Mobility)
+Reading = TypeVar("Reading")
 
 
 class TooCostly(InputError):
@@ -30,15 +30,9 @@ class Call:
     request: Request
     budget: Budget
     eta: Any
-    progress: bool
     direction: Any = None  # of the current: a Cartesian unit vector
     order: int | None = None
     sizes: Any = None
-
-    def session(self, **asked: Any) -> AbstractContextManager[Session]:
-        """`asked` is what a checkpoint must agree on, beside the model and the seed."""
-        request = self.request
-        return library_session(request.checkpoint, request.identity(**asked), self.progress)
 
     def provenance(self, outcome: Outcome | None) -> dict[str, Any]:
         """The fields of a result that say where it came from. A traced run has no `outcome`."""
@@ -57,10 +51,18 @@ class Call:
             return float(f"{highest:.2g}") * np.linspace(0, 1, 201) ** 2
         return self.request.grid
 
-    @property
-    def momentum(self) -> Numbers:
-        request = self.request
-        return request.given_momentum if request.traced else np.ravel(np.asarray(request.p, float))
+
+def latest(read: Callable[[Outcome], Reading]) -> Callable[[Outcome], Reading]:
+    """Keeps a costly reading of a run until that has gone on."""
+    kept: dict[int, Reading] = {}
+
+    def reading(so_far: Outcome) -> Reading:
+        if (rounds := int(so_far.rounds)) not in kept:
+            kept.clear()
+            kept[rounds] = read(so_far)
+        return kept[rounds]
+
+    return reading
 
 
 def delivered(result: Answer, outcome: Outcome, caveat: str = "") -> Answer:

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from polaron_jax.arrays import Tree
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.results.types import PARTS, Quasiparticle
-from polaron_jax.xla.deferred import deferred
+from polaron_jax.xla.missing_tangent import missing_tangent
 from polaron_jax.xla.precision import all_digits
 
 Physics = tuple[Hamiltonian, Array]  # the model, and p
@@ -36,12 +37,12 @@ class Change(NamedTuple):
     def of(self, function: Callable[[Physics], Array]) -> Array:
         return jax.jvp(lambda x: function(self._with(x)), (self._moving,), (self.moves,))[1]
 
-    def jacobian(self, function: Callable[[Physics], Any], has_aux: bool = False) -> Any:
+    def jacobian(self, function: Callable[[Physics], Tree], has_aux: bool = False) -> Tree:
         """By each real number of `steps`, on a last axis. JAX runs it forwards, as a loop without
         a fixed length needs."""
         numbers, unravel = ravel_pytree(_in_parts(self._moving))
 
-        def varied(numbers: Array) -> Any:
+        def varied(numbers: Array) -> Tree:
             parts = unravel(numbers).items()
             return function(
                 self._with({i: lax.complex(*x) if len(x) > 1 else x[0] for i, x in parts})
@@ -58,11 +59,17 @@ def _in_parts(leaves: dict[int, Array]) -> dict[int, tuple[Array, ...]]:
     return {i: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,) for i, x in leaves.items()}
 
 
+Rule = Callable[[Change, Tree], Array]
+
+
 class Slope(NamedTuple):
     """`rule(change, fixed)` is a tangent. A text in its place says why there is none."""
 
-    rule: Callable[[Change, Any], Array] | str
-    fixed: Any = ()
+    rule: Rule | str
+    fixed: Tree = ()
+
+
+Slopes = tuple[Slope, Slope]  # of the energy; and of the weight, the mass and the phonon number
 
 
 def carrying(slope: Slope, physics: Physics, shape: tuple[int, ...] = ()) -> Array:
@@ -95,7 +102,7 @@ def in_band(band: int, hamiltonian: Array, matrices: Array) -> Array:
     return (matrices * jnp.outer(vector.conj(), vector)).sum((-2, -1)).real
 
 
-def of_free_electron(band: int) -> tuple[Slope, Slope]:
+def of_free_electron(band: int) -> Slopes:
     def energy(physics: Physics) -> Array:
         model, p = physics
         bare = model.electron(p)
@@ -105,30 +112,37 @@ def of_free_electron(band: int) -> tuple[Slope, Slope]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _zeros(rule: Any, shape: tuple[int, ...], physics: Physics, fixed: Any) -> Array:
+def _zeros(rule: Rule | str, shape: tuple[int, ...], physics: Physics, fixed: Tree) -> Array:
     return jnp.zeros(shape, physics[1].dtype)
 
 
 @partial(_zeros.defjvp, symbolic_zeros=True)
-def _tangent(rule: Any, shape: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tangent(
+    rule: Rule | str, shape: tuple[int, ...], primals: Tree, tangents: Tree
+) -> tuple[Array, Array]:
     physics, fixed = primals
     moves = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
     moving = {i: move for i, move in enumerate(moves) if not isinstance(move, SymbolicZero)}
     zeros = jnp.zeros(shape, physics[1].dtype)
 
-    def tangent(given: tuple[Physics, Any], moves: dict[int, Array]) -> Array:
-        with all_digits():
-            return rule(Change(given[0], moves), given[1])
+    if isinstance(rule, str):
+        return zeros, zeros + missing_tangent(rule, moving).astype(zeros.dtype)
 
-    given = first_order_only(physics), fixed
-    return zeros, deferred(tangent if callable(rule) else rule, zeros, given, moving)
+    # JAX keeps nothing of a checkpointed function. So `grad` runs it only on its way back, and
+    # not at all for a part that was not used.
+    @partial(jax.checkpoint, prevent_cse=False)
+    def tangent(physics: Physics, fixed: Tree, moves: dict[int, Array]) -> Array:
+        with all_digits():
+            return rule(Change(physics, moves), fixed).astype(zeros.dtype)
+
+    return zeros, tangent(first_order_only(physics), fixed, moving)
 
 
 @jax.custom_jvp
-def first_order_only(physics: Any) -> Any:
+def first_order_only(physics: Tree) -> Tree:
     return physics
 
 
 @first_order_only.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
+def _refuse(primals: Tree, tangents: Tree) -> Tree:
     raise TypeError("a polaron has only first derivatives; for E''(p), use its mass")

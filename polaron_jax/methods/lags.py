@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.methods.problem import Parts, Problem
+from polaron_jax.methods.finding import Parts
+from polaron_jax.methods.problem import Problem
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
 from polaron_jax.tolerances import NOISIEST, SLOWEST_RATIO, WEIGHT_TOLERANCE, useful_errors
@@ -71,13 +72,11 @@ def unsettled(parts: Parts, allowed: float, method: str) -> dict[str, bool]:
     }
 
 
-def error_over_useful(parts: Parts, problem: Problem, quantum: float) -> float:
-    """At one, a default run may stop. `quantum` is a typical phonon's energy."""
-    energy, weight, mass, phonons = parts
+def useful(parts: Parts, problem: Problem, quantum: float) -> np.ndarray:
+    """The errors at which a default run may stop. `quantum` is a typical phonon's energy."""
+    energy, _, mass, phonons = parts
     binding = abs(problem.band.energy - energy.mean)
-    errors = energy.error, weight.error, mass.error, phonons.error
     wanted = useful_errors(binding, quantum, 1 / (abs(mass.mean) or np.inf), phonons.mean)
-    wanted[0], wanted[2] = max(wanted[0], 2 * energy.rounding), wanted[2] * mass.mean**2
-    with np.errstate(all="ignore"):  # a mass that is only a bound has an infinite error
-        excess = np.nan_to_num(np.divide(errors, wanted), nan=np.inf)
-    return float(excess[[0, 1, 3] if problem.band.curvature == 0 else slice(None)].max())
+    wanted[0] = max(wanted[0], 2 * energy.rounding)
+    wanted[2] = wanted[2] * mass.mean**2 if problem.band.curvature else np.inf
+    return wanted

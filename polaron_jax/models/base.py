@@ -10,14 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.checks import InputError, check_finite, is_traced
 from polaron_jax.models.spaces import BrillouinZone, Components, Space
 from polaron_jax.xla.unrolling import over_batch
 
 if TYPE_CHECKING:
     from polaron_jax.models.table import Table
-
-_CRYSTALS_COST = 64
 
 
 class Model(ABC):
@@ -37,7 +36,9 @@ class Model(ABC):
     orbitals: int = 1  # with more, `electron` and `vertex` return matrices
     is_probed: ClassVar[bool] = False  # whether its values are searched for mistakes
     has_units: ClassVar[bool] = False  # meV and Å, and so kelvin and cm²/Vs
-    is_crystal: ClassVar[bool] = False  # from first principles: costly, and of long range
+    cost: ClassVar[int] = 1  # of its vertex, over a formula's. Default budgets are divided by it.
+    is_long_ranged: ClassVar[bool] = False  # whether a lattice's terms reach over very many cells
+    counts_from_edge: ClassVar[bool] = False  # whether zero is the energy of its band's minimum
     notes: tuple[str, ...] = ()  # what its reader has warned of, which results keep
 
     def __init_subclass__(cls) -> None:
@@ -73,9 +74,8 @@ class Model(ABC):
         return BrillouinZone(getattr(self, "sites", None))
 
     @property
-    def cost(self) -> int:
-        """Of a sample, over a formula's. Default budgets are divided by it."""
-        return _CRYSTALS_COST if self.is_crystal else 1
+    def is_costly(self) -> bool:
+        return self.cost > 1
 
     @property
     def vertex_depends_on_k(self) -> bool:
@@ -118,6 +118,18 @@ class Model(ABC):
 
     def sketch(self) -> "Model | None":
         """For a costly model, a cheap likeness with one orbital that searches and guides use."""
+        return None
+
+    def hermitian(self) -> "Model":
+        """After one of its numbers has changed, with the same change in any that must mirror it."""
+        return self
+
+    def with_kept_lines(self) -> "Model":
+        """With its phonons and their couplings worked out beforehand, where that pays."""
+        return self
+
+    def cut_at(self, energy: Scalar) -> "Model | None":
+        """Without its modes below that energy, if it can leave them out."""
         return None
 
     def softest(self, dtype: np.dtype) -> np.ndarray:

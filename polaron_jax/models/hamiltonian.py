@@ -53,8 +53,12 @@ class Hamiltonian(Model):
         return self.source.vertex_depends_on_k
 
     @property
-    def is_crystal(self) -> bool:  # type: ignore[override]
-        return self.source.is_crystal
+    def cost(self) -> int:  # type: ignore[override]
+        return self.source.cost
+
+    @property
+    def is_long_ranged(self) -> bool:  # type: ignore[override]
+        return self.source.is_long_ranged
 
     @property
     def space(self) -> Space:

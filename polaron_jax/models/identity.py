@@ -9,8 +9,8 @@ from jax import Array
 
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
+from polaron_jax.models.formulas import digest_of
 from polaron_jax.models.table import Table
-from polaron_jax.models.traced import digest_of
 from polaron_jax.xla.options import at_once, without_tangents
 
 PROBES = 4096  # points at a time, always, so that `values_at` is compiled once

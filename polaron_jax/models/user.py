@@ -13,10 +13,10 @@ from jax.typing import ArrayLike, DTypeLike
 from polaron_jax import limits
 from polaron_jax.checks import InputError, check_finite, check_integer, known
 from polaron_jax.models.base import Model
+from polaron_jax.models.formulas import TracedFunction, index_past_the_end
 from polaron_jax.models.identity import ARGUMENTS, fingerprint, is_built_in, signature
 from polaron_jax.models.lattice import check_lattice
 from polaron_jax.models.spaces import Continuum
-from polaron_jax.models.traced import TracedFunction, index_past_the_end
 from polaron_jax.xla.precision import all_digits
 
 
@@ -203,6 +203,6 @@ def as_written(model: Any) -> Any:
         return Subclassed(model) if type(model).space is Model.space else model
     if all(is_built_in(getattr(type(model), name)) for name in ARGUMENTS):
         return model
-    if model.is_crystal:
-        raise InputError("the functions of a WannierCrystal cannot be overridden")
+    if model.is_costly:  # which is affordable only by its own shortcuts
+        raise InputError(f"the functions of a {parents[0].__name__} cannot be overridden")
     return Subclassed(model)

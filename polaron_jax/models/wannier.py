@@ -33,7 +33,7 @@ class WannierCrystal(Model):
 
     parameters = ()
     has_units = True
-    is_crystal = True
+    cost, is_long_ranged, counts_from_edge = WannierTables.cost, True, True
 
     def _flatten(self) -> tuple[list[Any], Any]:
         """Its numbers are constants of a caller's `jit`."""

@@ -22,12 +22,14 @@ from jaxtyping import Complex, Float, Inexact, Integer
 from polaron_jax.arrays import Numbers
 from polaron_jax.models.base import Batched, Model
 from polaron_jax.models.fourier import angles, phases, product, series, weighted
+from polaron_jax.models.kept_lines import all_lines
 from polaron_jax.models.long_range import LongRange
 from polaron_jax.models.spaces import BrillouinZone, Components, FocusedZone
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.matrices import eigensystems
 
 _NEAREST = 1e-4  # to Γ that a momentum is drawn
+_MOST_KEPT = 1 << 23  # lines times terms
 FLEXURAL_CUT = 0.6  # meV
 _BLUR = 50  # times the precision and the highest ω²: an ω² that is then known to a tenth
 
@@ -69,7 +71,7 @@ class WannierTables(Model):
         *("coupling_cells", "table", "offset", "home", "ends", "factor", "far", "positions"),
         *("soft", "zero_point", "outline", "lines"),
     )
-    is_crystal = True
+    cost, is_long_ranged = 64, True
 
     @property
     def orbitals(self) -> int:  # type: ignore[override]
@@ -111,6 +113,11 @@ class WannierTables(Model):
 
     def cut_at(self, energy: Any) -> "WannierTables":
         return replace(self, soft=np.maximum(self.soft, energy).astype(self.lattice.dtype))
+
+    def with_kept_lines(self) -> "WannierTables":
+        if not self.sites or np.prod(self.sites) * self.branches * len(self.factor) > _MOST_KEPT:
+            return self
+        return replace(self, lines=all_lines(self, self.sites, self.lattice.dtype))
 
     def without_soft_flexural(self) -> "WannierTables":
         """Near Γ, a sheet's flexural branch is its lowest."""

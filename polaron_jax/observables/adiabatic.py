@@ -15,13 +15,14 @@ from jaxtyping import Complex, Float
 from polaron_jax import limits
 from polaron_jax.checks import ConvergenceWarning, InputError, check_integer
 from polaron_jax.methods.gradient import Change, Physics, Slope, carrying
-from polaron_jax.methods.staging import in_numpy
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import momenta_of
 from polaron_jax.models.stencils import all_terms
+from polaron_jax.probing.endless import refuse_endless_well
 from polaron_jax.probing.units import Units
 from polaron_jax.results.types import Adiabatic
-from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.request import Request, checked_request
+from polaron_jax.xla.host import on_host
 from polaron_jax.xla.precision import all_digits
 
 _NOT_LOCALISED = "nothing localises: with classical ions, the lowest state is a wave of the band"
@@ -35,16 +36,17 @@ def adiabatic(model: Model, *, sizes: Sequence[int] | None = None) -> Adiabatic:
     extrapolated; or on those with the given `sizes` on an axis, of which the last gives the result.
     Under `jit`, `vmap` and `grad`, a lattice model needs the one or the other. Nothing is sampled.
     """
-    request = Request(0, model, 0, 2)
+    request = checked_request(0, model, 0, 2)
     given = _checked_sizes(sizes, request)
-    request.require_ground_state(needs_weight=False)
+    if request.is_checkable:
+        refuse_endless_well(request.checked, needs_weight=False)
     if request.traced:
         with all_digits():
             return _traced(request, given)
     from polaron_jax.probing.adiabatic import solve_adiabatic  # SciPy is slow to import
 
-    lattice, units = request.lattice, request.units
-    limit = solve_adiabatic(lattice, given=given) if given else request.adiabatic
+    lattice, units = request.preview.lattice, request.units
+    limit = solve_adiabatic(lattice, given=given) if given else request.preview.adiabatic
     messages = [] if limit.localised else [_NOT_LOCALISED]
     if limit.doubt:
         messages.append(f"the adiabatic polaron has not converged: {limit.doubt}")
@@ -117,7 +119,7 @@ def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
     from polaron_jax.probing.table_lattice import traced_lattice
 
     model, physics = request.hamiltonian, (request.hamiltonian, request.momentum)
-    traced = traced_lattice(request.frozen[0].cold, request.geometry)
+    traced = traced_lattice(request.frozen[0].cold, request.preview.geometry)
     shapes = [traced.sites] if traced.sites else [(size,) * model.dim for size in given]
     shape = shapes[-1]
     if np.prod(shape) > traced.largest:
@@ -139,7 +141,7 @@ def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
         unknown(model.orbitals, model.orbitals),
         unknown(len(terms.row), model.branches),
     )
-    like = (
+    like: tuple[dict[str, Any], _Conjugates] = (
         failed,
         _Conjugates(np.zeros(model.dim), matrix + 0j, unknown(model.branches), coupling + 0j),
     )
@@ -152,7 +154,7 @@ def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
         return _numbers(lattice, limit), _conjugates(replace(limit.cell, terms=terms), limit.state)
 
     def energy(conjugates: _Conjugates, physics: Physics) -> Array:
-        lattice = traced_lattice(physics[0].cold, request.geometry)
+        lattice = traced_lattice(physics[0].cold, request.preview.geometry)
         phonon, _, coupling = lattice.modes(shape)
         band = lattice.band(conjugates.twist[None] + momenta_of(shape))
         pairs = zip((band, phonon, coupling), conjugates[1:], strict=True)
@@ -162,7 +164,7 @@ def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
         return change.of(partial(energy, conjugates))
 
     tabulated = traced.tabulated({*shapes, search_shape(shapes[0])})
-    numbers, conjugates = in_numpy(solved, like, tabulated)
+    numbers, conjugates = on_host(solved, like, tabulated)
     numbers["energy"] += carrying(Slope(of_energy, conjugates), physics)
     for name in ("eigenvalue", "phonons", "density", "displacement"):
         numbers[name] += carrying(_ONLY_ENERGY, physics)
@@ -173,7 +175,7 @@ def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:
         "seconds": None,
         "parameters": None,
     }
-    return Adiabatic(**numbers, **rest, lattice=request.geometry.steps, warnings=())
+    return Adiabatic(**numbers, **rest, lattice=request.preview.geometry.steps, warnings=())
 
 
 def _conjugates(cell: Any, state: Any) -> _Conjugates:

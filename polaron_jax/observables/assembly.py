@@ -13,10 +13,8 @@ import numpy as np
 from polaron_jax.checks import ConvergenceWarning
 from polaron_jax.failures import Failure
 from polaron_jax.results.types import SelfEnergy
-from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.runtime.request import Request
-from polaron_jax.sampling.base import Sampler
 from polaron_jax.sampling.estimates import Estimate
 
 _WASTED_SECONDS = 0.5
@@ -63,8 +61,7 @@ def _result(
 
 def from_traced(
     request: Request,
-    sampler: Sampler,
-    budget: Budget,
+    samples: int,
     estimates: Estimate,
     rows: np.ndarray,
     fields: dict[str, Any],
@@ -84,15 +81,12 @@ def from_traced(
 
     stacked = jax.vmap(columns_of)(estimates)
     columns = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[rows], stacked)
-    assert budget.samples is not None
-    columns["samples"] = jnp.full(
-        len(rows), budget.samples + -budget.samples % sampler.samples_per_round
-    )
+    columns["samples"] = jnp.full(len(rows), samples)
     if "tau" in fields:  # a traced τ could not be checked beforehand
         valid = jnp.ravel(fields["tau"]) > 0
         columns["mean"] = (columns["mean"].T * jnp.where(valid, 1, jnp.nan)).T
         columns["converged"] = columns["converged"] & valid
-    return _result(request, columns, fields, p=request.given_momentum)
+    return _result(request, columns, fields, p=request.p)
 
 
 def precision_notes(
@@ -151,7 +145,11 @@ def from_outcomes(request: Request, parts: list[Part], fields: dict[str, Any]) -
     messages += precision_notes(
         request, columns["error"], columns["rounding"], columns["sampling_seconds"].sum()
     )
-    p = np.ravel(np.asarray(request.p, float))
     return _result(
-        request, columns, fields, p=p, warnings=(*messages, *request.notes), origin=request.origin()
+        request,
+        columns,
+        fields,
+        p=request.p,
+        warnings=(*messages, *request.notes),
+        origin=request.origin(),
     )

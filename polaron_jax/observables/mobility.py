@@ -1,6 +1,5 @@
 """The mobility and the optical conductivity of one carrier."""
 
-import copy
 import math
 import os
 import warnings
@@ -19,7 +18,7 @@ from polaron_jax.probing.endless import refuse_free_band
 from polaron_jax.results.types import Mobility
 from polaron_jax.runtime.arguments import as_grid, as_temperature, unit_vector
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.request import checked_request
 from polaron_jax.runtime.session import Interrupted
 
 
@@ -58,7 +57,7 @@ def mobility(
         raise InputError("direction must be fixed under jit, vmap or grad")
     grid = None if frequency is None else as_grid("frequency", frequency, real=True)
     options: dict[str, Any] = {"chains": chains, "checkpoint": checkpoint, "grid": grid, "eta": eta}
-    request = Request(
+    request = checked_request(
         key,
         model,
         getattr(model, "edge", 0),
@@ -69,9 +68,9 @@ def mobility(
     )
     vector = unit_vector(direction, np.zeros(model.dim))
     if eta is None and request.is_checkable:
-        warmth, step = temperature / request.units.unit, request.geometry.steps @ vector
+        warmth, step = temperature / request.units.unit, request.preview.geometry.steps @ vector
         refuse_free_band(request.hamiltonian.cold, warmth, step / np.linalg.norm(step))
-    call = Call(request, budget, eta, progress, vector, sizes=sizes)
+    call = Call(request, budget, eta, vector, sizes=sizes)
     result = answer("mobility", method, call)
     is_comparable = method is None and result.method == "dynamics" and result.sizes and not eta
     try:
@@ -82,8 +81,7 @@ def mobility(
 
 def _boltzmann_beside(call: Call) -> float:
     """To a few per cent, or NaN. Its range is what the comparison shows, so it does not warn."""
-    request = copy.copy(call.request)
-    request.checkpoint = request.chains = None
+    request = replace(call.request, checkpoint=None, chains=None)
     with warnings.catch_warnings(), suppress(InputError):
         warnings.simplefilter("ignore")
         found = answer(

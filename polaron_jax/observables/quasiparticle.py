@@ -1,43 +1,25 @@
 """The polaron's energy, weight, mass and phonon number at one momentum."""
 
-import dataclasses
-import math
 import os
-import warnings
-from importlib import import_module
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from jax.typing import ArrayLike
 
 from polaron_jax import limits
-from polaron_jax.checks import (
-    ConvergenceWarning,
-    InputError,
-    as_path,
-    check_integer,
-    check_positive,
-)
-from polaron_jax.methods.gradient import Slope, of_free_electron, with_gradients
-from polaron_jax.methods.problem import (
-    Finding,
-    Problem,
-    assemble,
-    conclude,
-    in_users_units,
-    pose,
-    with_bound,
-)
-from polaron_jax.methods.staging import Options
+from polaron_jax.checks import InputError, as_path, check_integer, check_positive
+from polaron_jax.methods.problem import Problem, Room, pose, with_bound
 from polaron_jax.models.base import Model
 from polaron_jax.models.user import as_written
-from polaron_jax.observables.assembly import precision_notes
-from polaron_jax.observables.choice import anticipate, find
+from polaron_jax.observables.choice import anticipate, find, only_method
+from polaron_jax.observables.polaron_result import as_result
 from polaron_jax.observables.table import named, objection
+from polaron_jax.probing.endless import refuse_endless_well
 from polaron_jax.probing.lowering import check_model
-from polaron_jax.results.types import Quasiparticle, constant
+from polaron_jax.results.types import Quasiparticle
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request
-from polaron_jax.runtime.session import Interrupted, current_session, library_session
+from polaron_jax.runtime.request import checked_request
+from polaron_jax.runtime.session import Interrupted, Session, current_session, stages_begun
 from polaron_jax.xla.precision import all_digits
 
 DEFAULT_ORDER, _COSTLY_ORDER = 12, 8
@@ -84,7 +66,7 @@ def quasiparticle(
     check_model(model := as_written(model))
     check_integer("band", band, 0, limits.BOUND_STATES)
     if order is None:  # a matrix's high orders take longer than a population
-        is_costly = model.orbitals > 1 or model.is_crystal
+        is_costly = model.orbitals > 1 or model.is_costly
         order = _COSTLY_ORDER if is_costly and method is None and not band else DEFAULT_ORDER
     for name, value in {"samples": samples, "chains": chains, "sizes": sizes}.items():
         if method == "clouds" and value is not None:
@@ -97,7 +79,7 @@ def quasiparticle(
         if (result := answer(asked, is_default=method is None)) is not None:
             current_session().calls += 1  # by which a checkpoint knows the later ones
             return result
-    request = Request(
+    request = checked_request(
         key, model, p, order, chains=chains, checkpoint=checkpoint, for_mass=True, progress=progress
     )
     if band >= model.orbitals:
@@ -108,85 +90,31 @@ def quasiparticle(
         )
     if method and (cause := objection(named("polaron", method), request)):
         raise InputError(f"method {method!r} {cause}")
-    request.require_ground_state(needs_weight=method != "series" and not band)
+    if request.is_checkable:
+        refuse_endless_well(request.checked, needs_weight=method != "series" and not band)
     if request.staged:
         budget.check_traceable(checkpoint)
-        problem = with_bound(pose(request, direction, band))
-        return _staged(
-            problem, "series" if band else method, Options(budget.samples, max_phonons, sizes)
-        )
-    known = request.without_tangents() if request.traced else request
-    problem = pose(known, direction, band)
-    identity = known.identity(observable="quasiparticle", direction=problem.direction.tolist())
-    with library_session(
-        checkpoint, {**identity, "method": method, "band": band}, progress
-    ) as session:
-        anticipate(problem, session, method)
-        with session.stage(f"coherent state, {problem.where}"):
-            problem = with_bound(problem)
-        finding = find(problem, session, budget, method)
-        result = _with_simpler_theories(conclude(problem, finding), problem)
-        for message in result.warnings:
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        notes = precision_notes(
-            request, result.energy.error, result.energy.rounding, result.sampling_seconds
-        )
-        result = dataclasses.replace(result, warnings=(*result.warnings, *notes, *request.notes))
-        if finding.outcome and finding.outcome.interrupted:
-            raise Interrupted(in_users_units(_cut_short(result), known))
-    if request.traced:
-        result = _differentiable(request, result, finding)
-    return in_users_units(result, request)
+    with all_digits() if request.staged else nullcontext():
+        problem = pose(request.without_tangents(), direction, band, Room(max_phonons, sizes))
+        with _session(problem, method) as session:
+            method = only_method(problem, session, method)
+            anticipate(problem, session, method)
+            with session.stage(f"coherent state, {problem.where}"):
+                problem = with_bound(problem)
+            finding = find(problem, session, budget, method)
+            if finding.outcome and finding.outcome.interrupted:
+                raise Interrupted(as_result(problem, finding, problem.request))
+        return as_result(problem, finding, request)
 
 
 def _may_try_clouds(checkpoint: str | os.PathLike[str] | None) -> bool:
-    """They write no checkpoint, so one that exists is a sampling method's."""
+    """They write no checkpoint, so what one holds of this call is a sampling method's."""
     is_begun = checkpoint is not None and as_path(checkpoint).exists()
-    return current_session().admit_clouds() and not is_begun
+    return not (is_begun or stages_begun(None) or current_session().finished)
 
 
-def _cut_short(result: Quasiparticle) -> Quasiparticle:
-    """A mass is the inverse of a curvature, so its error means nothing until that is resolved."""
-    if 3 * result.mass.error < abs(result.mass.mean):
-        return result
-    return dataclasses.replace(result, mass=constant(math.nan, math.nan, len(result.orders)))
-
-
-def _with_simpler_theories(result: Quasiparticle, problem: Problem) -> Quasiparticle:
-    """At a crystal's edge, the simpler theories that its users compare with."""
-    request = problem.request
-    if not problem.is_at_crystals_edge:
-        return result
-    shape, limit = request.lattice.sites, request.adiabatic
-    if shape:
-        shift = request.lattice.second_order(shape)
-    else:
-        shift = float(request.one_phonon.second_order().energy.sum())
-    return dataclasses.replace(result, second_order=shift, adiabatic=float(limit.energy))
-
-
-def _staged(problem: Problem, method: str | None, options: Options) -> Quasiparticle:
-    request = problem.request
-    module = named("polaron", method).traced if method else "polaron_jax.observables.traced_choice"
-    with all_digits():
-        method, verdict, samples, *slopes = import_module(module).when_staged(problem, options)
-    finding = Finding(method, verdict.parts, [], None, verdict.sign, band=verdict.band)
-    result = assemble(problem, finding, verdict.converged, verdict.order_used, samples)
-    return in_users_units(
-        with_gradients(result, (request.hamiltonian, request.momentum), *slopes), request
-    )
-
-
-def _differentiable(request: Request, result: Quasiparticle, finding: Finding) -> Quasiparticle:
-    """For `grad` alone: the host has found `result`, and `request` carries the tangents."""
-    if finding.run:
-        slopes = import_module(named("polaron", finding.method).traced).slopes(
-            request, result, finding
-        )
-    elif result.converged:
-        slopes = of_free_electron(result.band)
-    else:
-        slopes = [Slope(f"there is no polaron to differentiate: {result.warnings[0]}")] * 2
-    return with_gradients(
-        dataclasses.replace(result, origin=None), (request.hamiltonian, request.momentum), *slopes
-    )
+def _session(problem: Problem, method: str | None) -> AbstractContextManager[Session]:
+    if problem.request.staged:  # nothing is saved or shown
+        return nullcontext(Session(None, False))
+    asked = {"direction": problem.direction.tolist(), "method": method, "band": problem.index}
+    return problem.request.session(observable="quasiparticle", **asked)

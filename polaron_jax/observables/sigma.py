@@ -12,7 +12,7 @@ from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError, check_positive, known
 from polaron_jax.failures import Failure
 from polaron_jax.methods.metropolis.sampler import choose_metropolis
-from polaron_jax.methods.series.choice import is_long, sampler_for, time_groups
+from polaron_jax.methods.series.choice import graph_of, is_long, is_real, sampler_for, time_groups
 from polaron_jax.methods.series.frequency import distance_to_continuum
 from polaron_jax.models.base import Model
 from polaron_jax.observables.assembly import Part, from_outcomes, from_traced
@@ -25,13 +25,15 @@ from polaron_jax.probing.flexural import (
 from polaron_jax.results.types import SelfEnergy
 from polaron_jax.runtime.arguments import as_grid, as_temperature
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Outcome, Run
-from polaron_jax.runtime.request import Request
-from polaron_jax.runtime.session import Interrupted, Session, library_session
+from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.outcome import Outcome
+from polaron_jax.runtime.request import Request, checked_request
+from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.runtime.stopping import Goal, Report
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.diagrams import DiagramSampler
 from polaron_jax.sampling.estimates import Estimate
-from polaron_jax.sampling.traced import run_traced
+from polaron_jax.sampling.whole_run import run_traced
 
 METHODS = "integrated", "grouped", "separate"
 _FREQUENCY = len(METHODS)  # the purpose of its random numbers, after those of the methods
@@ -65,37 +67,46 @@ def sigma_tau(
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     budget = Budget(samples, seconds, rel_error)
     grid = _as_times(tau)
-    request = Request(key, model, p, order, diagrams, chains, grid, checkpoint, progress=progress)
-    times, groups, padded = _group_times(request, method)
-    long, asked = is_long(request, budget), budget.samples
-    sampler = request.fitted(_time_sampler(request, method, times, padded, long), asked)
-    budget = budget.or_samples(
-        sampler.default_samples(max(map(len, groups)), model.orbitals), model.cost
+    request = checked_request(
+        key,
+        model,
+        p,
+        order,
+        diagrams=diagrams,
+        chains=chains,
+        grid=grid,
+        checkpoint=checkpoint,
+        progress=progress,
     )
+    times, groups, padded = _group_times(request, method)
+    sampler = _time_sampler(
+        request, method, times, padded, budget, long := is_long(request, budget)
+    )
+    goal = _goal(request, sampler, max(map(len, groups)))
     purpose, fields = METHODS.index(method), {"method": method, "tau": grid}
 
     if request.traced:
-        request.survey  # noqa: B018  (cached here, outside the loop's trace)
+        request.preview.survey  # noqa: B018  (cached here, outside the loop's trace)
 
         def one(given: Any) -> Estimate:
-            return _traced(sampler, request.task(given[1], purpose, given[0]), budget, checkpoint)
+            return run_traced(sampler, request.task(given[1], purpose, given[0]), samples)
 
+        samples = _traced_samples(request, sampler, budget, goal)
         estimates = jax.lax.map(one, (jnp.arange(len(groups)), jnp.asarray(times)[padded]))
         rows = np.unique(padded, return_index=True)[1]
-        return from_traced(request, sampler, budget, estimates, rows, fields)
+        return from_traced(request, samples, estimates, rows, fields)
 
     parts: list[Part] = []
-    identity = request.identity(method=method, tau=grid.ravel().tolist())
-    with library_session(checkpoint, identity, progress) as session:
+    with request.session(method=method, tau=grid.ravel().tolist()) as session:
         if session.resumes_next_run:  # with the points that it began with, whatever the budget
             long = session.recall("long", False)
-            sampler = request.fitted(_time_sampler(request, method, times, padded, long), asked)
+            sampler = _time_sampler(request, method, times, padded, budget, long)
         session.note("long", long)
         try:
             for index, (group, rows) in enumerate(zip(groups, padded, strict=True)):
                 label = f"{method}, tau = {', '.join(f'{t:g}' for t in grid.ravel()[group][:3])}"
                 run = Run(sampler, request.task(times[rows], purpose, index), session, label)
-                parts.append(Part(group, run.finish(budget.shared_by(len(group)))))
+                parts.append(Part(group, run.finish(budget.shared_by(len(group)), goal)))
                 if parts[-1].outcome.interrupted:
                     raise Interrupted
         except Interrupted:
@@ -107,22 +118,43 @@ def first_time_run(
     model: Model, p: Any, tau: Any, order: int, method: str, chains: int | None, budget: Budget
 ) -> Run:
     """The run that `sigma_tau` would begin with, to compile it ahead."""
-    request = Request(0, model, p, order, None, chains, _as_times(tau))
+    request = checked_request(0, model, p, order, chains=chains, grid=_as_times(tau))
     times, _, padded = _group_times(request, method)
     task = request.task(times[padded[0]], METHODS.index(method))
-    sampler = _time_sampler(request, method, times, padded, is_long(request, budget))
-    return Run(request.fitted(sampler, budget.samples), task, Session(None, False), "")
+    sampler = _time_sampler(request, method, times, padded, budget, is_long(request, budget))
+    return Run(sampler, task, Session(None, False), "")
 
 
 def _time_sampler(
-    request: Request, method: str, times: Numbers, padded: np.ndarray, long: bool
+    request: Request, method: str, times: Numbers, padded: np.ndarray, budget: Budget, long: bool
 ) -> DiagramSampler:
     longest = None if request.staged or known(times) is None else np.max(known(times))  # type: ignore[arg-type]
     if method == "integrated":
-        return sampler_for(request, method, padded[0], longest and 1 / longest, long)
-    graph = request.graph()
-    real = request.is_real(graph)
-    return choose_metropolis(method, graph, real, request.hamiltonian.orbitals, request.batch)
+        return _fitted(
+            request, sampler_for(request, method, padded[0], longest and 1 / longest, long), budget
+        )
+    graph, orbitals = graph_of(request), request.hamiltonian.orbitals
+    chains = choose_metropolis(method, graph, is_real(request, graph), orbitals, request.batch)
+    return _fitted(request, chains, budget)
+
+
+def _fitted(request: Request, sampler: DiagramSampler, budget: Budget) -> DiagramSampler:
+    """To the user's budget, unless they have chosen the batch too."""
+    return sampler if request.chains else sampler.fitted(budget.samples)
+
+
+def _goal(request: Request, sampler: DiagramSampler, grid_size: int) -> Goal:
+    """A default run takes a fixed number of samples."""
+    samples = sampler.default_samples(grid_size, request.model.orbitals) // request.model.cost
+    return Goal(samples, _highest_order, fewest=samples)
+
+
+def _highest_order(so_far: Outcome) -> Report:
+    """Of a matrix, the largest entry counts."""
+    estimate = so_far.estimate
+    parts = estimate.mean, estimate.error, estimate.rounding, np.exp(estimate.log_size)
+    value, error, rounding, size = (np.abs(x[:, -1]).reshape(len(x), -1).max(1) for x in parts)
+    return Report(value, error, rounding=rounding, size=size)
 
 
 def _as_times(tau: ArrayLike) -> Numbers:
@@ -168,15 +200,15 @@ def sigma_omega(
     budget = Budget(samples, seconds, rel_error)
     grid = as_grid("omega", omega, real=False)
     model = with_flexural_cut(model, as_temperature(temperature, model))
-    request = Request(
+    request = checked_request(
         key,
         model,
         p,
         order,
-        diagrams,
-        chains,
-        grid,
-        checkpoint,
+        diagrams=diagrams,
+        chains=chains,
+        grid=grid,
+        checkpoint=checkpoint,
         temperature=temperature,
         progress=progress,
     )
@@ -189,26 +221,24 @@ def sigma_omega(
     frequencies = request.units.inward(grid.ravel()).astype(dtype)
     task = request.task(frequencies, _FREQUENCY)
     distances = known(distance_to_continuum(task, jnp if request.traced else np))
-    sampler = sampler_for(
+    sampler: DiagramSampler = sampler_for(
         request, "frequency", frequencies, None if distances is None else distances.min()
     )
-    sampler = request.fitted(sampler, budget.samples)
-    budget = budget.or_samples(
-        sampler.default_samples(len(frequencies), model.orbitals), model.cost
-    )
+    sampler = _fitted(request, sampler, budget)
+    goal = _goal(request, sampler, len(frequencies))
     inside = _inside_continuum(task, request.is_warm)
     fields = {"method": "integrated", "frequency": grid}
     rows = np.arange(len(frequencies))
 
     if request.traced:
-        estimate = _traced(sampler, task, budget, checkpoint)
+        samples = _traced_samples(request, sampler, budget, goal)
+        estimate = run_traced(sampler, task, samples)
         estimate.failures[Failure.IN_CONTINUUM] |= inside[:, None]
         estimates = jax.tree.map(lambda leaf: leaf[None], estimate)
-        return from_traced(request, sampler, budget, estimates, rows, fields)
+        return from_traced(request, samples, estimates, rows, fields)
 
-    identity = request.identity(frequency=[[z.real, z.imag] for z in grid.ravel().tolist()])
-    with library_session(checkpoint, identity, progress) as session:
-        outcome = Run(sampler, task, session, "frequency").finish(budget.shared_by(len(rows)))
+    with request.session(frequency=[[z.real, z.imag] for z in grid.ravel().tolist()]) as session:
+        outcome = Run(sampler, task, session, "frequency").finish(budget.shared_by(len(rows)), goal)
         if is_warm_sheet(model, request.temperature):
             outcome = _with_flexural_doubt(request, outcome)
         result = from_outcomes(request, [Part(rows, outcome)], fields)
@@ -220,7 +250,7 @@ def sigma_omega(
 def _with_flexural_doubt(request: Request, outcome: Outcome) -> Outcome:
     """Σ has no truncation, so a cut that matters more than its error leaves it unconverged."""
     unit, eta = request.units.unit, np.abs(request.grid.imag).min()
-    shift = unit * shift_by_halving(request.one_phonon, unit, eta / unit)
+    shift = unit * shift_by_halving(request.preview.one_phonon, unit, eta / unit)
     matters = abs(shift) > np.abs(outcome.estimate.error[:, 0]).max()
     return outcome._replace(shortfall=endless_shift(shift)) if matters else outcome
 
@@ -244,10 +274,9 @@ def _inside_continuum(task: Task, is_warm: bool) -> Numbers:
     return inside
 
 
-def _traced(sampler: Sampler, task: Task, budget: Budget, checkpoint: Any) -> Estimate:
-    budget.check_traceable(checkpoint)
-    assert budget.samples is not None
-    if budget.samples > 2**30:
+def _traced_samples(request: Request, sampler: Sampler, budget: Budget, goal: Goal) -> int:
+    """In whole rounds."""
+    budget.check_traceable(request.checkpoint)
+    if (samples := budget.samples or goal.most) > 2**30:
         raise InputError(f"samples is past the limit of {2**30:,} under jit, vmap or grad")
-    rounds = -(-budget.samples // sampler.samples_per_round)
-    return run_traced(sampler, task, sampler.training_rounds(budget.samples), rounds)
+    return samples + -samples % sampler.samples_per_round

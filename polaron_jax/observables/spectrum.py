@@ -17,8 +17,7 @@ from polaron_jax.probing.flexural import with_flexural_cut
 from polaron_jax.results.types import Spectrum
 from polaron_jax.runtime.arguments import as_grid, as_temperature
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request
-from polaron_jax.runtime.session import features_for
+from polaron_jax.runtime.request import Request, checked_request
 from polaron_jax.tolerances import CURVE_TOLERANCE
 
 _TAILS = 8  # times η, on each side of a default range
@@ -57,22 +56,20 @@ def spectrum(
     check_one_positive("eta", eta)
     if order is not None:
         check_order(order, limits.SPECTRUM_ORDER)
-    if method is None and not features_for(checkpoint).real_time:
-        method = "ritz"
     options: dict[str, Any] = {"chains": chains, "checkpoint": checkpoint, "grid": grid, "eta": eta}
     model = with_flexural_cut(model, as_temperature(temperature, model))
-    request = Request(key, model, p, 2, temperature=temperature, progress=progress, **options)
-    _check_resolvable(request, eta)
-    return answer(
-        "spectrum", method, Call(request, budget, eta, progress, order=order, sizes=sizes)
+    request = checked_request(
+        key, model, p, 2, temperature=temperature, progress=progress, **options
     )
+    _check_resolvable(request, eta)
+    return answer("spectrum", method, Call(request, budget, eta, order=order, sizes=sizes))
 
 
 def _check_resolvable(request: Request, eta: float) -> None:
     """A line's place is rounded, which at a smaller η would change A by more than is allowed."""
     if request.traced:
         return
-    span = extent(request.one_phonon)
+    span = extent(request.preview.one_phonon)
     scale = request.units.unit * (max(abs(span.low), abs(span.high)) + request.units.blur)
     if eta < (least := 4 * np.finfo(request.dtype).eps * scale / CURVE_TOLERANCE):
         advice = "; 64-bit precision goes further" * (request.dtype.itemsize < 8)
@@ -84,19 +81,24 @@ def _check_resolvable(request: Request, eta: float) -> None:
 def default_grid(model: Model, momenta: np.ndarray, eta: float, temperature: float) -> np.ndarray:
     """Frequencies that hold nearly all of the spectrum at each of `momenta`, and resolve η.
 
-    A crystal's bands span many eV, so there they end above the polaron's satellites.
+    Where a model counts from its band's edge, other bands may lie many eV higher. So there they end
+    above the polaron's satellites.
     """
     check_one_positive("eta", eta)
     ends: list[float] = []
     for p in momenta:
-        request = Request(0, with_flexural_cut(model, temperature), p, 2, temperature=temperature)
-        low, high, _, near = extent(request.one_phonon)
-        ends += map(request.units.outward, (low, near if model.is_crystal else high))
-    can_trap = model.space.sites if model.is_crystal else model.space.is_periodic  # in real time
-    if can_trap and request.one_phonon.rough_phonons() > 1:
+        request = checked_request(
+            0, with_flexural_cut(model, temperature), p, 2, temperature=temperature
+        )
+        low, high, _, near = extent(request.preview.one_phonon)
+        ends += map(request.units.outward, (low, near if model.counts_from_edge else high))
+    can_trap = (
+        model.space.sites if model.is_long_ranged else model.space.is_periodic
+    )  # in real time
+    if can_trap and request.preview.one_phonon.rough_phonons() > 1:
         # A self-trapped polaron lies far below the weight, and a little below the adiabatic one.
         with suppress(InputError):
-            limit = request.adiabatic
+            limit = request.preview.adiabatic
             ends.append(request.units.outward(limit.energy - 0.1 * limit.state.elastic))
     low, high = min(ends) - _TAILS * eta, max(ends) + _TAILS * eta
     if high - low > _WIDEST_STEP * eta * limits.GRID_POINTS:

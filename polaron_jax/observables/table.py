@@ -1,4 +1,7 @@
-"""The methods for each question. Those of spectra and mobilities are tried in their order."""
+"""The methods for each question. Those of spectra and mobilities are tried in their order.
+
+`choice` has the order for the polaron.
+"""
 
 from collections.abc import Callable
 from importlib import import_module
@@ -8,6 +11,7 @@ from polaron_jax.checks import InputError
 from polaron_jax.methods.call import Call, TooCostly
 from polaron_jax.models.base import Model
 from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.session import stages_begun
 
 _CLASSICAL_PHONONS = 3  # in the polaron
 
@@ -19,7 +23,8 @@ class Method(NamedTuple):
     needs: str = "any model"  # those that it `takes`, in words
     takes: Callable[[Model], bool] = bool
     options: tuple[str, ...] = ()  # the fields of a call that it reads and others may not
-    traced: str = ""  # the module that runs it under `jit`, `vmap` and `grad`, if any does
+    traced: bool = False  # whether it runs under `jit`, `vmap` and `grad`
+    stage: str = ""  # by which checkpoints know its runs
     is_default: Callable[[Call], bool] = bool  # whether it is tried without being named
 
 
@@ -28,15 +33,15 @@ def _is_lattice(model: Model) -> bool:
 
 
 def _is_short_ranged(model: Model) -> bool:
-    return _is_lattice(model) and not model.is_crystal
+    return _is_lattice(model) and not model.is_long_ranged
 
 
 def _suits_real_time(call: Call) -> bool:
-    """A crystal's phonons are classical there, which suits only a warm, strongly coupled one."""
+    """Phonons of long range are classical there, which suits only a warm, strong coupling."""
     request = call.request
-    if not request.model.is_crystal or request.traced:
+    if not request.model.is_long_ranged or request.traced:
         return True
-    return request.is_warm and request.phonons > _CLASSICAL_PHONONS
+    return request.is_warm and request.preview.phonons > _CLASSICAL_PHONONS
 
 
 def _has_closed_path(model: Model) -> bool:
@@ -52,37 +57,43 @@ def _may_be_table(model: Model) -> bool:
 
 
 def _has_few_phonons(call: Call) -> bool:
-    """A warm crystal has too many for the states that its costly vertex allows."""
-    return bool(call.order) or not call.request.model.is_crystal or not call.request.is_warm
+    """A warm model has too many for the states that a costly vertex allows."""
+    return bool(call.order) or not call.request.model.is_costly or not call.request.is_warm
 
 
-def _method(question: str, name: str, module: str, traced: str = "", **more: Any) -> Method:
-    folder = f"polaron_jax.methods.{name}."
-    return Method(question, name, folder + module, traced=traced and folder + traced, **more)
+def _method(question: str, name: str, module: str, **more: Any) -> Method:
+    more.setdefault("stage", name)
+    return Method(question, name, f"polaron_jax.methods.{name}.{module}", **more)
 
 
 METHODS = [
-    _method("polaron", "clouds", "answer", "answer", takes=_may_be_table),
-    _method("polaron", "series", "pole", "traced"),
-    _method("polaron", "population", "pole", "traced"),
-    _method("polaron", "field", "pole", "traced", needs="a lattice", takes=_is_lattice),
+    _method("polaron", "clouds", "answer", traced=True, takes=_may_be_table),
+    _method("polaron", "series", "pole", traced=True),
+    _method("polaron", "population", "pole", traced=True),
+    _method("polaron", "field", "pole", traced=True, needs="a lattice", takes=_is_lattice),
     _method(
-        "spectrum", "dynamics", "spectra", "spectra",
+        "spectrum", "dynamics", "spectra", traced=True,
         needs="a lattice", takes=_is_lattice, options=("eta", "sizes"), is_default=_suits_real_time,
     ),
-    _method("spectrum", "ritz", "answer", options=("eta", "order"), is_default=_has_few_phonons),
+    _method(
+        "spectrum", "ritz", "answer", stage="spectrum",
+        options=("eta", "order"), is_default=_has_few_phonons,
+    ),
     _method("spectrum", "cumulant", "answer", options=("eta",)),
     _method(
-        "mobility", "dynamics", "transport", "transport",
+        "mobility", "dynamics", "transport", traced=True,
         needs="a lattice model that is not from EPW", takes=_is_short_ranged,
         options=("eta", "sizes"),
     ),
     _method(
-        "mobility", "path", "answer",
+        "mobility", "path", "answer", stage="mobility",
         needs="Frohlich, or a PolarCrystal without degenerate bands (luttinger), as they are",
         takes=_has_closed_path,
     ),
-    _method("mobility", "boltzmann", "answer", needs="a model without sites", takes=_is_infinite),
+    _method(
+        "mobility", "boltzmann", "answer", stage="collisions",
+        needs="a model without sites", takes=_is_infinite,
+    ),
 ]  # fmt: skip
 
 
@@ -94,10 +105,14 @@ def named(question: str, name: str) -> Method:
 
 
 def answer(question: str, name: str | None, call: Call) -> Any:
-    """By the method `name`, or else by the first that suits the call and can afford it."""
-    defaults = (x for x in METHODS if x.question == question and x.is_default(call))
+    """By the method `name` or that of a checkpoint, or else by the first that can take the call."""
+    methods, stages = (
+        [x for x in METHODS if x.question == question],
+        stages_begun(call.request.checkpoint),
+    )
+    chosen = [named(question, name)] if name else [x for x in methods if x.stage in stages]
     causes = []
-    for method in defaults if name is None else [named(question, name)]:
+    for method in chosen or (x for x in methods if x.is_default(call)):
         if cause := objection(method, call.request) or _unread_option(method, call):
             causes.append(f"method {method.name!r} {cause}")
             continue

@@ -8,6 +8,7 @@ import numpy as np
 from polaron_jax.models.cells import momenta_of
 from polaron_jax.models.geometry import Geometry
 from polaron_jax.models.hamiltonian import Hamiltonian
+from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.probing.crystal_lattice import CrystalLattice
 from polaron_jax.probing.discretise import FormulaLattice
 from polaron_jax.probing.lattice import Lattice, Shape
@@ -44,8 +45,8 @@ def lattice_of(model: Hamiltonian, geometry: Geometry, one_phonon: Any = None) -
     """A continuum gets a grid that resolves Pekar's polaron, judged by `one_phonon()`."""
     if table := model.as_table():
         return TableLattice(table, geometry)
-    if model.is_crystal:
-        return CrystalLattice(model.source, geometry)  # type: ignore[arg-type]
+    if isinstance(model.source, WannierTables):
+        return CrystalLattice(model.source, geometry)
     if model.space.is_periodic:
         return FormulaLattice(model.cold, geometry, peaks=model.peaks and model.peaks.centre)
     states = one_phonon()

@@ -21,6 +21,7 @@ import optax
 from jax import Array, lax
 from jaxtyping import Shaped
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.models.base import Model, coordinates_per_line, from_cube
 from polaron_jax.models.cells import FINE_GRID
 from polaron_jax.models.scalar import Confined
@@ -32,6 +33,7 @@ _STEPS = 80
 _SHIFT = 0.382  # of a cell, for a second grid that tests the first
 _LEAST_OVERLAP = 1e-3  # with the momentum p, below which the projection is only rounding
 _RADII, _ANGLES = 64, 8  # of the quadrature in the continuum
+TRAPPED_PHONONS = 2  # a state with fewer is not self-trapped
 _CROWDED = 30  # times the uniform density of momenta
 _ROUNDING = 200  # times the precision and the size of the terms
 
@@ -46,7 +48,7 @@ class Cloud(NamedTuple):
 
 
 class Coherent(NamedTuple):
-    bound: Array  # E(p) lies below this; infinite where the state says nothing about p
+    bound: Scalar  # E(p) lies below this; infinite where the state says nothing about p
     energy: Array  # before the projection
     binding: Array  # the energy stored in its phonons
     phonons: Array

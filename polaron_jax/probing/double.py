@@ -9,8 +9,8 @@ import numpy as np
 
 from polaron_jax.checks import InputError, is_traced
 from polaron_jax.models.base import Model
+from polaron_jax.models.formulas import hidden_numbers
 from polaron_jax.models.identity import PROBES
-from polaron_jax.models.traced import hidden_numbers
 from polaron_jax.models.user import LatticeModel
 from polaron_jax.xla.options import at_once
 

@@ -100,8 +100,8 @@ def _at_temperature(
     warm = replace(
         model, temperature=(jnp if is_traced(temperature) else np).asarray(temperature, dtype)
     )
-    # A crystal's reader has seen to its soft modes.
-    if not model.space.is_periodic or model.is_crystal:
+    # Only an even zone needs that, and not if its softest modes are cut off anyway.
+    if not model.space.is_periodic or model.source.softest(dtype).any():
         return warm, Resolution()
     values = probe(warm)
     if is_traced(values):

@@ -49,7 +49,7 @@ class TableLattice(FormulaLattice):
 
 
 def traced_lattice(model: Hamiltonian, geometry: Geometry) -> FormulaLattice:
-    if model.is_crystal or not model.space.is_periodic:
+    if model.is_long_ranged or not model.space.is_periodic:
         raise InputError("under jit, vmap or grad this needs a lattice model that is not from EPW")
     table = model.as_table()
     return (

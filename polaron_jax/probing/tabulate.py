@@ -14,8 +14,8 @@ import numpy as np
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import cells_of, momenta_of
+from polaron_jax.models.formulas import digest_of
 from polaron_jax.models.table import NO_GAP, Cell, Series, Table, Term
-from polaron_jax.models.traced import digest_of
 from polaron_jax.models.user import LatticeModel
 from polaron_jax.probing.double import all_values, in_64_bits, precision_of, sampled, with_stand_ins
 from polaron_jax.probing.peaks import SEARCH_GRID

@@ -24,7 +24,7 @@ class Units(NamedTuple):
     zero: Any = 0.0
     blur: Any = 0.0  # in `unit`: an offset that a function has rounded with, before we took it off
 
-    def inward(self, energy: Numbers) -> Any:
+    def inward(self, energy: Numbers | float) -> Any:
         return (energy - self.zero) / self.unit
 
     def outward(self, energy: Numbers | float) -> Any:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
+
 from polaron_jax.constants import KELVIN
 from polaron_jax.results import pooling as by
 from polaron_jax.results.fields import Form, declared
@@ -56,6 +58,9 @@ optional = partial(declared, default=None)
 
 class Opaque:
     """The `sizes` that users hand from one result to a like call. A pickled result goes without."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)
 
     def __reduce__(self) -> Any:
         return type(None), ()

@@ -20,6 +20,8 @@ from polaron_jax.models.identity import is_built_in, program_of
 from polaron_jax.models.user import LatticeModel
 from polaron_jax.results.types import Origin
 
+Key = int | jax.Array  # a seed, or a key of JAX's
+
 
 def as_temperature(value: Any, model: Any) -> Any:
     """In the model's unit of energy, from that or from a text such as "300K"."""

@@ -40,9 +40,6 @@ class Budget:
                 "seconds, rel_error and checkpoint need the host"
             )
 
-    def or_samples(self, samples: int, cost: int = 1) -> "Budget":
-        return self if self.adaptive or self.samples else Budget(-(-samples // cost))
-
     def shared_by(self, results: int) -> "Budget":
         """The budget of a run that yields several results at once."""
         return self if self.seconds is None else Budget(seconds=self.seconds * results)

@@ -14,11 +14,11 @@ import numpy as np
 
 from polaron_jax.checks import InputError, as_path
 from polaron_jax.results.merging import differences
-from polaron_jax.runtime.formats import as_written_in
+from polaron_jax.runtime.migration import Finished, migrated
 from polaron_jax.runtime.tally import Tally
 from polaron_jax.storage import check_writable, replace_atomically
 
-FORMAT = 4
+FORMAT = 5
 _MAGIC = "polaron-jax checkpoint"
 _COUNTERS = ("lanes", "rounds", "seconds")
 _ARRAYS = ("survey", "tuning", "states", "sums", "snapshots")
@@ -29,7 +29,7 @@ class Checkpoint:
         """`request` is all that decides the numbers, except the budget."""
         self.path = as_path(path)
         self.request = json.loads(json.dumps(request))
-        self.format = FORMAT
+        self.finished: list[dict[str, Any]] = []  # the counters of runs that cannot go on
         self.notes: dict[str, Any] = {}
         self.runs: dict[str, dict[str, Any]] = {}
         self.arrays: dict[str, np.ndarray] = {}
@@ -55,12 +55,18 @@ class Checkpoint:
             raise self._refusal("is not a polaron-jax checkpoint")
         if version > FORMAT:
             raise self._refusal(f"has format {version}, which needs a newer polaron-jax")
-        self.request = as_written_in(version, self.request, header["request"])
+        header, self.arrays = migrated(header, self.arrays, self.request)
         if found := differences(header["request"], self.request):
             raise self._refusal(f"belongs to a different run: {'; '.join(found)}")
-        # A run goes on as it began. Format 2 only holds more than 3: sums over the walkers' lines.
-        self.format = 3 if version == 2 else version
-        self.runs, self.notes = header["runs"], header.get("notes", {})
+        self.runs, self.notes, self.finished = header["runs"], header["notes"], header["finished"]
+
+    def finished_run(self, index: int) -> Finished | None:
+        if index >= len(self.finished):
+            return None
+        try:
+            return Finished.of(self.finished[index], self.arrays, index + 1)
+        except KeyError as error:
+            raise self._refusal(f"is damaged: {error} is missing") from error
 
     def restore(self, run: str, blank: Tally) -> Tally:
         """The saved state of `run`, in the structure of `blank`."""
@@ -100,20 +106,20 @@ class Checkpoint:
     def _write(self) -> None:
         if jax.process_index() != 0:
             return
-        header = {"magic": _MAGIC, "format": self.format, "request": self.request}
-        header.update(runs=self.runs, notes=self.notes)
+        header = {"magic": _MAGIC, "format": FORMAT, "request": self.request}
+        header.update(runs=self.runs, notes=self.notes, finished=self.finished)
         members: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         members.update(self.arrays)
         replace_atomically(self.path, lambda file: np.savez(file, **members))
 
 
-def format_of(path: str | os.PathLike[str]) -> int | None:
-    """None for a file that `Checkpoint` will create, or refuse."""
+def runs_in(path: str | os.PathLike[str]) -> list[str]:
+    """Their names. There are none in a file that `Checkpoint` will create, or refuse."""
     try:
         with as_path(path).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return json.loads(archive["header"].tobytes())["format"]
+            return list(json.loads(archive["header"].tobytes())["runs"])
     except Exception:  # zipfile and NumPy raise many kinds on damaged input
-        return None
+        return []
 
 
 def _member(run: str, path: Any) -> str:

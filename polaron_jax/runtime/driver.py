@@ -1,21 +1,25 @@
-"""The host's loop around the compiled blocks: warm-up, budget, progress and checkpoints."""
+"""Running a sampler: the host's loop around the compiled blocks, or one traced run in its place."""
 
 import dataclasses
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from polaron_jax.checks import widen
+from polaron_jax.arrays import Flag, Tree
+from polaron_jax.checks import is_traced, widen
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, placement
+from polaron_jax.runtime.outcome import Outcome, pooled
 from polaron_jax.runtime.progress import Progress
 from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.runtime.stopping import Goal, share_done
 from polaron_jax.runtime.tally import Tally
 from polaron_jax.sampling.base import (
     EPOCH,
@@ -27,95 +31,111 @@ from polaron_jax.sampling.base import (
     begin,
     learn,
 )
-from polaron_jax.sampling.estimates import Estimate, Sums, Totals
+from polaron_jax.sampling.estimates import Estimate, Sums
+from polaron_jax.sampling.whole_run import run_whole
+from polaron_jax.xla.host import on_host
 from polaron_jax.xla.options import quick_jit
 from polaron_jax.xla.programs import zeros_like
 
 _LOOK_SECONDS = 0.25  # between two looks at the budget and the signals
-_CLEAR_GAIN = 0.4  # in the log of an error, whose own noise is 0.13
 _TRAINED_SHARE = 0.6  # of the training, which an inherited proposal skips; at 0.85 errors grow
 _IN_FLIGHT = 4  # blocks queued ahead, so that devices never wait for Python
 
-
-class Precision(NamedTuple):
-    """Of the quantities that `rel_error` refers to."""
-
-    value: Any
-    error: np.ndarray | float
-    rounding: np.ndarray | float
-    size: np.ndarray | float  # of the terms that may cancel in the value
-
-    @property
-    def note(self) -> str:
-        return f"relative error {np.max(self.error / np.where(self.value, self.value, 1)):.1e}"
+_run_staged = jax.jit(run_whole, static_argnums=(0, 2))
 
 
-def highest_order(estimate: Estimate) -> Precision:
-    """Of a matrix, the largest entry counts."""
-    parts = estimate.mean, estimate.error, estimate.rounding, np.exp(estimate.log_size)
-    return Precision(*(np.abs(x[:, -1]).reshape(len(x), -1).max(1) for x in parts))
+def sample(
+    sampler: Sampler,
+    task: Task,
+    session: Session,
+    label: str,
+    budget: Budget,
+    goal: Goal,
+    proposal: Tree = None,
+) -> Outcome:
+    """Under a trace, the goal's `report` must be a `Partial`, which carries its numbers along."""
+    if not is_traced(task):
+        return Run(sampler, task, session, label, proposal).finish(budget, goal)
+    per_round = 1.0 * sampler.round_samples(task)
 
+    def outcome_of(estimate: Estimate, tuning: Tuning, rounds: Tree) -> Outcome:
+        return Outcome(estimate, rounds, rounds * per_round, tuning.settings)
 
-class Outcome(NamedTuple):
-    estimate: Estimate
-    history: Sequence[tuple[Any, np.ndarray]] = ()  # the samples so far, and the error then
-    samples: int = 0
-    sampling_seconds: float = 0.0
-    fresh_seconds: float = 0.0  # the part of them spent now, and not before a checkpoint
-    setup_seconds: float = 0.0
-    shortfall: str | None = None  # why `rel_error` was not reached
-    interrupted: bool = False
-    tuning: Any = None
+    def is_done(report: Partial, so_far: Outcome) -> bool:
+        return share_done(budget, goal, so_far, report(so_far), sampler.widening)[0] >= 1
+
+    def is_over(*run: Tree) -> Flag:
+        return on_host(is_done, False, goal.report, outcome_of(*run))
+
+    most = jnp.ceil(float(budget.samples or goal.most) / per_round).astype(jnp.int32)
+    training = sampler.training_rounds(budget.samples or goal.fewest or goal.most)
+    until = Partial(is_over) if goal.report and not budget.samples else None
+    return outcome_of(*_run_staged(sampler, task, training, most, until))
 
 
 class Compilation(NamedTuple):
     """What a dry run did."""
 
     sums: Sums  # all zero
-    programs: list[Future[Any]]  # which may still be compiling
+    programs: list[Future[Tree]]  # which may still be compiling
 
 
 class Run:
     """One sampler on one task. A `proposal` from a similar task spares most of the training."""
 
     def __init__(
-        self, sampler: Sampler, task: Task, session: Session, label: str, proposal: Any = None
+        self, sampler: Sampler, task: Task, session: Session, label: str, proposal: Tree = None
     ) -> None:
         self.proposal = None if sampler.needs_doublings else proposal
         self.session, self.label, self.name = session, label, session.next_run()
         self.saved = session.checkpoint.runs.get(self.name) if session.checkpoint else None
-        if self.saved:  # the device that began the run chose the number of chains
-            sampler = dataclasses.replace(sampler, lanes=self.saved["lanes"])
+        finished = session.next_finished()
+        if self.saved or finished:  # the device that began the run chose the number of chains
+            lanes = finished.tally.lanes if finished else self.saved["lanes"]  # type: ignore[index]
+            sampler = dataclasses.replace(sampler, lanes=lanes)
         self.sampler, self.task = sampler, from_first_host(task)
-        self.per_round = int(sampler.round_samples(self.task))
+        self.earlier = finished and finished.outcome(sampler, self.task)
+        if finished:  # whose points must not come again
+            self.task = self.task._replace(key=~self.task.key)
         self.devices = placement()
         self.block = self.devices.block(sampler.in_block)
 
-    def finish(
-        self,
-        budget: Budget,
-        precision: Callable[[Estimate], Precision] | None = highest_order,
-        pilot: bool = False,
-        abandon: Callable[[Estimate], bool] | None = None,
-    ) -> Outcome:
-        """`abandon` may end the run early. It is asked at each doubling, whatever the pace."""
-        start = time.perf_counter()
-        session = self.session
+    def finish(self, budget: Budget, goal: Goal) -> Outcome:
+        self.budget, self.goal = budget, goal
+        if self.earlier and not self.saved:
+            share, shortfall, _ = self._judge(self.earlier, is_doubling=True)
+            if share >= 1:
+                return self.earlier._replace(shortfall=shortfall)
+        start, session = time.perf_counter(), self.session
         session.is_idle = False  # from here on there are sums, which a signal must not lose
         with Progress(session.subject + self.label, session.progress, "compiling") as self.progress:
             # Where warm-up is cheap it ignores the budget, so an extended run equals a long one.
-            brief = pilot or self.sampler.is_costly(self.task)
+            is_brief = goal.is_pilot or (self.sampler.is_costly(self.task) and not budget.adaptive)
+            samples = budget.samples or goal.fewest or goal.most
             with session.idling():
-                self._set_up(self.sampler.training_rounds(budget.samples if brief else None))
-            setup_seconds = time.perf_counter() - start
-            earlier = self.tally.seconds
-            shortfall, interrupted = self._sample(budget, precision, abandon)
-        tally, per_round = self.tally, self.per_round
-        history = [(t.rounds * per_round, self._estimate(t).error) for t in tally.history]
-        estimate = self._best_estimate(tally.early)
-        samples = tally.rounds * per_round
-        seconds = tally.seconds, tally.seconds - earlier, setup_seconds
-        return Outcome(estimate, history, samples, *seconds, shortfall, interrupted, tally.tuning)
+                self._set_up(self.sampler.training_rounds(samples if is_brief else None))
+            setup_seconds, before = time.perf_counter() - start, self.tally.seconds
+            shortfall, interrupted = self._sample()
+        return self._so_far(is_final=True)._replace(
+            fresh_seconds=self.tally.seconds - before,
+            setup_seconds=setup_seconds,
+            shortfall=shortfall,
+            interrupted=interrupted,
+        )
+
+    def _so_far(self, is_final: bool = False) -> Outcome:
+        own = self.tally.outcome(self.sampler, self.task, is_final)
+        return pooled(self.earlier, own) if self.earlier else own
+
+    def _judge(self, so_far: Outcome, is_doubling: bool) -> tuple[float, str | None, str]:
+        """The share that is done, any shortfall, and a note for the user."""
+        budget, goal, report = self.budget, self.goal, None
+        if goal.report and (budget.rel_error or (is_doubling and goal.is_asked(budget))):
+            with np.errstate(all="ignore"):  # the checks report what is not finite
+                report = goal.report(so_far)
+            report = report._replace(is_futile=report.is_futile and is_doubling)
+        share, shortfall = share_done(budget, goal, so_far, report, self.sampler.widening)
+        return share, shortfall, report.note if report else ""
 
     def _stop_requested(self) -> bool:
         seen = highest_of_hosts(self.session.signal)
@@ -134,15 +154,12 @@ class Run:
         self.tally = Tally(self.sampler.lanes, survey, _frozen(tuning), states, sums)
         if self.saved and self.session.checkpoint:
             self.tally = self.session.checkpoint.restore(self.name, self.tally)
-            threshold, coupling, scale = self.tally.survey
-            self.task = self.task._replace(
-                threshold=threshold, coupling=coupling, energy_scale=scale
-            )
+            self.task = self.tally.surveyed(self.task)
             self.states = self.devices.scatter(self.tally.states)
         else:
             self.tally.tuning = from_first_host(_frozen(self._warm_up(tuning, training)))
 
-    def _run_block(self, task: Task, tuning: Tuning, epoch: int, first: int, rounds: int) -> Any:
+    def _run_block(self, task: Task, tuning: Tuning, epoch: int, first: int, rounds: int) -> Tree:
         span = np.array([epoch, first, rounds], np.uint32)
         self.states, *output = self.block(task, tuning, self.states, self.devices.streams, span)
         return output
@@ -182,42 +199,36 @@ class Run:
             self.progress.show(None, f"warming up, round {index + 1} of {rounds}")
         return tuning
 
-    def _sample(
-        self,
-        budget: Budget,
-        precision: Callable[[Estimate], Precision] | None,
-        abandon: Callable[[Estimate], bool] | None,
-    ) -> tuple[str | None, bool]:
+    def _sample(self) -> tuple[str | None, bool]:
+        """Any shortfall, and whether a signal has ended it."""
         tally = self.tally
         task, tuning = self.devices.replicate((self.task, tally.tuning))
         rounds, saved_at = int(tally.rounds == 0), tally.seconds
         self.progress.show(0, "sampling")
         while True:
             self._advance(task, tuning, rounds)
-            estimate = self._best_estimate()
-            self.sampler.refuse(estimate, self.task)
-            reached = precision(estimate) if precision else None
-            fraction, shortfall = self._fraction_done(budget, reached)
-            if abandon and tally.rounds.bit_count() == 1 and abandon(estimate):
-                fraction = 1
-            self.progress.show(fraction, reached.note if reached else "sampling")
-            interrupted = self._stop_requested() and fraction < 1
-            over = fraction >= 1 or interrupted
-            changed = tally.seconds > saved_at
-            if changed and (over or tally.seconds - saved_at >= self.session.checkpoint_seconds):
+            so_far = self._so_far()
+            self.sampler.refuse(so_far.estimate, self.task)
+            share, shortfall, note = self._judge(so_far, tally.rounds.bit_count() == 1)
+            self.progress.show(share, note or self.progress.note)
+            interrupted = self._stop_requested() and share < 1
+            is_over = share >= 1 or interrupted
+            unsaved = tally.seconds - saved_at
+            if unsaved and (is_over or unsaved >= self.session.checkpoint_seconds):
                 self._save()
                 saved_at = tally.seconds
-            if over:
+            if is_over:
                 return shortfall, interrupted
-            left = round(tally.rounds * (1 / max(fraction, 1e-18) - 1))
-            # Runs grow by doubling, which gives Sobol points their best error at each look.
-            to_doubling = 2 ** tally.rounds.bit_length() - tally.rounds
-            paced = int(_LOOK_SECONDS * tally.rounds / tally.seconds)
-            # Every look drains the devices' queues, so a fixed budget takes no more than it must.
-            rounds = min(to_doubling, paced) if abandon or budget.adaptive else paced
-            if budget.rel_error is None:
-                rounds = min(rounds, left)
-            rounds = max(rounds, 1)
+            rounds = self._until_next_look(round(int(so_far.rounds) * (1 / share - 1)))
+
+    def _until_next_look(self, left: int) -> int:
+        """Every look drains the devices' queues, so a fixed budget takes no more than it must."""
+        tally, budget = self.tally, self.budget
+        rounds = int(_LOOK_SECONDS * tally.rounds / tally.seconds)
+        # Runs grow by doubling, which gives Sobol points their best error at each look.
+        if budget.adaptive or self.goal.is_asked(budget):
+            rounds = min(rounds, 2 ** tally.rounds.bit_length() - tally.rounds)
+        return max(rounds if budget.rel_error else min(rounds, left), 1)
 
     def _advance(self, task: Task, tuning: Tuning, rounds: int) -> None:
         if not rounds:
@@ -236,39 +247,6 @@ class Run:
             for index in range(count):
                 self.tally.add(self.sampler.grouped(_one_round(sums, index)))
         self.tally.seconds += float(from_first_host(time.perf_counter() - start))
-
-    def _best_estimate(self, early: Totals | None = None) -> Estimate:
-        """Points past a lattice rule's last doubling may add far more error than they remove."""
-        tally = self.tally
-        whole = self._estimate(tally.totals, early)
-        if not self.sampler.needs_doublings or tally.rounds.bit_count() == 1 or not tally.history:
-            return whole
-        rule = self._estimate(tally.history[-1])
-        with np.errstate(all="ignore"):
-            gain = np.log(np.abs(whole.error / rule.error))
-        # So clear a gain cannot be luck, and choosing by it biases nothing.
-        return rule if np.sum(gain[np.isfinite(gain)] - _CLEAR_GAIN) > 0 else whole
-
-    def _estimate(self, totals: Totals, early: Totals | None = None) -> Estimate:
-        eps = float(np.finfo(self.task.p.dtype).eps)
-        task, tuning = widen((self.task._replace(model=None, start=None), self.tally.tuning))
-        with np.errstate(all="ignore"):  # the estimate's own checks report what went wrong
-            return self.sampler.estimate(task, tuning, totals, early, eps, np)
-
-    def _fraction_done(self, budget: Budget, reached: Precision | None) -> tuple[float, str | None]:
-        if budget.samples is not None:
-            return self.tally.rounds / -(-budget.samples // self.per_round), None
-        if budget.seconds is not None:
-            return self.tally.seconds / budget.seconds, None
-        assert reached is not None
-        target = budget.rel_error * reached.value
-        # A value is zero for our purposes once it hides in a tiny error on a much larger ∫|F|.
-        zero = (reached.value <= 3 * reached.error) & (reached.error <= 1e-3 * reached.size)
-        if np.any(zero | (reached.value == 0)):
-            return 1, "the value is zero within its error, so rel_error cannot be reached"
-        if np.any((target < 1.1 * reached.rounding) & (reached.error < 0.1 * reached.value)):
-            return 1, "rel_error lies below the rounding error; use 64-bit precision"
-        return float(np.min(target / np.maximum(reached.error, 1e-308))) ** 2, None
 
     def _save(self) -> None:
         if self.session.checkpoint is None:

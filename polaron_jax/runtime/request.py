@@ -1,326 +1,228 @@
 """The checked input that every observable starts from."""
 
-import copy
 import hashlib
-import math
+import os
 import time
-from contextlib import suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, cast
+from functools import cache
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from polaron_jax import limits
-from polaron_jax.checks import (
-    InputError,
-    check_one_positive,
-    check_order,
-    is_traced,
-    warn_of_model,
-    widen,
-)
+from polaron_jax.arrays import Count, Numbers, Scalar, Tree
+from polaron_jax.checks import check_one_positive, check_order, is_traced, warn_of_model
 from polaron_jax.diagrams.tensor import check_pairings
-from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
-from polaron_jax.models.base import Model, has_complex_vertex
-from polaron_jax.models.geometry import Geometry, geometry_of
+from polaron_jax.models.base import Model
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.models.table import Table
 from polaron_jax.models.user import as_written
-from polaron_jax.probing.endless import refuse_endless_well
-from polaron_jax.probing.lowering import lowered, mistakes, prepare
-from polaron_jax.probing.one_phonon import OnePhonon, one_phonon
+from polaron_jax.probing.lowering import checked_momentum, lowered, mistakes, prepare
 from polaron_jax.probing.peaks import Resolution
-from polaron_jax.probing.survey import Survey, survey
 from polaron_jax.probing.tabulate import table_of
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import threefry
 from polaron_jax.results.shared import as_typed
 from polaron_jax.results.types import Origin
-from polaron_jax.runtime.arguments import as_temperature, key_words, origin_of, place_of
-from polaron_jax.runtime.devices import from_first_host
-from polaron_jax.runtime.formats import CURRENT
+from polaron_jax.runtime.arguments import Key, as_temperature, key_words, origin_of, place_of
+from polaron_jax.runtime.preview import Preview
 from polaron_jax.runtime.progress import Progress
-from polaron_jax.runtime.session import features_for, interruptible, is_signalled
+from polaron_jax.runtime.session import Session, library_session
 from polaron_jax.sampling.base import Task
-from polaron_jax.sampling.batches import Accelerator, Batch, accelerator_bytes
-from polaron_jax.xla.options import quick_jit
+from polaron_jax.sampling.batches import Batch, batch_here
+from polaron_jax.xla.host import is_staged
 
-_traced_survey = jax.jit(survey, static_argnums=0)
+Path = str | os.PathLike[str]
 
 
-@dataclass
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
 class Request:
-    key: Any
+    # As the caller gave them, in the caller's units.
     model: Model
-    p: Any
+    p: Numbers
     order: int
-    diagrams: Any = None
-    chains: int | None = None
-    grid: Any = None
-    checkpoint: Any = None
-    for_mass: bool = False
-    temperature: Any = 0
-    eta: Any = None
-    progress: bool = False
-
-    def __post_init__(self) -> None:
-        self.started = time.perf_counter()
-        self.order = check_order(self.order, limits.SAMPLED_ORDER)
-        self.dtype = np.dtype(jnp.result_type(float))
-        self.model = as_written(self.model)
-        self.checked, self.momentum = prepare(self.model, self.p, self.dtype)
-        self.p = (
-            self.p
-            if sum(map(np.size, jax.tree.leaves(self.p))) == self.model.dim
-            else np.zeros(self.model.dim)
-        )
-        self.temperature = as_temperature(self.temperature, self.model)
-        check_one_positive("temperature", self.temperature, or_zero=True)
-        self.is_warm = is_traced(self.temperature) or bool(self.temperature > 0)
-        self.notes = mistakes(self.checked)
-        for note in self.notes:
-            warn_of_model(note)
-        self.notes += self.model.notes
-        self.features = CURRENT if self.is_warm else features_for(self.checkpoint)
-        self.hamiltonian, self.units, self.resolution = (
-            Hamiltonian(self.checked),
-            Units(),
-            Resolution(),
-        )
-        if self.features.adapts_model:
-            temperature = self.temperature if self.is_warm else None
-            with Progress("preparing the model", self.progress):
-                self.hamiltonian, self.units, self.resolution = lowered(
-                    self.model,
-                    self.checked,
-                    self.dtype,
-                    temperature,
-                    self.for_mass,
-                    lambda: self.table,
-                )
-        self.words = key_words(self.key)
-        if self.diagrams is not None:
-            self.diagrams = check_pairings(self.diagrams, self.order)
-        if not self.traced:  # off any device that the caller has put them on
-            self.hamiltonian, self.momentum = jax.device_get((self.hamiltonian, self.momentum))
-        self.staged  # noqa: B018  (settled here, outside any trace of our own)
+    key: Array  # two 32-bit words
+    temperature: float
+    diagrams: np.ndarray | None
+    chains: int | None
+    grid: Tree  # the times or frequencies, if there are any
+    checkpoint: Path | None
+    progress: bool
+    # As the kernels take them.
+    dtype: np.dtype
+    checked: Model  # with arrays for its numbers, but still in the caller's units
+    hamiltonian: Hamiltonian
+    momentum: Array
+    units: Units
+    resolution: Resolution
+    preview: Preview
+    # About the call.
+    traced: bool  # whether it is under `jit`, `vmap` or `grad`
+    staged: bool  # under `jit` or `vmap`, which hide the numbers themselves
+    notes: tuple[str, ...]  # warnings about the model
+    started: float
 
     @property
-    def given_momentum(self) -> Any:
-        """In the user's coordinates, where `momentum` is in the kernels'."""
-        return (
-            jnp.asarray(self.p, self.dtype).ravel()
-            if self.traced
-            else np.asarray(self.p, self.dtype).ravel()
-        )
+    def is_warm(self) -> bool:
+        return _is_warm(self.temperature)
 
-    @cached_property
-    def traced(self) -> bool:
-        """Whether the call is under `jit`, `vmap` or `grad`."""
-        return _is_traced_here((self.words, self.hamiltonian, self.momentum, self.grid, self.eta))
-
-    @cached_property
-    def staged(self) -> bool:
-        """Whether it is under `jit` or `vmap`, which hide the numbers themselves."""
-        return _is_traced_here((self.words, self.frozen))
-
-    @cached_property
-    def frozen(self) -> tuple[Hamiltonian, Any]:
-        """The model and p without tangents: plain numbers, unless the call is staged."""
-        physics = self.hamiltonian, self.momentum
-        return jax.lax.stop_gradient(physics) if self.traced else physics
+    @property
+    def frozen(self) -> tuple[Hamiltonian, Array]:
+        """The model and p without tangents."""
+        return self.preview.model, self.preview.p
 
     def without_tangents(self) -> "Request":
-        """Under `grad` alone, the same request in plain numbers."""
-        plain = copy.copy(self)
+        """Under `grad` alone, that is in plain numbers, and is run as if nothing were traced."""
+        if not self.traced:
+            return self
         # A function may close over tangents, which only its checked model has as leaves.
         model = self.checked if self.model.is_probed else self.model
-        plain.model, plain.traced = jax.lax.stop_gradient(model), False
-        plain.hamiltonian = self.frozen[0]
-        plain.p, plain.momentum = jax.lax.stop_gradient(self.given_momentum), self.frozen[1]
-        return plain
+        model, p = (self.model, self.p) if self.staged else lax.stop_gradient((model, self.p))
+        hamiltonian, momentum = self.frozen
+        plain = replace(self, model=model, p=p, hamiltonian=hamiltonian, momentum=momentum)
+        return replace(plain, traced=self.staged)
 
     def with_source(self, source: Model) -> "Request":
-        """With another form of its model, in the kernels' units."""
-        other = copy.copy(self)
-        other.hamiltonian = replace(self.hamiltonian, source=source)
-        other.frozen = other.hamiltonian, other.momentum
-        return other
+        """With another form of its model for the kernels, in their units."""
+        return replace(self, hamiltonian=replace(self.hamiltonian, source=source))
 
     @property
     def is_checkable(self) -> bool:
         """Whether its modes and bands are a user's own, and known, and so can be checked."""
         return (self.checked.is_probed or isinstance(self.checked, Table)) and not self.traced
 
-    def require_ground_state(self, needs_weight: bool) -> None:
-        if self.is_checkable:
-            refuse_endless_well(self.checked, needs_weight)
-
     @property
     def warmth(self) -> str:
-        return f"T = {as_typed(self.temperature, self.model.has_units)}"
+        return f"T = {as_typed(float(self.temperature), self.model.has_units)}"
 
     @property
     def where(self) -> str:
-        return place_of(self.p)
-
-    def graph(self, lower_orders: bool = False) -> Graph:
-        if self.diagrams is None:
-            return whole_order(self.order, lower_orders)
-        return from_pairings(self.diagrams)
-
-    def is_real(self, graph: Graph) -> bool:
-        """Whether the sum of the graph's diagrams is known to be real."""
-        is_mirrored = graph.mirror_symmetric and self.hamiltonian.orbitals == 1
-        return is_mirrored or not has_complex_vertex(self.hamiltonian, self.momentum)
+        return "" if self.staged else place_of(lax.stop_gradient(self.p) if self.traced else self.p)
 
     @property
     def batch(self) -> Batch:
-        """A traced call runs on one device, and shares it with the rest of a caller's batch."""
-        memory, device = accelerator_bytes(), None
-        if memory and self.traced:
-            device = Accelerator(memory // _batch_size((self.words, self.frozen, self.grid)), 1)
-        elif memory:
-            device = Accelerator(memory, jax.device_count())
-        return Batch(self.chains, device, self.dtype.itemsize, self.model.cost)
+        numbers = (self.key, self.frozen, self.grid) if self.traced else None
+        return batch_here(self.chains, self.dtype.itemsize, self.model.cost, numbers)
 
-    def fitted(self, sampler: Any, samples: int | None) -> Any:
-        """To the user's budget, unless they have chosen the batch too."""
-        return sampler if self.chains else sampler.fitted(samples)
-
-    @cached_property
-    def survey(self) -> Survey:
-        if self.traced:
-            return _traced_survey(self.order // 2, *self.frozen)
-        return jax.device_get(quick_jit(survey)(self.order // 2, *self.frozen))
-
-    @cached_property
-    def one_phonon(self) -> OnePhonon:
-        return widen(from_first_host(quick_jit(one_phonon, 0)(*self.frozen)))
-
-    @cached_property
-    def cold_states(self) -> OnePhonon:
-        """`one_phonon` without the thermal phonons."""
-        states = quick_jit(one_phonon, 0)(self.hamiltonian.cold, self.momentum)
-        return widen(from_first_host(states))
-
-    @cached_property
-    def geometry(self) -> Geometry:
-        return geometry_of(self.model)
-
-    @cached_property
-    def lattice(self) -> Any:
-        """The model in real space."""
-        from polaron_jax.probing.adiabatic import lattice_of  # SciPy is slow to import
-
-        model = self.frozen[0]
-        if self.model.is_probed and self.table:
-            model = Hamiltonian(self.table.rescaled(self.units.unit, self.units.zero))
-        return lattice_of(model, self.geometry, lambda: self.one_phonon)
-
-    @cached_property
-    def table(self) -> Table | None:
-        """The terms of a model that is given by functions, if it has any and they are known."""
-        found = self.model.is_probed and not is_traced(self.checked) and table_of(self.model)
-        return found.table if found else None
-
-    @cached_property
-    def is_weak_crystal(self) -> bool:
-        """Costly, and with less than a phonon at second order: short searches do for it."""
-        return (
-            self.model.is_crystal
-            and self.features.weak_crystals
-            and not self.staged
-            and self.one_phonon.rough_phonons() < 1
+    def task(self, grid: Tree, purpose: int, part: Count = 0, direction: Tree = None) -> Task:
+        """Tasks of different `purpose` or `part` have independent random numbers."""
+        threshold, coupling, energy_scale, _ = self.preview.survey
+        physics = self.hamiltonian, self.momentum, grid, threshold, coupling, energy_scale
+        return Task(
+            self._key(purpose, part), *physics, direction, None, self.units, self.resolution
         )
 
-    @cached_property
-    def adiabatic(self) -> Any:
-        from polaron_jax.probing.adiabatic import solve_adiabatic
+    def bare_task(self, purpose: int, part: int, start: Tree) -> Task:
+        """For a method whose `start` holds all of the physics, so that models share its program."""
+        nothing, model = cast(Array, np.zeros(1, self.dtype)), cast(Hamiltonian, None)
+        return Task(
+            self._key(purpose, part),
+            model,
+            nothing,
+            nothing,
+            nothing,
+            nothing,
+            nothing,
+            start=start,
+        )
 
-        # A weakly coupled crystal's polaron would be wider than any lattice that its vertex allows.
-        is_weak = self.is_weak_crystal and not self.lattice.sites
-        with interruptible():
-            return solve_adiabatic(self.lattice, is_weak)
-
-    @cached_property
-    def phonons(self) -> float:
-        """Roughly those of the cold polaron: at second order, or if it is self-trapped."""
-        from polaron_jax.probing.localisation import trapped_phonons
-
-        count = self.cold_states.rough_phonons()
-        if self.model.space.is_periodic and not is_signalled():
-            with interruptible(), suppress(InputError):  # of a model without a form in real space
-                return max(count, trapped_phonons(self.lattice))
-        return count
-
-    def _key(self, purpose: int, part: Any) -> Any:
-        """Tasks of different `purpose` or `part` have independent random numbers."""
+    def _key(self, purpose: int, part: Count) -> Array:
         xp = jnp if self.traced else np
-        words = xp.asarray(self.words)[:, None]
+        words = xp.asarray(self.key)[:, None]
         return xp.concatenate(threefry(words, xp.uint32(int(purpose)), xp.uint32(part)))
 
-    def task(self, grid: Any, purpose: int, part: Any = 0, direction: Any = None) -> Task:
-        threshold, coupling, energy_scale, _ = self.survey
-        physics = (
-            self.hamiltonian,
-            self.momentum,
-            grid,
-            threshold,
-            coupling,
-            energy_scale,
-            direction,
-        )
-        return Task(self._key(purpose, part), *physics, None, self.units, self.resolution)
-
-    def bare_task(self, purpose: int, part: int, start: Any) -> Task:
-        """For a method whose `start` holds all of the physics, so that models share its program."""
-        nothing: Any = np.zeros(1, self.dtype)
-        key, model = self._key(purpose, part), cast(Hamiltonian, None)
-        return Task(key, model, nothing, nothing, nothing, nothing, nothing, None, start)
-
-    def origin(self, **more: Any) -> Origin:
-        if self.is_warm:
-            more["temperature"] = float(self.temperature)
+    def origin(self) -> Origin:
+        more: dict[str, object] = {"temperature": float(self.temperature)} if self.is_warm else {}
         if self.diagrams is not None:
             digest = hashlib.sha256(np.unique(self.diagrams, axis=0).tobytes()).hexdigest()
             more["diagrams"] = f"{len(self.diagrams)} with SHA-256 {digest[:16]}"
-        return origin_of(self.model, self.words, **more)
+        return origin_of(self.model, self.key, **more)
 
-    def identity(self, **more: Any) -> dict[str, Any]:
-        """All that a checkpoint must agree on."""
+    def session(self, **asked: object) -> AbstractContextManager[Session]:
+        """`asked` is what a checkpoint must agree on, beside the model, p and the seed."""
         origin = self.origin()
-        return {
+        identity = {
             **origin.parameters,
-            "p": np.ravel(np.asarray(self.p, float)).tolist(),
+            "p": self.p.tolist(),
             "order": self.order,
             "seed": origin.seeds[0],
             "precision": origin.precision,
             "chains": self.chains,
-            **more,
         }
+        return library_session(self.checkpoint, identity | asked, self.progress)
 
 
-def _is_traced_here(tree: Any) -> bool:
-    """Inside `jit` even constants are staged out, which placing one shows."""
-    return is_traced((tree, jax.device_put(np.float32(0))))
+def checked_request(
+    key: Key,
+    model: Model,
+    p: ArrayLike,
+    order: int = 2,
+    *,
+    temperature: ArrayLike | str = 0,
+    diagrams: Tree = None,
+    chains: int | None = None,
+    grid: Tree = None,
+    eta: Scalar | None = None,
+    checkpoint: Path | None = None,
+    progress: bool = False,
+    for_mass: bool = False,
+) -> Request:
+    """A model that is `for_mass` is searched for kinks. Of `eta`, only a trace matters."""
+    started, dtype = time.perf_counter(), np.dtype(jnp.result_type(float))
+    order, model = check_order(order, limits.SAMPLED_ORDER), as_written(model)
+    checked, momentum = prepare(model, p, dtype)
+    warmth = as_temperature(temperature, model)
+    check_one_positive("temperature", warmth, or_zero=True)
+    for note in (notes := mistakes(checked)):
+        warn_of_model(note)
+
+    @cache
+    def table() -> Table | None:
+        found = model.is_probed and not is_traced(checked) and table_of(model)
+        return found.table if found else None
+
+    with Progress("preparing the model", progress):
+        given = warmth if _is_warm(warmth) else None
+        hamiltonian, units, resolution = lowered(model, checked, dtype, given, for_mass, table)
+    words, physics = key_words(key), (hamiltonian, momentum)
+    staged = is_staged((words, physics))
+    traced = staged or is_traced((physics, grid, eta))
+    # Known numbers are taken off any device that the caller has put them on.
+    frozen = lax.stop_gradient(physics) if traced else (physics := jax.device_get(physics))
+
+    def terms() -> Table | None:
+        return (found := table()) and found.rescaled(units.unit, units.zero)
+
+    return Request(
+        model=model,
+        p=checked_momentum(p, model.dim, float).copy(),
+        order=order,
+        key=words,
+        temperature=warmth,
+        diagrams=None if diagrams is None else check_pairings(diagrams, order),
+        chains=chains,
+        grid=grid,
+        checkpoint=checkpoint,
+        progress=progress,
+        dtype=dtype,
+        checked=checked,
+        hamiltonian=physics[0],
+        momentum=physics[1],
+        units=units,
+        resolution=resolution,
+        preview=Preview(frozen[0], frozen[1], order // 2, model, terms, staged),
+        traced=traced,
+        staged=staged,
+        notes=(*notes, *model.notes),
+        started=started,
+    )
 
 
-def _batch_size(tree: Any) -> int:
-    """Of the `vmap`s around this call. A `jit` between them and us hides theirs."""
-    sizes = []
-
-    @jax.custom_batching.custom_vmap
-    def count(leaves: list[Any]) -> Any:
-        return jnp.zeros(())
-
-    @count.def_vmap
-    def count_one(size: int, _: Any, leaves: list[Any]) -> Any:
-        sizes.append(size)
-        return count(leaves), False
-
-    count(jax.lax.stop_gradient([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]))
-    return math.prod(sizes)
+def _is_warm(temperature: Scalar) -> bool:
+    return is_traced(temperature) or bool(temperature > 0)

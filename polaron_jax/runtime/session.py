@@ -3,7 +3,7 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -11,13 +11,12 @@ from typing import Any
 
 import jax
 
-from polaron_jax.runtime.checkpoint import Checkpoint, format_of
+from polaron_jax.runtime.checkpoint import Checkpoint, runs_in
 from polaron_jax.runtime.devices import require_agreement
-from polaron_jax.runtime.formats import Features, features_of
+from polaron_jax.runtime.migration import Finished
 from polaron_jax.runtime.progress import Progress
 
 CHECKPOINT_SECONDS = 5.0
-_TRIES_CLOUDS = "tries-clouds"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -35,18 +34,29 @@ class Session:
     signal: int = 0  # the one that asked us to stop
     runs: int = 0
     calls: int = 0
+    finished_runs: int = 0  # of its checkpoint, which have been handed out
     scope: str = ""
     is_idle: bool = False  # whether it does work that a signal may simply end
     subject: str = ""  # precedes the label of its progress
 
-    @property
-    def features(self) -> Features:
-        return features_of(self.checkpoint.format if self.checkpoint else None)
-
     def enter(self, stage: str) -> None:
         """Counts the runs of a stage by themselves, since a new budget may skip another stage."""
-        if self.features.several_methods:
-            self.scope, self.runs = f"call{self.calls}-{stage}-", 0
+        self.scope, self.runs = f"call{self.calls}-{stage}-", 0
+
+    @property
+    def stages(self) -> list[str]:
+        """Those of this call that its checkpoint has runs of."""
+        return _stages(self.checkpoint.runs if self.checkpoint else (), self.calls)
+
+    @property
+    def finished(self) -> Finished | None:
+        """What the next run adds to."""
+        return self.checkpoint.finished_run(self.finished_runs) if self.checkpoint else None
+
+    def next_finished(self) -> Finished | None:
+        finished = self.finished
+        self.finished_runs += 1
+        return finished
 
     def next_run(self) -> str:
         """Runs start in the same order every time, so their number names them."""
@@ -75,15 +85,6 @@ class Session:
         with Progress(self.subject + label, self.progress) as progress, self.idling():
             yield progress
 
-    def admit_clouds(self) -> bool:
-        """Unless the next call has sampled before, or the job began with sampling for all."""
-        if self.checkpoint is None:
-            return True
-        if not self.checkpoint.runs:
-            self.checkpoint.notes[_TRIES_CLOUDS] = True
-        has_sampled = any(x.startswith(f"call{self.calls + 1}-") for x in self.checkpoint.runs)
-        return _TRIES_CLOUDS in self.checkpoint.notes and not has_sampled
-
     def recall(self, name: str, default: Any = None) -> Any:
         """A choice that this call made before it was stopped."""
         notes = self.checkpoint.notes if self.checkpoint else {}
@@ -110,11 +111,15 @@ def is_signalled() -> bool:
     return bool(current_session().signal)
 
 
-def features_for(checkpoint: str | os.PathLike[str] | None) -> Features:
-    """`Session.features`, for what must be settled before the session starts."""
+def stages_begun(checkpoint: str | os.PathLike[str] | None) -> list[str]:
+    """`Session.stages` of the call that is about to start, for choosing its method."""
     if (outer := _active.get()) is not None:
-        return outer.features
-    return features_of(None if checkpoint is None else format_of(checkpoint))
+        return _stages(outer.checkpoint.runs if outer.checkpoint else (), outer.calls + 1)
+    return _stages(runs_in(checkpoint), 0) if checkpoint else []
+
+
+def _stages(runs: Iterable[str], call: int) -> list[str]:
+    return [name.split("-")[1] for name in runs if name.startswith(f"call{call}-")]
 
 
 @contextmanager

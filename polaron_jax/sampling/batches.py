@@ -4,9 +4,11 @@ import math
 from typing import NamedTuple, TypedDict
 
 import jax
+import jax.numpy as jnp
 
 from polaron_jax import limits
-from polaron_jax.checks import InputError, check_integer
+from polaron_jax.arrays import Tree
+from polaron_jax.checks import InputError, check_integer, is_traced
 from polaron_jax.sampling.base import STREAMS
 
 
@@ -72,3 +74,30 @@ class Batch(NamedTuple):
                 f"limit of {memory / 2**30:.0f} GiB; use fewer chains"
             )
         return Width(lanes=lanes, parallel=self.parallel, cpu_lanes=cpu_lanes)
+
+
+def batch_here(chains: int | None, itemsize: int, cost: int, traced: Tree) -> Batch:
+    """A call with `traced` numbers runs on one device, which it shares with a caller's batch."""
+    memory, device = accelerator_bytes(), None
+    if memory and traced:
+        device = Accelerator(memory // _batch_size(traced), 1)
+    elif memory:
+        device = Accelerator(memory, jax.device_count())
+    return Batch(chains, device, itemsize, cost)
+
+
+def _batch_size(tree: Tree) -> int:
+    """Of the `vmap`s around this call. A `jit` between them and us hides theirs."""
+    sizes = []
+
+    @jax.custom_batching.custom_vmap
+    def count(leaves: list[jax.Array]) -> jax.Array:
+        return jnp.zeros(())
+
+    @count.def_vmap
+    def count_one(size: int, _: Tree, leaves: list[jax.Array]) -> tuple[jax.Array, bool]:
+        sizes.append(size)
+        return count(leaves), False
+
+    count(jax.lax.stop_gradient([leaf for leaf in jax.tree.leaves(tree) if is_traced(leaf)]))
+    return math.prod(sizes)

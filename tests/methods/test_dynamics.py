@@ -253,7 +253,7 @@ def test_the_command_with_its_files(cli):
 
 @SLOW
 def test_the_accelerators_code_is_right_on_the_cpu(monkeypatch):
-    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 1 << 30)
+    monkeypatch.setattr("polaron_jax.sampling.batches.accelerator_bytes", lambda: 1 << 30)
     case, options = RINGS[1], {"chains": 256, "samples": 2**11}
     a = pj.spectrum(
         0,

@@ -9,7 +9,7 @@ import pytest
 from reference import assert_covers, check
 
 import polaron_jax as pj
-from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.request import checked_request
 
 X = np.linspace(-np.pi, np.pi, 400_001)
 
@@ -38,7 +38,9 @@ def test_a_change_between_the_fingerprints_points(tmp_path):
             first,
             dataclasses.replace(
                 first,
-                origin=Request(1, pj.LatticeModel(band, lambda q: 1.0, bump(3)), 0, 2).origin(),
+                origin=checked_request(
+                    1, pj.LatticeModel(band, lambda q: 1.0, bump(3)), 0, 2
+                ).origin(),
             ),
         )
     assert sigma(bump(1), samples=2**14, checkpoint=tmp_path / "c").mean == first.mean

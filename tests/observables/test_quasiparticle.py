@@ -90,9 +90,10 @@ def test_frohlich():
 @pytest.mark.slow
 def test_a_default_run_stretches_until_noise_no_longer_hides_its_last_order(monkeypatch):
     # A quarter of the usual budget, with which the noise does hide it.
-    monkeypatch.setattr("polaron_jax.methods.series.pole._default_samples", lambda _: 2**15)
+    sampler = "polaron_jax.methods.series.frequency.FrequencySampler"
+    monkeypatch.setattr(f"{sampler}.default_samples", lambda *_: 2**15)
     alpha, at_rest = 0.75, np.zeros(3)
-    fixed = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest, 12)
+    fixed = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest, 12, 2**15)
     assert fixed.order_used == 10
     result = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest)
     assert (result.method, result.order_used) == ("series", 12)

@@ -13,6 +13,7 @@ from polaron_jax.randomness import fold_in
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import mobility_fields
 from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.stopping import Goal
 from polaron_jax.sampling.base import Sampler
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.sampling.streams import uniforms
@@ -32,9 +33,9 @@ class Uniforms(Sampler):
 def answer(call):
     if call.request.temperature > 10:
         raise TooCostly("is too hot")
-    with call.session(method="toy") as session:
+    with call.request.session(method="toy") as session:
         run = Run(Uniforms(64, False), call.request.bare_task(99, 0, ()), session, "toy")
-        outcome = run.finish(call.budget.or_samples(2**14), None)
+        outcome = run.finish(call.budget, Goal(2**14))
         fields = mobility_fields("", *outcome.estimate[:2], 0.0) | call.provenance(outcome)
         result = pj.Mobility(**fields, method="toy", converged=True, samples=outcome.samples)
         return delivered(result, outcome)

@@ -71,7 +71,7 @@ def test_a_gradient_that_a_method_lacks_is_an_error(transform):
 
 
 @SLOW
-def test_the_default_chooses_under_vmap_as_it_does_outside():
+def test_under_vmap_the_default_is_the_population():
     def energy(g):
         result = pj.quasiparticle(0, ring(g), 0)
         return result.energy.mean, result
@@ -80,7 +80,7 @@ def test_the_default_chooses_under_vmap_as_it_does_outside():
     scan = jax.jit(jax.vmap(jax.grad(energy, has_aux=True)))
     assert_keeps_all_digits(scan.lower(jnp.array(couplings)).as_text())
     slopes, result = scan(jnp.array(couplings))
-    assert result.converged.all() and np.isnan(result.sign).tolist() == [True, False, False]
+    assert result.converged.all() and result.method == "population"
     for i, g in enumerate(couplings):
         assert_covers(
             jax.tree.map(lambda x, i=i: x[i], result.energy), holstein_ring(1, 1, g, 4, 0)[0], 2e-3

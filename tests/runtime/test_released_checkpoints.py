@@ -1,32 +1,50 @@
-"""A released checkpoint of each sampler goes on just as its own release would have."""
+"""A released checkpoint of each sampler gives back its result, and a longer budget adds to that."""
 
 import json
+import math
 import shutil
 
+import numpy as np
 import pytest
 from reference import DATA, assert_covers
 from released import format_2, resume, with_orbitals
 
 import polaron_jax as pj
 
-# What commit 3bfc116 gave for a run twice as long.
+# What commit 3bfc116 gave for each saved run, and for one twice as long.
+HELD = json.loads((DATA / "held_by_format1.json").read_text())
 RESUMED = json.loads((DATA / "format1_resumed.json").read_text())
 
 
-@pytest.mark.parametrize("name", RESUMED)
-def test_it_resumes_with_its_own_points(name, tmp_path):
+@pytest.mark.parametrize("name", HELD)
+def test_format_1_gives_back_its_result(name, tmp_path):
     shutil.copy(DATA / f"format1_{name}.checkpoint", tmp_path / "c")
-    mean, error = resume(name, 2, tmp_path / "c")
-    expected, expected_error = RESUMED[name]
-    assert abs(mean - expected) < 0.2 * expected_error  # other points would differ by about one
-    assert error == pytest.approx(expected_error, rel=0.1)
+    (mean, error), (held, held_error) = resume(name, 1, tmp_path / "c"), HELD[name]
+    assert abs(mean - held) < 0.05 * held_error and error == pytest.approx(held_error, rel=0.05)
+    assert (tmp_path / "c").read_bytes() == (DATA / f"format1_{name}.checkpoint").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [x if x in ("energy", "units") else pytest.param(x, marks=pytest.mark.slow) for x in HELD],
+)
+def test_a_longer_budget_adds_to_format_1(name, tmp_path):
+    shutil.copy(DATA / f"format1_{name}.checkpoint", tmp_path / "c")
+    (mean, error), (theirs, their_error) = resume(name, 8, tmp_path / "c"), RESUMED[name]
+    assert abs(mean - theirs) < 4 * math.hypot(error, their_error) and error < 0.6 * HELD[name][1]
+    assert resume(name, 1, tmp_path / "c") == (mean, error)
 
 
 def test_a_commands_checkpoint_resumes(cli):
     shutil.copy(DATA / "format1_command.checkpoint", "c")
-    flags = "--model holstein --t 1 --omega 1 --g 0.5 --order 6 --samples 1 --checkpoint c"
-    status, out, _ = cli(f"energy {flags}")
+    flags = "--model holstein --t 1 --omega 1 --g 0.5 --order 6 --checkpoint c"
+    status, out, _ = cli(f"energy {flags} --samples 1")
     assert status == 0 and "-2.1130685(57)" in out
+    # It holds no phonon number, which so comes from the new samples alone.
+    (row,) = json.loads(cli(f"energy {flags} --samples 40960 --json")[1])["results"]
+    exact = pj.quasiparticle(0, pj.Holstein(1, 1, 0.5), 0).phonons.mean
+    assert row["samples"] == 40960
+    assert abs(row["phonons"]["mean"] - exact) < row["phonons"]["truncation"] < 2e-3
 
 
 @pytest.mark.parametrize("name", ["lattice", pytest.param("population", marks=pytest.mark.slow)])
@@ -47,11 +65,10 @@ def test_a_population_with_orbitals_resumes(version, tmp_path):
     assert_covers(with_orbitals(4, tmp_path / "c").energy, -4.451976, 2e-3)  # from signs.json
 
 
-def test_a_spectrum_of_format_3_goes_on_with_the_ritz_method(tmp_path, monkeypatch):
+def test_a_spectrum_goes_on_with_the_method_that_began_it(tmp_path):
+    """As one of format 3 must, which knew only Ritz's."""
     given = 0, pj.Holstein(1, 1, 0.5), 0, [-2.2, -1.0]
     options = {"eta": 0.3, "samples": 1, "checkpoint": tmp_path / "c"}
-    with monkeypatch.context() as patch:
-        patch.setattr("polaron_jax.runtime.checkpoint.FORMAT", 3)
-        first = pj.spectrum(*given, method="ritz", **options)
-    again = pj.spectrum(*given, **options)
-    assert again.method == "ritz" and (again.mean == first.mean).all()
+    first, again = pj.spectrum(*given, method="ritz", **options), pj.spectrum(*given, **options)
+    assert again.method == "ritz"
+    np.testing.assert_equal(again.mean, first.mean)

@@ -23,7 +23,7 @@ import polaron_jax as pj
 from kernels.blocks import KINDS, SET_UP, accelerator_block, set_up_program
 from polaron_jax.observables.sigma import first_time_run
 from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.request import checked_request
 
 
 def test_import_changes_nothing():
@@ -143,14 +143,14 @@ def test_programs_export_for_cuda_without_host_callbacks_or_unordered_sums(name)
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["integrated", "grouped", "separate"])
 def test_the_accelerators_code_is_right_on_the_cpu(method, monkeypatch):
-    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 1 << 30)
+    monkeypatch.setattr("polaron_jax.sampling.batches.accelerator_bytes", lambda: 1 << 30)
     result = pj.sigma_tau(0, PAPER, np.pi, 25.0, 6, method, 2**19, chains=2048)
     check(result, exact(PAPER, 6, tau=25), 1e-2)
 
 
 @pytest.mark.slow
 def test_the_accelerators_energies_and_spectra_are_right_on_the_cpu(monkeypatch):
-    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 1 << 30)
+    monkeypatch.setattr("polaron_jax.sampling.batches.accelerator_bytes", lambda: 1 << 30)
     model, short = pj.Holstein(1, 1, 1), {"chains": 4096, "samples": 2**17}
     for method in ("series", "population"):
         assert_covers(pj.quasiparticle(0, model, 0, method=method, **short).energy, -2.469685, 2e-3)
@@ -169,9 +169,11 @@ def test_an_accelerators_warm_up_follows_the_budget():
 @pytest.mark.parametrize("method, chains", [("integrated", 2**19), ("grouped", 2**17)])
 def test_the_main_job_fills_an_accelerator_for_as_many_rounds(method, chains, monkeypatch):
     def default_run(memory):
-        monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: memory)
+        monkeypatch.setattr("polaron_jax.sampling.batches.accelerator_bytes", lambda: memory)
         run = first_time_run(PAPER, np.pi, 5.0, 6, method, None, Budget())
-        return 32 * run.sampler.lanes, run.sampler.default_samples(1, 1) / run.per_round
+        return 32 * run.sampler.lanes, run.sampler.default_samples(
+            1, 1
+        ) / run.sampler.samples_per_round
 
     assert default_run(60 << 30) == (chains, default_run(None)[1])
 
@@ -179,18 +181,18 @@ def test_the_main_job_fills_an_accelerator_for_as_many_rounds(method, chains, mo
 @pytest.mark.slow
 def test_a_wider_batch_ends_a_default_run_at_a_smaller_error(monkeypatch):
     def error(memory):
-        monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: memory)
+        monkeypatch.setattr("polaron_jax.sampling.batches.accelerator_bytes", lambda: memory)
         return pj.mobility(0, pj.Holstein(1, 1, 0.1), 0.5, method="boltzmann").error
 
     assert error(60 << 30) < 0.7 * error(None)
 
 
 def test_a_batch_shares_an_accelerators_memory(monkeypatch):
-    monkeypatch.setattr("polaron_jax.runtime.request.accelerator_bytes", lambda: 600)
+    monkeypatch.setattr("polaron_jax.sampling.batches.accelerator_bytes", lambda: 600)
     shares = []
 
     def note(g, p):
-        shares.append(Request(0, pj.Holstein(1, 1, g), p, 2).batch.device.bytes)
+        shares.append(checked_request(0, pj.Holstein(1, 1, g), p, 2).batch.device.bytes)
         return g
 
     jax.vmap(jax.vmap(note, (0, None)), (None, 0))(jnp.ones(2), jnp.ones(3))

@@ -78,7 +78,10 @@ def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells_of(box)[used], which
 
 
-def directed(tables: Any) -> Directed:
+def directed(tables: Model) -> Directed | None:
+    """For a model that holds its vertex as such a sum."""
+    if not isinstance(tables, WannierTables):
+        return None
     cell, term = np.nonzero(np.abs(tables.table).max(1) * (tables.factor != 0))
     values, z = tables.table[cell, :, term], tables.factor[term, None]
     offset, (row, column) = tables.offset[term].astype(int), tables.ends[term].T

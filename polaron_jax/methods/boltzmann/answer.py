@@ -8,27 +8,27 @@ from polaron_jax.checks import InputError, widen
 from polaron_jax.methods.boltzmann.basis import THERMAL_RANGE
 from polaron_jax.methods.boltzmann.setting import set_up
 from polaron_jax.methods.boltzmann.solve import Solution, solve
-from polaron_jax.methods.call import Call, delivered
+from polaron_jax.methods.call import Call, delivered, latest
 from polaron_jax.models.geometry import geometry_of
 from polaron_jax.probing.endless import has_stranded_carriers
 from polaron_jax.results.continuation import mobility_warnings
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Mobility, mobility_fields
-from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Precision, Run
+from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.runtime.request import Request
-from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.runtime.stopping import Goal, Report
 from polaron_jax.tolerances import CURVE_TOLERANCE
 
-_GOALS = 0.003, 0.01  # the error at which a default run ends, for a formula and for a crystal
-_MANY_ENTRIES = 512  # of a vertex, from which a formula is as costly as a crystal
-_MOST_SAMPLES = 1 << 23  # of a default run; a crystal's has an eighth
+_GOALS = 0.003, 0.01  # the error at which a default run ends, for a cheap vertex and a costly one
+_MANY_ENTRIES = 512  # of a vertex, from which a formula is costly
+_MOST_SAMPLES = 1 << 23  # of a default run; a costly one has an eighth
 _FASTEST = 1 / 2  # the carriers' mean ħ/τ, over T. Then k ℓ is 2 on a chain, and 6 in 3D.
 _MOST_PHONONS = 0.7  # in the polaron, which then has Z = 1/2
 
 
 def _caveat(request: Request, relaxation_rate: float) -> str:
-    phonons = request.phonons
+    phonons = request.preview.phonons
     causes = {
         f"the polaron holds about {phonons:.2g} phonons": phonons > _MOST_PHONONS,
         f"the mean free path nears the wavelength (ħ/τ = {relaxation_rate:.2g} T)": relaxation_rate
@@ -44,42 +44,33 @@ def answer(call: Call) -> Mobility:
     if request.grid is not None:
         raise InputError("frequency: Boltzmann's method gives the mobility at zero frequency alone")
     temperature, model = request.temperature / request.units.unit, request.model
-    is_costly = model.is_crystal or model.branches * model.orbitals**2 > _MANY_ENTRIES
-    solutions: dict[int, Solution] = {}
+    is_costly = model.is_costly or model.branches * model.orbitals**2 > _MANY_ENTRIES
     is_stranded = model.space.is_periodic and has_stranded_carriers(
-        request.cold_states, THERMAL_RANGE * temperature
+        request.preview.cold_states, THERMAL_RANGE * temperature
     )
 
-    def is_infinite(estimate: Estimate) -> bool:
-        return is_stranded or solution_of(estimate).is_infinite(call.direction)
+    @latest
+    def solution_of(so_far: Outcome) -> Solution:
+        return solve(so_far.estimate.replicas, widen(start.basis), temperature)
 
-    def solution_of(estimate: Estimate) -> Solution:
-        if run.tally.rounds not in solutions:
-            solutions[run.tally.rounds] = solve(estimate.replicas, widen(start.basis), temperature)
-        return solutions[run.tally.rounds]
+    def is_infinite(so_far: Outcome) -> bool:
+        return is_stranded or solution_of(so_far).is_infinite(call.direction)
 
-    def precision(estimate: Estimate) -> Precision:
-        mean, error, _ = solution_of(estimate).along(call.direction)
-        return Precision(abs(mean), error, 0, abs(mean))
-
-    def is_enough(estimate: Estimate) -> bool:
-        reached = precision(estimate)
-        wanted = _GOALS[is_costly] * reached.value / sampler.widening**0.5
-        return reached.error <= wanted or is_infinite(estimate)
+    def report(so_far: Outcome) -> Report:
+        mean, error, truncation = solution_of(so_far).along(call.direction)
+        useful = _GOALS[is_costly] * abs(mean)
+        return Report(abs(mean), error, truncation, useful, is_futile=is_infinite(so_far))
 
     asked = {"observable": "mobility", "method": "boltzmann", "direction": call.direction.tolist()}
-    with call.session(**asked) as session:
+    with call.request.session(**asked) as session:
         session.enter("collisions")  # not "boltzmann", whose sums are in a basis without pockets
         with session.stage(f"valleys, {request.warmth}"):
             sampler, task = set_up(request)
-        start, run = task.start, Run(sampler, task, session, f"collisions, {request.warmth}")
-        outcome = run.finish(
-            budget.or_samples(sampler.widening * _MOST_SAMPLES, 8 if is_costly else 1),
-            precision if budget.rel_error else None,
-            abandon=is_enough if budget == Budget() else None,
-        )
+        start, most = task.start, sampler.widening * _MOST_SAMPLES // (8 if is_costly else 1)
+        run = Run(sampler, task, session, f"collisions, {request.warmth}")
+        outcome = run.finish(budget, Goal(most, report))
         solution, unit, energy = (
-            solution_of(outcome.estimate),
+            solution_of(outcome),
             geometry.mobility_unit,
             request.units.unit,
         )
@@ -87,7 +78,7 @@ def answer(call: Call) -> Mobility:
         mean, error, truncation = solution.along(call.direction)
         is_uncertain = not error + truncation <= CURVE_TOLERANCE * abs(mean)
         doubts = {
-            "some carriers never scatter, so it is infinite": is_infinite(outcome.estimate),
+            "some carriers never scatter, so it is infinite": is_infinite(outcome),
             "rounding or the cut blurs its softest phonons; use 64-bit precision": is_uncertain
             and total["blurred"] > CURVE_TOLERANCE / 2 * total["branches"].sum(),
             "its basis is too poor for a rate that varies this much": is_uncertain
@@ -102,7 +93,7 @@ def answer(call: Call) -> Mobility:
         path = temperature * np.trace(solution.tensor) * carriers.sum() / total["speed"]
         caveat = _caveat(request, collisions.sum() / carriers.sum() / temperature)
         fields = mobility_fields("", unit * mean, unit * error, unit * truncation)
-        if is_infinite(outcome.estimate):
+        if is_infinite(outcome):
             fields |= dict.fromkeys(("mean", "low", "high"), math.inf)
         result = Mobility(
             **fields,

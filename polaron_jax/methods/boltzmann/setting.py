@@ -20,9 +20,9 @@ from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task
 from polaron_jax.xla.options import quick_jit
 
-_WIDTHS = 1 / 200, 1 / 25  # of the Gaussian over T, for a formula and for a crystal
+_WIDTHS = 1 / 200, 1 / 25  # of the Gaussian over T, for a cheap vertex and for a costly one
 _COLDEST = 60  # ω / T, beyond which a rate leaves float32's range
-_SHARED = 8  # collisions of each carrier in a crystal
+_SHARED = 8  # collisions of each carrier, if the vertex is costly
 _BATCH = 4096
 
 
@@ -57,7 +57,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
         return np.linalg.eigvalsh(matrices(k)) - edge
 
     edge = band_minima(matrices, dim)[0].energy if is_periodic else 0.0
-    states = request.cold_states
+    states = request.preview.cold_states
     strength = states.levels()[1].sum(1) * (states.phonon > 0)
     phonons = states.phonon[strength > 0]
     absorbed = strength[strength > 0] / np.expm1(np.minimum(phonons / temperature, 2 * _COLDEST))
@@ -83,7 +83,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
     )
     near_edge = (boxes.lowest + temperature / 2) ** (-(dim - 1) / 2)
     beyond = np.maximum(boxes.lowest - highest, 0)
-    width = max(_WIDTHS[model.is_crystal] * scale, highest / GAINS / 4)
+    width = max(_WIDTHS[model.is_costly] * scale, highest / GAINS / 4)
     return Start(
         _padded(boxes.centre, dtype),
         _padded(boxes.side, dtype),
@@ -102,7 +102,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
             parent.astype(np.int32),
             valleys.astype(dtype),
         ),
-        directed(model.source) if model.is_crystal else None,
+        directed(model.source),
     )
 
 
@@ -111,7 +111,7 @@ def set_up(request: Request) -> tuple[CollisionSampler, Task]:
         _start(request, geometry_of(request.model).steps),
         request.hamiltonian.cold,
     )
-    is_costly = model.is_crystal
+    is_costly = model.is_costly
     bytes_each = 4096 * request.batch.itemsize * (1 + 16 * is_costly)
     width = request.batch._replace(cost=1).width(
         bytes_each, 1024 if is_costly else 2048, 2**19, "of collisions"

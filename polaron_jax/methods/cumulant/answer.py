@@ -15,9 +15,10 @@ from polaron_jax.probing.extent import extent
 from polaron_jax.randomness import Purpose
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
-from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Outcome, Precision, Run
+from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.runtime.request import Request
+from polaron_jax.runtime.stopping import Goal, Report
 from polaron_jax.sampling.base import Task
 from polaron_jax.sampling.batches import power_of_two
 from polaron_jax.sampling.estimates import Estimate
@@ -26,7 +27,7 @@ from polaron_jax.tolerances import CURVE_TOLERANCE
 _FINENESS = 8  # bins in η
 _BINS = 1 << 10, 1 << 14  # the fewest and the most
 _GOAL = 0.003  # of the summed error, at which a default run ends
-_MOST_SAMPLES = 1 << 24, 1 << 20  # of a default run, for a formula and for a crystal
+_MOST_SAMPLES = 1 << 24  # of a default run
 _WIDEST_FOURTH = 1024  # times η: the range of energies up to which the fourth order is affordable
 _MOST_PHONONS = 1  # beyond which the satellites of a moving polaron are misplaced
 
@@ -37,11 +38,14 @@ def set_up(call: Call) -> tuple[LineSampler, Task, Transform]:
         call.request.hamiltonian,
         float(call.eta) / call.request.units.unit,
     )
-    (energies, vectors), span = np.linalg.eigh(request.one_phonon.bare), extent(request.one_phonon)
+    (energies, vectors), span = (
+        np.linalg.eigh(request.preview.one_phonon.bare),
+        extent(request.preview.one_phonon),
+    )
     reach = 2 * (span.high - span.low) + 32 * eta
     bins = power_of_two(4 * _FINENESS * reach / eta, *_BINS)
     transform = Transform(energies, 2 * reach / bins, eta)
-    on_cpu = 2048 if not request.model.is_crystal else 512
+    on_cpu = 2048 // min(request.model.cost, 4)
     width = request.batch._replace(cost=1).width(
         4096 * request.model.cost, on_cpu, 2**20, "of lines"
     )
@@ -62,23 +66,16 @@ def answer(call: Call) -> Spectrum:
     request, budget, grid = call.request, call.budget, call.request.grid
     (sampler, task, transform), frequency = set_up(call), request.units.inward(grid.ravel())
 
-    def precision(estimate: Estimate) -> Precision:
-        replicas = transform.replicas(estimate, frequency[:: 1 + len(frequency) // 256])
+    def report(so_far: Outcome) -> Report:
+        replicas = transform.replicas(so_far.estimate, frequency[:: 1 + len(frequency) // 256])
         size = np.abs(replicas.mean(0)).sum()
-        return Precision(size, standard_error(replicas, 0).sum(), 0, size)
-
-    def is_enough(estimate: Estimate) -> bool:
-        reached = precision(estimate)
-        return reached.error <= _GOAL * reached.value / sampler.widening**0.5
+        return Report(size, standard_error(replicas, 0).sum(), useful=_GOAL * size)
 
     asked = {"eta": float(call.eta), "frequency": grid.ravel().tolist(), "method": "cumulant"}
-    with call.session(observable="spectrum", **asked) as session:
+    with call.request.session(observable="spectrum", **asked) as session:
         session.enter("cumulant")
-        outcome = Run(sampler, task, session, f"cumulant, {request.where}").finish(
-            budget.or_samples(sampler.widening * _MOST_SAMPLES[request.model.is_crystal]),
-            precision if budget.rel_error else None,
-            abandon=is_enough if budget == Budget() else None,
-        )
+        goal = Goal(sampler.widening * _MOST_SAMPLES // min(request.model.cost, 16), report)
+        outcome = Run(sampler, task, session, f"cumulant, {request.where}").finish(budget, goal)
         omitted = (
             None
             if outcome.interrupted
@@ -118,10 +115,10 @@ def _caveat(request: Request, result: Spectrum, omitted: np.ndarray | None) -> s
         return f"{rough}: its fourth order would change it by {share:.0%}" * bool(
             share > CURVE_TOLERANCE
         )
-    phonons = max(request.phonons, request.one_phonon.rough_phonons())
+    phonons = max(request.preview.phonons, request.preview.one_phonon.rough_phonons())
     return (
         f"{rough}: with about {phonons:.2g} phonons in the polaron, its satellites are misplaced"
-    ) * bool(phonons > _MOST_PHONONS and np.ptp(request.one_phonon.levels()[0]) > 0)
+    ) * bool(phonons > _MOST_PHONONS and np.ptp(request.preview.one_phonon.levels()[0]) > 0)
 
 
 def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum:
@@ -133,7 +130,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
     )
     frequency, (energies, vectors) = (
         units.inward(grid.ravel()),
-        np.linalg.eigh(request.one_phonon.bare),
+        np.linalg.eigh(request.preview.one_phonon.bare),
     )
     green = transform.jackknifed(estimate, frequency)
     values, truncation = spectral(green), transform.truncation(estimate.mean, frequency)
@@ -145,7 +142,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
     sigma = np.einsum("an,swn,bn->swab", vectors, by_band, vectors.conj())
     shift, by_cut = 0.0, np.zeros_like(truncation)
     if flexural.is_warm_sheet(request.model, request.temperature):
-        shift = flexural.shift_by_halving(request.one_phonon, units.unit, transform.eta)
+        shift = flexural.shift_by_halving(request.preview.one_phonon, units.unit, transform.eta)
         cut, halved = (transform.green(estimate.mean[None], frequency + x) for x in (0, shift))
         by_cut = np.abs(spectral(halved) - spectral(cut))[0]
     truncation = truncation + by_cut
@@ -175,7 +172,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
         frequency=grid[()],
         eta=float(call.eta),
         temperature=float(request.temperature),
-        p=call.momentum,
+        p=call.request.p,
         bare_energies=units.outward(energies),
         peak=float(units.outward(line.peak)),
         width=units.unit * line.width,
@@ -189,7 +186,7 @@ def _as_spectrum(call: Call, transform: Transform, outcome: Outcome) -> Spectrum
 
 def _line(call: Call, transform: Transform, estimate: Estimate) -> Line:
     """Near the lowest band's energy at second order."""
-    lines, states = estimate.mean[0], call.request.one_phonon
+    lines, states = estimate.mean[0], call.request.preview.one_phonon
     gaps = transform.spacing * (np.arange(len(lines) - 2) - (len(lines) - 3) / 2)
     resolvent = lines[:-2] @ (1 / (gaps + 1j * transform.eta / 2))
 

@@ -19,8 +19,10 @@ from polaron_jax.methods.dynamics.work import guessed_work, work_of
 from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import highest_of_hosts
-from polaron_jax.runtime.driver import Outcome, Precision, Run
+from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.runtime.session import Interrupted, Session
+from polaron_jax.runtime.stopping import Goal, Report
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.tolerances import CURVE_TOLERANCE
 
@@ -86,7 +88,7 @@ class Ladder:
             rung = _Rung(self, plan, wish)
             outcome = rung.run(session, f"{label}, stage {next(stages)} ({plan})", budget)
             finish = Finish(plan, outcome, rung.reading(outcome.estimate))
-            larger = rung.larger(outcome.estimate)
+            larger = rung.larger(outcome)
             if larger == wish or outcome.interrupted:
                 return finish
             if budget.seconds:
@@ -105,34 +107,32 @@ class _Rung:
         self.round_seconds = work_of(plan.sampler, self.start) / ladder.second
 
     def run(self, session: Session, label: str, budget: Budget) -> Outcome:
-        sampler, is_default = self.plan.sampler, budget == Budget()
+        sampler = self.plan.sampler
         task = self.ladder.call.request.bare_task(Purpose.DYNAMICS, 0, self.start)
-        self.driver = Run(sampler, task, session, label)
-
-        def precision(estimate: Estimate) -> Precision:
-            reading = self.reading(estimate)
-            size = np.abs(reading.mean).sum()
-            return Precision(size, reading.error.sum(), 0, size)
-
-        def is_over(estimate: Estimate) -> bool:
-            reading, spent = self.reading(estimate), self.driver.tally.rounds * self.round_seconds
-            is_enough = (
-                reading.share(reading.error) <= _goal(spent)
-                and not estimate.failures[Failure.FEW_HEAVY]
-            )
-            return (is_default and is_enough) or self.larger(estimate) != self.wish
-
         most = sampler.samples_per_round * math.ceil(_LONGEST_RUN / self.round_seconds)
-        budget = budget.or_samples(most) if sampler.is_sampled else Budget(samples=1)
-        return self.driver.finish(budget, precision, abandon=is_over)
+        goal = Goal(most, self._report, may_be_futile=True)
+        budget = budget if sampler.is_sampled else Budget(samples=1)
+        return Run(sampler, task, session, label).finish(budget, goal)
+
+    def _report(self, so_far: Outcome) -> Report:
+        reading = self.reading(so_far.estimate)
+        size = np.abs(reading.mean).sum()
+        return Report(
+            size,
+            reading.error.sum(),
+            reading.truncation().sum(),
+            useful=_goal(so_far.rounds * self.round_seconds) * size,
+            is_early=bool(so_far.estimate.failures[Failure.FEW_HEAVY]),
+            is_futile=self.larger(so_far) != self.wish,
+        )
 
     def reading(self, estimate: Estimate) -> Reading:
         return self.ladder.reader(estimate, self.plan)
 
-    def larger(self, estimate: Estimate) -> Wish:
+    def larger(self, so_far: Outcome) -> Wish:
         """Mends the causes that stand clear of their noise, the largest first, while it can pay."""
-        reading, wish, seconds = self.reading(estimate), self.wish, self.round_seconds
-        if self.driver.tally.rounds.bit_count() > 1:  # so that a resumed run decides alike
+        reading, wish, seconds = self.reading(so_far.estimate), self.wish, self.round_seconds
+        if int(so_far.rounds).bit_count() > 1:  # so that a resumed run decides alike
             return wish
         shares = Causes(*map(reading.share, reading.causes(errors=2.5)))._asdict()
         is_finer = (

@@ -21,7 +21,7 @@ from polaron_jax.probing.table_lattice import traced_lattice
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import Purpose
 from polaron_jax.sampling.estimates import Estimate
-from polaron_jax.sampling.traced import run_traced
+from polaron_jax.sampling.whole_run import run_traced
 from polaron_jax.xla.precision import all_digits
 
 _TRACED_ROUNDS = 4  # by default
@@ -51,27 +51,29 @@ class Observable(NamedTuple):
 def question_of(call: Call, direction: np.ndarray | None) -> Question:
     request, unit = call.request, call.request.units.unit
     try:
-        lattice = request.lattice.hermitian
+        lattice = request.preview.lattice.hermitian
         lattice.check_grid()
         _ = lattice.hops, lattice.couplings
     except InputError as error:
         raise TooCostly(f"cannot take this model: {error}") from error
+    is_quantum = not request.model.is_long_ranged  # or else its clouds would not fit
     return Question(
         lattice,
         float(request.temperature) / unit,
         float(call.eta or 0) / unit,
         np.asarray(request.momentum, float) * (direction is None),  # a trace has no twist
         direction,
-        np.full(request.model.branches, not request.model.is_crystal),  # whose clouds would not fit
-        request.is_warm or request.model.is_crystal,
+        np.full(request.model.branches, is_quantum),
+        request.is_warm or not is_quantum,
         request.dtype,
     )
 
 
 def run(call: Call, observable: Observable) -> Any:
     if call.request.traced or call.sizes is not None:
-        if call.request.model.is_crystal:
-            raise InputError("a crystal from EPW takes no sizes, and cannot be traced in real time")
+        if call.request.model.is_long_ranged:
+            name = type(call.request.model).__name__
+            raise InputError(f"a {name} takes no sizes, and cannot be traced in real time")
         with all_digits():
             return _with_given_sizes(call, observable)
     request, units, question = (
@@ -82,7 +84,7 @@ def run(call: Call, observable: Observable) -> Any:
     ladder = Ladder(
         call, question, lambda e, plan: observable.headline(Found(question, units, plan, e))
     )
-    with call.session(method="dynamics", **observable.asked()) as session:
+    with call.request.session(method="dynamics", **observable.asked()) as session:
         plan, outcome, reading = ladder.climb(session, observable.name)
         failed = (
             text for text, applies in doubts(outcome.estimate, reading, np).items() if applies
@@ -116,7 +118,7 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
         request.checked, Scale(*(jnp.asarray(x, request.dtype) for x in (units.unit, units.zero)))
     )
     assert isinstance(first.lattice, FormulaLattice)
-    lattice = traced_lattice(model, request.geometry).placed_like(first.lattice)
+    lattice = traced_lattice(model, request.preview.geometry).placed_like(first.lattice)
     question = replace(
         first,
         lattice=lattice,
@@ -127,9 +129,9 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
     )
     sampler = plan.sampler
     rounds = -(-(call.budget.samples or 0) // sampler.samples_per_round) or _TRACED_ROUNDS
-    rounds = rounds if sampler.is_sampled else 1
+    samples = (rounds if sampler.is_sampled else 1) * sampler.samples_per_round
     task = request.bare_task(Purpose.DYNAMICS, 0, plan.start(question))
-    found = Found(question, units, plan, run_traced(sampler, task, 0, rounds))
+    found = Found(question, units, plan, run_traced(sampler, task, samples))
     reading = observable.headline(found)
     failures = [
         *doubts(found.estimate, reading, jnp).values(),
@@ -139,7 +141,7 @@ def _with_given_sizes(call: Call, observable: Observable) -> Any:
         found,
         reading,
         converged=~jnp.stack(failures).any(),
-        samples=rounds * sampler.samples_per_round,
+        samples=samples,
         warnings=(),
         **call.provenance(None),
     )

@@ -109,7 +109,7 @@ def _as_spectrum(call: Call, found: Found, reading: Reading, **shared: Any) -> S
         frequency=grid[()],
         eta=call.eta * 1.0,
         temperature=call.request.temperature * 1.0,
-        p=call.momentum,
+        p=call.request.p,
         bare_energies=units.outward(xp.linalg.eigvalsh(question.bare)),
         peak=units.outward(line.peak),
         width=units.unit * line.width,

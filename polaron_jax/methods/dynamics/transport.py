@@ -12,7 +12,7 @@ from polaron_jax.methods.dynamics.reading import Reading, read
 from polaron_jax.methods.dynamics.running import Found, Observable, question_of, run
 from polaron_jax.methods.dynamics.tables import STILL
 from polaron_jax.results.types import Mobility, mobility_fields
-from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.sampling.estimates import Estimate
 
 
@@ -32,7 +32,7 @@ def answer(call: Call) -> Mobility:
 
     where = "" if request.traced else f" at {request.warmth}"
     headline = partial(_conductivity, np.zeros(1))
-    result = partial(_as_mobility, call, request.geometry.mobility_unit)
+    result = partial(_as_mobility, call, request.preview.geometry.mobility_unit)
     return run(call, Observable(f"mobility{where}", asked, call.direction, headline, result))
 
 

@@ -30,6 +30,7 @@ from polaron_jax.xla.fusion import stored
 
 STRETCH = 4  # steps between two resamplings
 BINS = 8  # of the time, for the sums
+MOST_STRETCHES = 32  # in a bin: a projection of 1,024 steps
 REPLAY_EVERY = 8  # rounds
 _BYTES_IN_CACHE = 1 << 19
 

@@ -41,6 +41,14 @@ class Setting(NamedTuple):
     step_bias: float
     whole: Supercell  # with every term of the vertex
 
+    @property
+    def orbital(self) -> np.ndarray:
+        """The guide's part without phonons."""
+        waves, shifts, _ = self.guide
+        counts = (shifts**2).sum((0, 1))
+        vector = waves.sum(0) @ np.exp((counts.min() - counts) / 2)
+        return vector / np.linalg.norm(vector)
+
 
 def staircase_bias(cell: Supercell, depth: float, step: float) -> float:
     """What holding the field fixed for a step changes in the second order.

@@ -1,16 +1,15 @@
 """From finite lattices, and a vertex without its weakest terms, to the model itself."""
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from polaron_jax.methods.field.setting import Setting
-from polaron_jax.methods.problem import Parts, Problem
+from polaron_jax.methods.finding import Parts, changed
+from polaron_jax.methods.problem import Problem
 from polaron_jax.probing.lattice import Lattice, Shape
 from polaron_jax.probing.localisation import local_minima, relax
-from polaron_jax.results.types import Resummed
 
 _LADDERS = {
     1: (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128),
@@ -50,7 +49,7 @@ class Ladder:
         errors = np.maximum.accumulate(np.abs(shifts - shifts[-1])[::-1])[::-1] + beyond
         errors /= abs(shifts[-1]) or 1
         is_long_ranged = errors[-1] > _LONG_RANGE and not problem.request.staged
-        if is_long_ranged and (limit := problem.request.adiabatic).localised:
+        if is_long_ranged and (limit := problem.request.preview.adiabatic).localised:
             # A dipole's 1 / L is all in the adiabatic energy, and the rest falls with the volume.
             self.limit, errors = limit, np.array(sizes, float) ** -lattice.dim
             first = sum(size < min(limit.rungs) for size in sizes) - 1
@@ -78,7 +77,7 @@ class Ladder:
             return Correction(change, 0, truncation + abs(change) + (np.inf if self.limit else 0))
         pruned = relax(cell, state.wave)
         truncation += _UNCORRECTED * abs(state.energy - pruned.energy)
-        goal: Any = self.limit or state
+        goal = self.limit or state
         truncation += self.limit.truncation if self.limit else 0
         return Correction(goal.energy - pruned.energy, goal.phonons - pruned.phonons, truncation)
 
@@ -89,21 +88,16 @@ def corrected(parts: Parts, correction: Correction) -> Parts:
     factor = math.exp(-correction.phonons)
     return Parts._make(
         [
-            _changed(energy, 1, correction.energy, correction.truncation),
+            changed(energy, 1, correction.energy, correction.truncation),
             *(
-                _changed(x, factor, 0, abs(x.mean * (1 - factor)) * min(factor, 1) / 2)
+                changed(x, factor, 0, abs(x.mean * (1 - factor)) * min(factor, 1) / 2)
                 for x in (weight, curvature)
             ),
-            _changed(phonons, 1, correction.phonons, 0),
+            changed(phonons, 1, correction.phonons, 0),
         ]
     )
 
 
-def _changed(part: Resummed, factor: float, shift: float, truncation: float) -> Resummed:
-    moved = {name: factor * getattr(part, name) + shift for name in ("mean", "replicas")}
-    return replace(part, **moved, truncation=part.truncation + truncation)
-
-
 def with_size_error(parts: Parts, smaller: Parts, ratio: float) -> Parts:
     pairs = zip(parts, smaller, strict=True)
-    return Parts(*(_changed(x, 1, 0, ratio * abs(x.mean - other.mean)) for x, other in pairs))
+    return Parts(*(changed(x, 1, 0, ratio * abs(x.mean - other.mean)) for x, other in pairs))

@@ -17,9 +17,9 @@ from polaron_jax.methods.path.sampler import TRAJECTORIES, choose_path
 from polaron_jax.randomness import Purpose
 from polaron_jax.results.continuation import continued, mobility_warnings, narrowing
 from polaron_jax.results.types import Mobility
-from polaron_jax.runtime.budget import Budget
-from polaron_jax.runtime.driver import Outcome, Precision, Run
-from polaron_jax.sampling.estimates import Estimate
+from polaron_jax.runtime.driver import Run
+from polaron_jax.runtime.outcome import Outcome
+from polaron_jax.runtime.stopping import Goal, Report
 from polaron_jax.tolerances import ENERGY_TOLERANCE
 
 _COLDEST = 500  # ω / T, beyond which Boltzmann's mobility leaves the floating-point range
@@ -47,23 +47,20 @@ def answer(call: Call) -> Mobility:
 
     most = sampler.widening * default_trajectories(start)
 
-    def found(estimate: Estimate) -> Correlator:
-        return correlator_of(estimate, start, run.tally.rounds * run.per_round // TRAJECTORIES)
+    def found(so_far: Outcome) -> Correlator:
+        return correlator_of(so_far.estimate, start, int(so_far.samples) // TRAJECTORIES)
 
-    def precision(estimate: Estimate) -> Precision:
-        first = found(estimate)
-        return Precision(first.mean[0], first.error[0], first.rounding[0], first.mean[0])
-
-    def is_enough(estimate: Estimate) -> bool:
-        first = found(estimate)
-        wanted = _ENOUGH * first.mean[0] / run.sampler.widening**0.5
-        if any(estimate.failures.values()) or not first.error[0] < wanted:
-            return False
-        longer = most / (run.tally.rounds * run.per_round)
+    def report(so_far: Outcome) -> Report:
+        first = found(so_far)
         data = matsubara[: len(first.mean)], first.mean, first.covariance, first.truncation
-        return narrowing(prior, *data, longer) < _WORTHWHILE
+        is_early, useful = any(so_far.estimate.failures.values()), _ENOUGH * first.mean[0]
+        if not (is_early or budget.rel_error) and first.error[0] < useful:
+            is_early = narrowing(prior, *data, most / so_far.samples) >= _WORTHWHILE
+        return Report(
+            first.mean[0], first.error[0], 0, useful, first.rounding[0], is_early=is_early
+        )
 
-    with call.session(observable="mobility", direction=vector.tolist()) as session:
+    with call.request.session(observable="mobility", direction=vector.tolist()) as session:
         session.enter("mobility")
         run = Run(
             sampler,
@@ -71,12 +68,8 @@ def answer(call: Call) -> Mobility:
             session,
             f"mobility, {request.warmth}",
         )
-        outcome = run.finish(
-            budget.or_samples(most),
-            precision,
-            abandon=is_enough if budget == Budget() else None,
-        )
-        correlator = found(outcome.estimate)
+        outcome = run.finish(budget, Goal(most, report))
+        correlator = found(outcome)
         matsubara = matsubara[: len(correlator.mean)]
         fields, doubt = continued(
             prior, matsubara, correlator.mean, correlator.covariance, correlator.truncation, grid

@@ -12,6 +12,7 @@ from polaron_jax.methods.problem import Problem
 from polaron_jax.models.base import Model
 from polaron_jax.models.scalar import Outline
 from polaron_jax.probing.one_phonon import OnePhonon
+from polaron_jax.xla.host import on_host
 
 _QUADRATURE = 5e-3  # the relative error of Σ from the states with one phonon
 
@@ -44,8 +45,14 @@ def observed(orbitals: Orbitals | None, count: Array, values: Array) -> Array:
     return sum(totals[..., a] * entry for a, entry in enumerate(orbitals.vector))  # type: ignore[return-value]
 
 
-def orbitals_for(problem: Problem, states: OnePhonon) -> Orbitals:
-    """The lowest state at second order, if the coupling lifts a degeneracy or reorders bands."""
+def orbitals_of(problem: Problem) -> Orbitals:
+    states = problem.request.preview.one_phonon
+    square = np.zeros(states.bare.shape, np.result_type(states.electron.dtype, states.vertex.dtype))
+    return on_host(_lowest_state, Orbitals(square[0], square, 0.0, False), problem, states)
+
+
+def _lowest_state(problem: Problem, states: OnePhonon) -> Orbitals:
+    """That at second order, if the coupling lifts a degeneracy or reorders bands."""
     electron, count = np.linalg.eigvalsh(states.electron), len(states.bare)
     quantum = np.abs(states.phonon).mean()
     pivot = min(electron.min(), problem.band.energy) - quantum

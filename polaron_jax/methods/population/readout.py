@@ -1,14 +1,19 @@
 """What a population's estimate says of the polaron, and how far to trust it."""
 
-from typing import Any
+import math
 
 import numpy as np
 
 from polaron_jax.failures import Failure
-from polaron_jax.methods.lags import SEEN, at_last_lag, mass_from, memory, unsettled
+from polaron_jax.methods.finding import Parts, Verdict, report_on, verdict_of
+from polaron_jax.methods.lags import SEEN, at_last_lag, mass_from, memory, unsettled, useful
 from polaron_jax.methods.population.estimator import by_channel
-from polaron_jax.methods.problem import Parts, Problem
+from polaron_jax.methods.population.pilot import PilotReport
+from polaron_jax.methods.problem import Problem
+from polaron_jax.models.base import Model
 from polaron_jax.results.types import Resummed
+from polaron_jax.runtime.outcome import Outcome
+from polaron_jax.runtime.stopping import Report
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.tolerances import ENERGY_TOLERANCE
 
@@ -17,8 +22,7 @@ _BLOCKED_SAFETY = 3.0  # the guide misjudges the rare crowded walkers by up to t
 _LOWEST_SIGN, _SIGN_NOISE = 0.1, 2  # the second, over the root of the amplitudes that are summed
 _OLD_SHARE = 0.25  # of the walkers; soft phonons alone stay well below it
 _UNBOUND_SHARE, _LONG_WINDOW = 0.6, 512  # together, they show that no window will be enough
-
-
+SHORTEST = 2**21  # steps; a shorter run may have a small error only by missing rare states
 _RAREST_VISIT = 3e-7  # a Z below this may never be met, so it is the least error of a tiny Z
 
 
@@ -27,7 +31,58 @@ def lowest_sign(problem: Problem, lanes: int) -> float:
     return min(_SIGN_NOISE / (lanes * problem.request.hamiltonian.orbitals) ** 0.5, _LOWEST_SIGN)
 
 
-def parts(estimate: Estimate, trial_energy: float, problem: Problem) -> Parts:
+def has_rare_returns(model: Model) -> bool:
+    """On a finite lattice, two phonons of a long-ranged vertex may take the electron right back to
+    the edge, which multiplies one walker's weight by up to forty."""
+    return model.is_long_ranged and bool(model.space.sites)
+
+
+def judge(
+    problem: Problem,
+    found: Outcome,
+    slots: int,
+    lanes: int,
+    pilots: tuple[PilotReport, PilotReport],
+) -> Verdict:
+    problem, parts, doubts = _read(problem, found, slots, lanes)
+    doubts += _rivalry(*pilots, parts.energy)
+    if not doubts and has_rare_returns(problem.request.model) and found.samples < SHORTEST:
+        doubts = [f"on this finite lattice, an error from under {SHORTEST:,} samples is unsafe"]
+    sign = float(by_channel(found.estimate.mean).sign[0])
+    return verdict_of(problem, None if Failure.NO_POLE in doubts else parts, doubts, sign)
+
+
+def report(problem: Problem, so_far: Outcome, slots: int, lanes: int) -> Report:
+    problem, parts, doubts = _read(problem, so_far, slots, lanes)
+    wanted = useful(parts, problem, so_far.settings.scales.phonon)
+    return report_on(problem, parts, wanted)._replace(is_early=bool(doubts))
+
+
+def _read(
+    problem: Problem, found: Outcome, slots: int, lanes: int
+) -> tuple[Problem, Parts, list[str]]:
+    """With the bare band of the walkers' orbital."""
+    if orbitals := found.settings.orbitals:
+        problem = problem.following(orbitals.vector)
+    parts = _parts(found.estimate, float(found.settings.energy), problem)
+    checks = _checks(found.estimate, parts, problem, slots, lanes)
+    doubts = [cause for cause, failed in checks.items() if failed][:1]
+    return problem, parts, doubts + problem.against_bound(parts.energy)
+
+
+def _rivalry(found: PilotReport, other: PilotReport, energy: Resummed) -> list[str]:
+    """A doubt, if the other start stayed in a basin of its own that is about as deep."""
+    counts = sorted([float(found.phonons), float(other.phonons)])
+    apart = math.sqrt(counts[1]) - math.sqrt(counts[0]) > 1  # by two of Poisson's widths
+    if not apart or other.energy - 4 * other.error > energy.mean + 4 * energy.error:
+        return []
+    return [
+        f"a large and a small polaron, with about {counts[0]:.2g} and {counts[1]:.3g} open lines, "
+        "have the same energy within the pilots' errors"
+    ]
+
+
+def _parts(estimate: Estimate, trial_energy: float, problem: Problem) -> Parts:
     found, orders = by_channel(estimate.replicas), problem.request.order // 2
     blocked = _BLOCKED_SAFETY * np.abs(found.blocked[:, -1].mean())
     binding = problem.band.energy - trial_energy
@@ -65,9 +120,9 @@ def shortcomings(
     return bool(crowded), bool(forgetful and not unbound)
 
 
-def checks(
+def _checks(
     estimate: Estimate, found: Parts, problem: Problem, slots: int, lanes: int
-) -> dict[str, Any]:
+) -> dict[str, bool]:
     """Whether each check failed. The first that did is the likely cause of the others."""
     mean = by_channel(estimate.mean)
     energy = found.energy

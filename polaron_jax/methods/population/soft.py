@@ -5,16 +5,17 @@ without any, and outgrows them. With any band, those lines give the weights a lo
 """
 
 import math
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from polaron_jax.checks import widen
-from polaron_jax.methods.problem import Finding, Parts, Problem
+from polaron_jax.methods.finding import Parts, Verdict, changed, verdict_of
+from polaron_jax.methods.problem import Problem
 from polaron_jax.probing.one_phonon import one_phonon
+from polaron_jax.runtime.preview import evaluated
+from polaron_jax.runtime.session import Session
 from polaron_jax.tolerances import ENERGY_TOLERANCE
-from polaron_jax.xla.options import quick_jit
 
 _LEAST = 0.6  # meV; softer modes are always among them
 _SHARE = 0.01  # of a weakly coupled crystal's second order, which they may hold
@@ -28,37 +29,33 @@ class SoftModes(NamedTuple):
     slow: float = 0.0  # of that energy, from states that lie within the binding of the edge
 
 
-def without_soft_modes(problem: Problem) -> tuple[Problem, SoftModes]:
-    request = problem.request
-    if not request.model.is_crystal or request.model.space.sites or request.staged:
+def without_soft_modes(problem: Problem, session: Session) -> tuple[Problem, SoftModes]:
+    request, source = problem.request, problem.request.hamiltonian.source
+    cut = _LEAST / request.units.unit
+    if request.staged or request.model.space.sites or source.cut_at(cut) is None:
         return problem, SoftModes()
-    states, cut = request.one_phonon, _LEAST / request.units.unit
-    if not problem.is_at_crystals_edge:  # where these phonons are real, the edge's value stands in
-        edge = request.hamiltonian.source.edge  # type: ignore[attr-defined]
-        states = widen(quick_jit(one_phonon, 0)(request.hamiltonian, edge))
+    states = request.preview.one_phonon
+    if not problem.is_at_edge:  # where these phonons are real, the edge's value stands in
+        states = widen(evaluated(one_phonon, request.hamiltonian, source.edge))  # type: ignore[attr-defined]
     phonon, (energy, count) = states.phonon, states.second_order()
-    if request.is_weak_crystal and problem.is_at_crystals_edge:
-        share = np.quantile(phonon, _SHARE, weights=-energy, method="inverted_cdf")
-        cut = max(cut, min(share, -_SOFTEST * energy.sum()))
+    if request.preview.is_costly_and_weak and problem.is_at_edge:
+        share = session.recall("soft-share", _SHARE)
+        stiffest = np.quantile(phonon, share, weights=-energy, method="inverted_cdf")
+        cut = max(cut, min(stiffest, -_SOFTEST * energy.sum()))
     cut = request.dtype.type(cut)
-    tables: Any = request.hamiltonian.source
-    request = request.with_source(tables.cut_at(cut))
+    request = request.with_source(source.cut_at(cut))  # type: ignore[arg-type]
     slow = np.minimum(-energy, -energy.sum() * count)
     return problem._replace(request=request), SoftModes(
         *(x[phonon <= cut].sum() for x in (energy, count, slow))
     )
 
 
-def with_soft_modes(problem: Problem, finding: Finding, soft: SoftModes) -> Finding:
+def with_soft_modes(problem: Problem, verdict: Verdict, soft: SoftModes) -> Verdict:
     """A slow one acts on the polaron, not on the bare carrier, which changes it by up to 1/Z."""
     if not soft.energy:
-        return finding
-    energy, weight, mass, phonons = finding.parts
+        return verdict
+    energy, weight, mass, phonons = verdict.parts
     unknown, kept = max(1 / weight.mean - 1, _QUADRATURE), math.exp(-soft.phonons)
-
-    def changed(part: Any, factor: float, shift: float, truncation: float) -> Any:
-        moved = {name: factor * getattr(part, name) + shift for name in ("mean", "replicas")}
-        return replace(part, **moved, truncation=part.truncation + abs(truncation))
 
     energy = changed(energy, 1, soft.energy, unknown * soft.slow - _QUADRATURE * soft.energy)
     parts = Parts(
@@ -76,5 +73,5 @@ def with_soft_modes(problem: Problem, finding: Finding, soft: SoftModes) -> Find
             energy.error + energy.truncation > allowed
         ),
     }
-    doubts = finding.doubts or [cause for cause, failed in checks.items() if failed][:1]
-    return finding._replace(parts=parts, doubts=doubts)
+    doubts = verdict.doubts or [cause for cause, failed in checks.items() if failed][:1]
+    return verdict_of(problem._replace(band=verdict.band), parts, doubts, verdict.sign)

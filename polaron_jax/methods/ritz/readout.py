@@ -12,13 +12,12 @@ from polaron_jax.methods.ritz.solve import Solution, solve, spectral
 from polaron_jax.probing.one_phonon import OnePhonon
 from polaron_jax.results.statistics import pseudo_values, standard_error
 from polaron_jax.results.types import Spectrum
-from polaron_jax.runtime.driver import Outcome
+from polaron_jax.runtime.outcome import Outcome
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Task, vertex_unit
 from polaron_jax.sampling.estimates import Estimate
 from polaron_jax.tolerances import CURVE_TOLERANCE
 
-_USEFUL_ERRORS = 5e-4, 5e-3  # the least and the most at which a default run stops
 _VISIBLE_WEIGHT = 2e-3  # of the lowest pole
 _FEW_PHONONS = 0.5
 _MOST_PHONONS = 3  # at second order, beyond which no order that is allowed will do
@@ -39,13 +38,6 @@ def spectral_values(states: OnePhonon, z: np.ndarray, solution: Solution) -> tup
     mean = spectral(states.bare, z, solution.sigma)
     replicas = pseudo_values(mean, spectral(states.bare, z, solution.left_out))
     return mean, replicas, standard_error(replicas, 0)
-
-
-def is_sampled_enough(states: OnePhonon, z: np.ndarray, solution: Solution) -> bool:
-    """Whether a default run may stop, since more samples would hardly lower the miss."""
-    mean, _, error = spectral_values(states, z, solution)
-    truncation = (solution.by_order + solution.by_basis).sum() / mean.sum()
-    return bool(error.sum() / mean.sum() <= np.clip(truncation / 4, *_USEFUL_ERRORS))
 
 
 def lowest_pole(states: OnePhonon, solution: Solution) -> float:
@@ -140,7 +132,7 @@ def as_spectrum(
         frequency=request.grid[()],
         eta=eta,
         temperature=float(request.temperature),
-        p=np.ravel(np.asarray(request.p, float)),
+        p=request.p,
         bare_energies=units.outward(np.linalg.eigvalsh(states.bare)),
         peak=float(units.outward(line.peak)),
         width=units.unit * line.width,

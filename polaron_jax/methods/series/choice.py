@@ -2,23 +2,21 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from polaron_jax.arrays import Numbers
-from polaron_jax.evaluate.graph import Graph
+from polaron_jax.evaluate.graph import Graph, from_pairings, whole_order
 from polaron_jax.methods.series.derivatives import DerivativeSampler
 from polaron_jax.methods.series.frequency import FrequencySampler
-from polaron_jax.methods.series.integrated import TimeSampler
+from polaron_jax.methods.series.integrated import PointSampler, TimeSampler
+from polaron_jax.models.base import has_complex_vertex
 from polaron_jax.probing.lowering import smooth_width
 from polaron_jax.probing.phases import phase_drops_out
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.batches import Batch, power_of_two
-from polaron_jax.sampling.diagrams import DiagramSampler
 from polaron_jax.sampling.flow import CONTINUUM_ORDER
 from polaron_jax.sampling.lattices import CHAIN_GENERATORS
 
@@ -26,23 +24,35 @@ _GROUP_SIZE = 16  # times that share a contour
 _GROUP_SPAN = 1.1  # log(longest / shortest time) × √order, over which a saddle still serves
 
 
+def graph_of(request: Request, lower_orders: bool = False) -> Graph:
+    if request.diagrams is None:
+        return whole_order(request.order, lower_orders)
+    return from_pairings(request.diagrams)
+
+
+def is_real(request: Request, graph: Graph) -> bool:
+    """Whether the sum of the graph's diagrams is known to be real."""
+    is_mirrored = graph.mirror_symmetric and request.hamiltonian.orbitals == 1
+    return is_mirrored or not has_complex_vertex(request.hamiltonian, request.momentum)
+
+
 def sampler_for(
     request: Request, kind: str, grid: Numbers, distance: float | None = None, is_long: bool = False
-) -> DiagramSampler:
+) -> PointSampler:
     """`kind` is "integrated", "frequency" or "derivatives".
 
     `distance`, if it is known, is that of the grid from the continuum, or 1 / τ.
     """
-    graph, model = request.graph(lower_orders=kind != "integrated"), request.hamiltonian
-    real = request.is_real(graph) and not jnp.iscomplexobj(grid)
+    graph, model = graph_of(request, lower_orders=kind != "integrated"), request.hamiltonian
+    real = is_real(request, graph) and not jnp.iscomplexobj(grid)
     smooth = chain_rule = dephased = False
     if distance is not None and (sharpness := _sharpness(request, distance)) is not None:
-        survey = request.survey
+        survey = request.preview.survey
         is_simple = not model.vertex_depends_on_k and bool(survey.bare <= survey.threshold)
         smooth = lattice_rule_wins(kind, graph.lines * model.dim, sharpness, is_simple)
         chain_rule = is_long and not smooth and chain_rule_wins(graph.lines, model.dim, sharpness)
         dephased = graph.mirror_symmetric and phase_drops_out(*request.frozen)
-    sampler: Any = choose_points(
+    sampler = choose_points(
         kind, graph, real, len(grid), model.orbitals, request.batch, smooth, chain_rule
     )
     return replace(sampler, dephased=dephased)
@@ -57,7 +67,7 @@ def choose_points(
     batch: Batch,
     smooth: bool = False,
     chain_rule: bool = False,
-) -> DiagramSampler:
+) -> PointSampler:
     tables = graph.table_rows
     if kind == "derivatives":
         tables = 3 * tables + 15 * grid_size * graph.lines
@@ -80,7 +90,7 @@ def _sharpness(request: Request, distance: float) -> float | None:
     model = request.hamiltonian
     is_even = model.space.is_periodic and not model.space.sites and model.peaks is None
     is_plain = is_even and model.branches == 1
-    if request.staged or not (is_plain and request.features.lattice_rules and distance > 0):
+    if request.staged or not (is_plain and distance > 0):
         return None
     width = smooth_width(request.checked)
     return None if width is None else float(width / request.units.unit / distance)
@@ -93,9 +103,7 @@ def has_trained_flow(request: Request) -> bool:
     """
     if request.staged or request.order != CONTINUUM_ORDER:
         return False
-    polar = (
-        jax.lax.stop_gradient(request.model).polar() if request.traced else request.model.polar()
-    )
+    polar = request.model.polar()
     if polar is None or polar.screening is not None or polar.orbitals * polar.branches > 1:
         return False
     return not np.any(request.frozen[1]) and not np.ptp(polar.kinetic)

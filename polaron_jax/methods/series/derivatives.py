@@ -32,7 +32,6 @@ class DerivativeSampler(FrequencySampler):
     task whose `direction` is zero. The last is by a shift of every phonon's energy.
     """
 
-    derivatives: int = len(DERIVATIVES)
     gains_by_optimising = False
 
     def first_tuning(self, task: Task) -> Tuning:
@@ -62,13 +61,13 @@ class DerivativeSampler(FrequencySampler):
 
         def alone(z: Array, log_gain: Array) -> Array:
             value = self._orders(table[0], table[1], z, log_gain) * weights
-            return jnp.concatenate([value, *[jnp.zeros_like(value)] * (self.derivatives - 1)])
+            return jnp.concatenate([value, *[jnp.zeros_like(value)] * (len(DERIVATIVES) - 1)])
 
         def by_jets(z: Array, log_gain: Array) -> Array:
             energy, vertex = zip(table, slope, curvature, strict=True)
             varying = vertex if task.model.vertex_depends_on_k else vertex[:1]
             values = -sweep_jets(self.graph, energy, varying, z, jnp.exp(log_gain)) * weights[None]
-            return values[: self.derivatives].reshape(-1, self.lanes)
+            return values.reshape(-1, self.lanes)
 
         def by_forward_mode(z: Array, log_gain: Array) -> Array:
             def first_order(table: Any, slope: Any, z: Array) -> Any:
@@ -84,10 +83,10 @@ class DerivativeSampler(FrequencySampler):
                 first, second = jax.jvp(first_order, (table, slope, z), tangents)
                 return jnp.stack([first[0], *second]) * weights[None]
 
-            directions = np.eye(self.derivatives - 3, 2, -1, z.dtype)
-            (value, d_p, d_pp), mixed, *by_phonons = lax.map(second_order, directions)
+            directions = np.eye(3, 2, -1, z.dtype)
+            (value, d_p, d_pp), mixed, by_phonons = lax.map(second_order, directions)
             rows = [value, d_p, mixed[1] - d_p, d_pp, mixed[2] - d_pp]
-            return jnp.concatenate(rows + [each[1] - d_p for each in by_phonons])
+            return jnp.concatenate([*rows, by_phonons[1] - d_p])
 
         is_plain = task.model.orbitals == 1 and not jnp.iscomplexobj(table[1])
         with_derivatives = by_jets if is_plain else by_forward_mode
@@ -101,7 +100,7 @@ class DerivativeSampler(FrequencySampler):
         return point_sums(values, sizes), importance(own, tuning.settings.typical.ravel())
 
     def log_scale(self, task: Task, tuning: Tuning, xp: ModuleType) -> Numbers:
-        return xp.tile(super().log_scale(task, tuning, xp), self.derivatives)
+        return xp.tile(super().log_scale(task, tuning, xp), len(DERIVATIVES))
 
     def log_unit(self, task: Task, xp: ModuleType) -> Any:
         return 0.0  # Dyson's equation is solved in the kernels' units

@@ -22,18 +22,18 @@ _NOISE = 6  # standard errors, within which Σ leaves a degeneracy as it is
 
 
 def solve_projected(
-    problem: Problem, estimate: Estimate, distances: np.ndarray, window: Window
+    problem: Problem, matrices: Band, estimate: Estimate, distances: np.ndarray, window: Window
 ) -> Poles:
     orders = problem.request.order // 2
     left_out = leave_one_out(estimate.mean, estimate.replicas)
     data = np.concatenate([estimate.mean[None], left_out])
     data = data.reshape(*data.shape[:2], len(DERIVATIVES), orders, *data.shape[-2:])
-    u, used, vector = window.at(0), 1, pick_state(problem.matrices, problem.index).vector
+    u, used, vector = window.at(0), 1, pick_state(matrices, problem.index).vector
     for _ in range(_ITERATIONS):
         terms = _interpolated(data[:, :, :, :used], np.log(distances), u)
         weights = _pade_weights(expectation(vector, terms[0, 0]))
         sigma = np.einsum("k,vdk...->vd...", weights, terms)
-        states = _states(problem, sigma)
+        states = _states(matrices, problem.index, sigma)
         vector = states[0].vector
 
         # What the turning adds to each variant's curvature, beyond that of the fixed vector.
@@ -45,9 +45,7 @@ def solve_projected(
         projected = estimate._replace(
             mean=replicas.mean(0), replicas=replicas, rounding=estimate.rounding[..., 0, 0]
         )
-        band = Band(*(expectation(vector, x) for x in problem.matrices))._replace(
-            curvature=turning[0]
-        )
+        band = Band(*(expectation(vector, x) for x in matrices))._replace(curvature=turning[0])
         poles = solve(
             projected,
             2 * orders,
@@ -55,7 +53,7 @@ def solve_projected(
             window,
             problem.threshold,
             band,
-            problem.band_of(vector),
+            problem.following(vector).band,
         )
         if inside := np.flatnonzero(np.isfinite(poles.u[0])).tolist():
             u, used = poles.u[0, inside[-1]], inside[-1] + 1
@@ -77,18 +75,18 @@ def _pade_weights(terms: np.ndarray) -> np.ndarray:
     return weights if np.isfinite(weights).all() else np.ones(len(terms))
 
 
-def _states(problem: Problem, sigma: np.ndarray) -> list[State]:
+def _states(matrices: Band, index: int, sigma: np.ndarray) -> list[State]:
     """For each variant of Σ (variants, derivatives, N, N) at the pole."""
-    bare = pick_state(problem.matrices, problem.index)
+    bare = pick_state(matrices, index)
     errors = np.linalg.norm(sigma[1:].std(0), axis=(-2, -1)) * (STREAMS - 1) ** 0.5
     noise = tuple(_NOISE * errors[:2] * bool(bare.partners.size))
     states = []
     for value, d_p, d_omega, d_pp, *_ in sigma:
         energy, slope, curvature = (
-            a + b for a, b in zip(problem.matrices, (value, d_p, d_pp), strict=True)
+            a + b for a, b in zip(matrices, (value, d_p, d_pp), strict=True)
         )
-        fixed = pick_state(Band(energy, slope, curvature), problem.index, noise)
+        fixed = pick_state(Band(energy, slope, curvature), index, noise)
         velocity = fixed.band.slope / (1 - expectation(fixed.vector, d_omega))
         along = slope + velocity * (d_omega - np.eye(len(slope)))
-        states.append(pick_state(Band(energy, along, curvature), problem.index, noise))
+        states.append(pick_state(Band(energy, along, curvature), index, noise))
     return states

@@ -1,75 +1,65 @@
 """How the series' polaron changes with the model and with p, from one more run."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from polaron_jax.arrays import Scalar
+from polaron_jax.arrays import Count, Scalar, Tree
 from polaron_jax.methods.bands import Band, pick_state
-from polaron_jax.methods.gradient import Change, Physics, Slope, in_band
-from polaron_jax.methods.problem import Parts, Problem, bare_band
-from polaron_jax.methods.series import pole
+from polaron_jax.methods.finding import Verdict
+from polaron_jax.methods.gradient import Change, Physics, Slope, Slopes, in_band
+from polaron_jax.methods.problem import Problem, bare_band
 from polaron_jax.methods.series.choice import sampler_for
 from polaron_jax.methods.series.pade import from_fraction, to_fraction
+from polaron_jax.methods.series.verdict import frequencies, poles_of
 from polaron_jax.methods.series.window import NODES, Window
-from polaron_jax.methods.staging import numbers_of, on_host
 from polaron_jax.probing.units import Units
 from polaron_jax.randomness import Purpose
 from polaron_jax.runtime.request import Request
 from polaron_jax.sampling.base import Sampler, Task
 from polaron_jax.sampling.estimates import Estimate
-from polaron_jax.sampling.traced import run_traced
+from polaron_jax.sampling.whole_run import run_traced
+from polaron_jax.xla.host import on_host
 
+_MOST_SAMPLES = 1 << 24  # the value may have had a budget in seconds
 _STEP = 1e-5  # relative, of a central difference in double precision
 _KINKED = "the mass of a model with kinks in k has no gradient, and so nor have Z and the phonons"
 
 
 class _Found(NamedTuple):
     task: Task
-    problem: Problem  # its numbers
+    problem: Problem
     window: Window
     weight: Scalar
-    order_used: int | Array
+    order_used: Count
 
 
 def slopes_at(
-    request: Request,
-    problem: Problem,
-    window: Window,
-    parts: Parts,
-    order_used: int | Array,
-    samples: int,
-) -> tuple[Slope, Slope]:
-    """Of the energy, and of the other parts."""
-    energy = jnp.asarray(parts.energy.mean, request.dtype)[None]
+    problem: Problem, window: Window, verdict: Verdict, samples: int, request: Request
+) -> Slopes:
+    """`request` is the problem's, with its tangents."""
+    energy = jnp.asarray(verdict.parts.energy.mean, request.dtype)[None]
     task = request.task(energy, Purpose.SLOPES, 0, problem.step.astype(request.dtype))
-    found = _Found(
-        task._replace(units=Units()), numbers_of(problem), window, parts.weight.mean, order_used
-    )
-    at_pole, at_nodes = (
-        sampler_for(request, "frequency", energy),
-        sampler_for(request, "derivatives", NODES),
-    )
-    found = lax.stop_gradient(found)
+    task, weight = task._replace(units=Units()), verdict.parts.weight.mean
+    found = lax.stop_gradient(_Found(task, problem, window, weight, verdict.order_used))
+    at_pole = sampler_for(request, "frequency", energy)
+    samples = min(samples, _MOST_SAMPLES)
 
     def of_energy(change: Change, found: _Found) -> Array:
         return change.of(partial(_energy, at_pole, samples, problem.index, found))
 
-    of_others = partial(_of_others, at_nodes, samples, problem.request, problem.index)
+    of_others = partial(_of_others, sampler_for(request, "derivatives", NODES), samples)
     return Slope(of_energy, found), Slope(
         _KINKED if request.hamiltonian.rough else of_others, found
     )
 
 
 def _sampled(sampler: Sampler, samples: int, task: Task, physics: Physics) -> Estimate:
-    (model, p), rounds = physics, -(-samples // sampler.samples_per_round)
-    return run_traced(
-        sampler, task._replace(model=model, p=p), sampler.training_rounds(samples), rounds
-    )
+    return run_traced(sampler, task._replace(model=physics[0], p=physics[1]), samples)
 
 
 def _energy(sampler: Sampler, samples: int, band: int, found: _Found, physics: Physics) -> Array:
@@ -89,16 +79,14 @@ def _energy(sampler: Sampler, samples: int, band: int, found: _Found, physics: P
     return found.weight * (bare + resummed(terms))
 
 
-def _of_others(
-    sampler: Sampler, samples: int, request: Request, index: int, change: Change, found: _Found
-) -> Array:
+def _of_others(sampler: Sampler, samples: int, change: Change, found: _Found) -> Array:
     """JAX differentiates Σ and the band, and the host takes that through Dyson's equation."""
-    problem = found.problem._replace(request=request, index=index)
-    task = found.task._replace(grid=on_host(pole.frequencies, NODES, problem, found.window))
+    problem = found.problem
+    task = found.task._replace(grid=jnp.asarray(on_host(frequencies, NODES, problem, found.window)))
 
-    def inputs(physics: Physics) -> Any:
+    def inputs(physics: Physics) -> Tree:
         estimate = _sampled(sampler, samples, task, physics)
-        band = Band(*bare_band(*physics, task.direction))  # type: ignore[arg-type]
+        band = bare_band(*physics, task.direction)  # type: ignore[arg-type]
         return (estimate.mean, band), (estimate, band)
 
     jacobian, values = change.jacobian(inputs, has_aux=True)
@@ -110,7 +98,12 @@ def _of_others(
 
 
 def _through_dyson(
-    problem: Problem, window: Window, order_used: int, estimate: Estimate, band: Band, jacobian: Any
+    problem: Problem,
+    window: Window,
+    order_used: int,
+    estimate: Estimate,
+    band: Band,
+    jacobian: Tree,
 ) -> np.ndarray:
     """(numbers, parts)"""
 
@@ -119,7 +112,7 @@ def _through_dyson(
         own = problem._replace(band=band)
         if problem.matrices is not None:
             own = problem._replace(band=pick_state(band, problem.index).band, matrices=band)
-        poles = pole.poles_of(own, window, moved)
+        poles = poles_of(own, window, moved)
         seen = np.array([poles.weight, poles.mass, poles.phonons])[:, 0, : order_used // 2]
         return seen[:, -1] if seen.size else np.full(3, np.nan)
 

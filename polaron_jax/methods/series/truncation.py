@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from polaron_jax.methods.problem import Parts
+from polaron_jax.methods.finding import Parts
 from polaron_jax.methods.series.dyson import Poles, split_variants
 from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import Resummed
@@ -10,7 +10,6 @@ from polaron_jax.tolerances import ENERGY_TOLERANCE, SLOWEST_RATIO, WEIGHT_TOLER
 
 _SAFETY = 3.0  # times the geometric tail: enough to cover the exact values in the tests
 _UNSEEN_RATIO = 0.5  # assumed where the steps are already lost in noise
-_HOPELESS = 0.04  # of the binding energy, in a pilot's last step: no later orders make up for it
 
 
 def _step_ratio(values: np.ndarray) -> float:
@@ -71,12 +70,3 @@ def has_settled(energy: Resummed, weight: Resummed, bare_energy: float) -> bool:
         energy.truncation + energy.error <= ENERGY_TOLERANCE * binding + energy.rounding
         and weight.truncation + weight.error <= WEIGHT_TOLERANCE * weight.mean
     )
-
-
-def is_hopeless(energy: Resummed, bare_energy: float) -> bool:
-    """From a pilot, whose noise may hide the highest orders."""
-    binding = abs(energy.mean - bare_energy)
-    seen = energy.by_order[np.isfinite(energy.by_order)]
-    if np.isfinite(energy.by_order[-1]):
-        return bool(energy.truncation > 3 * ENERGY_TOLERANCE * binding + 5 * energy.error)
-    return len(seen) > 3 and bool(seen[-2] - seen[-1] > _HOPELESS * binding + 5 * energy.error)
