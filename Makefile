@@ -71,7 +71,7 @@ build/%: kernels/%.c
 CHECK_VERSION = $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or later: set PYTHON")'
 
 # A command names the packages that it lacks by itself. Test runners and linters do not.
-MODULES_installed-dev := pytest xdist hypothesis xarray h5netcdf h5py jax jaxtyping matplotlib optax tqdm
+MODULES_installed-dev := pytest xdist hypothesis xarray h5netcdf h5py jax jaxtyping matplotlib optax tabulate tqdm charset_normalizer f90nml
 MODULES_linters := ruff mypy
 has-%:
 	@$(CHECK_VERSION)

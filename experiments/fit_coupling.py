@@ -22,6 +22,7 @@ from polaron_jax.cli.frame import run_command
 from polaron_jax.cli.numbers import path, real
 from polaron_jax.plots.style import BLUE, RED, new_figure
 from polaron_jax.readers import spreadsheets
+from polaron_jax.readers.text import read_text
 from polaron_jax.xla.cache import keep_compilations
 
 # The default band is that of g = 1, from `polaron-jax energy`, so the fit should find g = 1.
@@ -55,8 +56,9 @@ def band_loss(args: argparse.Namespace) -> Loss:
 
 def read_line_shape(file: Path) -> np.ndarray:
     """The frequencies, and A at each. Rows of words are headings."""
-    splittings = spreadsheets.splittings(spreadsheets.read_text(file), file)
-    rows = max(splittings, key=lambda rows: sum(len(cells) > 1 for _, cells in rows))
+    text = read_text(file)
+    lines = [line for line in text.splitlines() if re.search(r"\d", line)] or [","]
+    rows = spreadsheets.rows_of(text, lines[len(lines) // 2], file)
     marks, found = spreadsheets.decimal_marks(x for _, cells in rows for x in cells), []
     for line, cells in rows:
         pair = list(filter(None, cells))[:2]

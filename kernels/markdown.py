@@ -4,10 +4,11 @@ import statistics
 from collections.abc import Sequence
 from typing import Any
 
+from tabulate import tabulate
+
 
 def markdown_table(heading: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    lines = [heading, ["---"] * len(heading), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    return tabulate(rows, heading, "github", disable_numparse=True)
 
 
 def rounded(value: float) -> str:

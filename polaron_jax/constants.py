@@ -1,16 +1,29 @@
-"""Physical constants (CODATA 2018), with energies in meV and lengths in Å."""
+"""Physical constants, with energies in meV and lengths in Å."""
 
-KINETIC = 3809.982116  # ħ² / 2m, for the free electron
-COULOMB = 14399.645478  # e² / 4π ε₀
-KELVIN = 0.08617333262
-TERAHERTZ = 4.135667696
-WAVENUMBER = 0.1239841984  # 1 / cm
+import math
 
-RYDBERG = 13605.693122994
-BOHR = 0.529177210903
-DALTON = 911.444243105  # in Rydberg's unit of mass, two electron masses
+from scipy import constants as si
 
-MOBILITY = 1157.6763605  # e ħ / m, in meV cm² / V s
+_MEV = si.milli * si.electron_volt
+
+
+def _as_printed(value: float) -> float:
+    """The ten digits that CODATA prints of an exact constant. Files know a model by such digits."""
+    decimals = 9 - math.floor(math.log10(value))
+    return math.floor(value * 10**decimals) / 10**decimals
+
+
+KINETIC = si.hbar**2 / (2 * si.m_e) / (_MEV * si.angstrom**2)  # for the free electron
+COULOMB = si.e**2 / (4 * si.pi * si.epsilon_0) / (_MEV * si.angstrom)
+KELVIN = _as_printed(si.k / _MEV)
+TERAHERTZ = _as_printed(si.h * si.tera / _MEV)
+WAVENUMBER = _as_printed(si.h * si.c / si.centi / _MEV)
+
+RYDBERG = si.Rydberg * si.h * si.c / _MEV
+BOHR = si.value("Bohr radius") / si.angstrom
+DALTON = si.m_u / (2 * si.m_e)  # in Rydberg's unit of mass
+
+MOBILITY = si.e * si.hbar / si.m_e / (_MEV * si.centi**2)  # in meV cm² / V s
 
 _SYMBOLS = """
 H He Li Be B C N O F Ne Na Mg Al Si P S Cl Ar K Ca Sc Ti V Cr Mn Fe Co Ni Cu Zn Ga Ge As Se Br Kr

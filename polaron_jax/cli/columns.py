@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from tabulate import tabulate
 
 from polaron_jax.failures import Failure
 from polaron_jax.results.statistics import with_error
 
 
 def columns(rows: Sequence[Sequence[Any]]) -> str:
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return tabulate(rows, tablefmt="plain", disable_numparse=True, preserve_whitespace=True)
 
 
 def vector(p: np.ndarray) -> str:

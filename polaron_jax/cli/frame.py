@@ -34,6 +34,7 @@ def _needs(args: argparse.Namespace) -> tuple[str, ...]:
     has_figure = is_experiment or bool(getattr(args, "plot", None))
     return (
         (packages.FOR_SAMPLING if samples else packages.FOR_ALL)
+        + packages.FOR_READING * any(getattr(args, x, None) for x in ("file", "epw"))
         + packages.FOR_NETCDF * has_netcdf
         + packages.FOR_FIGURES * has_figure
     )

@@ -3,8 +3,9 @@
 import sys
 from collections.abc import Iterable
 
-FOR_ALL = "jax", "jaxtyping", "tqdm"  # with JAX come NumPy and SciPy
+FOR_ALL = "jax", "jaxtyping", "tabulate", "tqdm"  # with JAX come NumPy and SciPy
 FOR_SAMPLING = *FOR_ALL, "optax"
+FOR_READING = "charset_normalizer", "f90nml"
 FOR_NETCDF = "h5netcdf", "h5py"
 FOR_FIGURES = ("matplotlib",)
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from polaron_jax.checks import InputError, as_path, warn_of_model
@@ -9,7 +10,9 @@ from polaron_jax.constants import TERAHERTZ, WAVENUMBER
 from polaron_jax.models.crystal import PolarCrystal
 from polaron_jax.readers import spreadsheets
 from polaron_jax.readers.spreadsheets import Rows, plain_text
+from polaron_jax.readers.text import read_text
 
+_TITLE_LINES = 200  # among which the heading is sought
 _NEEDED = "name", "omega"
 _SCREENINGS = {
     name: ((name,), tuple(f"{name}_{axis}" for axis in "xyz")) for name in ("eps_inf", "eps_0")
@@ -67,9 +70,10 @@ def read_materials(path: str | os.PathLike[str]) -> dict[str, PolarCrystal]:
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     file = as_path(path)
-    heading, rows = _find_heading(
-        max(spreadsheets.splittings(spreadsheets.read_text(file), file), key=_score)
-    )
+    text = read_text(file)
+    lines = text.splitlines()[:_TITLE_LINES] or [","]
+    typical = max(lines, key=lambda line: _known(re.split(f'["{spreadsheets.SEPARATORS}]', line)))
+    heading, rows = _find_heading(spreadsheets.rows_of(text, typical, file))
     try:
         columns = _columns(heading, rows)
     except ValueError as error:
@@ -102,7 +106,9 @@ def read_table(path: str | os.PathLike[str]) -> Table:
 
 def _name(cell: str, table: Table) -> str:
     try:
-        name = re.sub(r"^'(?=[=+@-])", "", spreadsheets.legible(cell))
+        name = re.sub(r"^'(?=[=+@-])", "", cell)
+        if len(re.findall("[\x80-\xff]", name)) > max(2, len(name) / 2):  # not Windows-1252 at all
+            raise ValueError("its code page is unknown; save the file as UTF-8")
         if not name or name in table.crystals:
             raise ValueError(f"{name} is there twice" if name else "the cell is empty")
         if name.lower().rstrip(":") in ("total", "sum", "average", "mean"):
@@ -141,13 +147,9 @@ def _known(row: list[str]) -> int:
     return len({_parsed(cell)[0] for cell in row} - {None})
 
 
-def _score(rows: Rows) -> int:
-    return max((_known(row) for _, row in rows[:200]), default=0)
-
-
 def _find_heading(rows: Rows) -> tuple[tuple[int, list[str]], Rows]:
     """A title above it may name a column too, but not as many."""
-    best = _score(rows)
+    best = max((_known(row) for _, row in rows[:_TITLE_LINES]), default=0)
     place = next((i for i, (_, row) in enumerate(rows) if _known(row) == best), 0)
     return (rows[place] if rows else (1, [])), rows[place + 1 :]
 
@@ -202,7 +204,7 @@ def _crystal(cells: dict[str, str], unit: str, marks: set[str]) -> PolarCrystal:
             "none",
         )
 
-    def one_of(forms: Any, what: str) -> tuple[tuple[str, ...], Any]:
+    def one_of(forms: Sequence[tuple[str, ...]], what: str) -> tuple[tuple[str, ...], Any]:
         present = [form for form in forms if set(form) <= cells.keys()]
         filled = [form for form in present if any(map(is_filled, form))]
         if len(filled) != 1 and (what == "band" or len(present) > 1):

@@ -13,6 +13,7 @@ import numpy as np
 from polaron_jax import limits
 from polaron_jax.checks import InputError
 from polaron_jax.constants import BOHR, TERAHERTZ, WAVENUMBER
+from polaron_jax.readers.text import read_text
 
 _UNITS = {"mev": 1.0, "ev": 1000.0, "thz": TERAHERTZ}
 _UNITS |= dict.fromkeys(("cm-1", "1/cm", "/cm", "cm^-1", "cm⁻¹"), WAVENUMBER)
@@ -34,14 +35,7 @@ _NEEDED: Any = object()
 def load(path: Path) -> "Entry":
     if not path.is_file():
         raise InputError(f"{path} does not exist, or is not a file")
-    if path.stat().st_size > limits.TABLE_BYTES:
-        raise InputError(f"{path} is past the limit of {limits.TABLE_BYTES >> 20} MiB for a model")
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:  # as Windows saves an Å in a comment
-        text = data.decode("cp1252", "replace")
-    text = re.sub("\r\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " ")
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
     if found := _LONG_KEY.search(text):
         line = text.count("\n", 0, found.start()) + 1
         raise InputError(

@@ -16,6 +16,8 @@ from polaron_jax.results.files import Record, as_record, load
 from polaron_jax.results.rows import has_units
 from polaron_jax.results.types import Mobility, Result, mobility_fields
 
+_CONSTANTS = 1e-8  # by which editions of the physical constants may change a crystal's numbers
+
 
 def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
     """One record from several files, records or results that differ only in seed and budget."""
@@ -42,6 +44,8 @@ def _agree(name: str, a: Any, b: Any) -> bool:
         return not (a and b) or a.split()[:-1] != b.split()[:-1] or a == b
     if name == "fingerprint" and np.shape(a) == np.shape(b):
         return bool(np.allclose(a, b, rtol=1e-5, atol=1e-5 * np.abs(a).max()))
+    if np.shape(a) == np.shape(b) and np.asarray(a).dtype == np.asarray(b).dtype == float:
+        return bool(np.allclose(a, b, _CONSTANTS, _CONSTANTS * np.abs(a).max(initial=0)))
     return np.array_equal(a, b)
 
 
@@ -61,10 +65,11 @@ def differences(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
     found = []
     for name in {**here, **there}:
         a, b = there.get(name), here.get(name)
-        if a != b and name not in ("fingerprint", "program", "title"):
-            found.append(f"{name} is {a} there and {b} here")
-        elif a != b and not _agree(name, a, b):
-            found.append("the model's functions, as their fingerprint shows, are not the same")
+        if a == b or _agree(name, a, b):
+            continue
+        is_digest = name in ("fingerprint", "program")
+        functions = "the model's functions, as their fingerprint shows, are not the same"
+        found.append(functions if is_digest else f"{name} is {a} there and {b} here")
     return list(dict.fromkeys(found))
 
 

@@ -6,7 +6,6 @@ import platform
 import re
 import tempfile
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -37,18 +36,11 @@ def processor() -> str:
 
 
 def remove_damaged_entries(warning: str) -> None:
-    """JAX never overwrites an entry, so one that a kill has cut short would stay for ever."""
+    """JAX never overwrites an entry, so one that a kill has cut short would stay for ever.
+
+    Its warning names only the program, so all of that program's entries go.
+    """
     folder, program = jax.config.values["jax_compilation_cache_dir"], re.search("'(.+?)'", warning)
     for entry in Path(folder).glob(f"{program[1]}-*-cache") if program else ():
         with suppress(OSError):
-            if not _decompresses(entry.read_bytes()):
-                entry.unlink()
-
-
-def _decompresses(data: bytes) -> bool:
-    """JAX takes Zstandard where it is installed, and otherwise zlib."""
-    for name in ("compression.zstd", "zstandard", "zlib"):
-        with suppress(Exception):  # each library has errors of its own
-            import_module(name).decompress(data)
-            return True
-    return False
+            entry.unlink()

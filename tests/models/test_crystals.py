@@ -86,6 +86,8 @@ CLEAN = "name,eps_inf,eps_0,omega,mass\nMgÖ,3.23,11.14,84.5,0.33954\n"
     "data",
     [
         CLEAN.encode("utf-16"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.replace(",", ";").replace("omega", "omega, meV").encode(),
         CLEAN.encode("utf-8-sig").replace(b"\n", b"\r\n\r\n"),
         CLEAN.replace(",", ";").replace(".", ",").encode("cp1252"),
         "Oxides, by mass\n,,\nName\tnote\tEPS INF\tEps_0\tω (eV)\tMass\n".encode()
@@ -110,6 +112,7 @@ def test_a_table_as_people_save_it(tmp_path, data):
         ("X,3.2,2.2,84.5,0.3", "row 3, column eps_0"),
         ("X,3.2,11.1,,0.3", "row 3, column omega: the cell is empty"),
         ("MgÖ,3.2,11.1,84.5,0.3", "row 3, column name"),
+        ("Оксид,3.2,11.1,84.5,0.3".encode("cp1251").decode("cp1252"), "code page is unknown"),
     ],
 )
 def test_a_bad_row_is_named_and_costs_no_other(tmp_path, row, cause):

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*the data allow any mobility")
 PUBLISHED = [
     (2.5, 1, (0.259772, 0.115046, 0.0666268, 0.0443202), 0.314),
     (2.5, 0.5, (), 0.39),
-    (2.5, 0.25, (0.425854, 0.25441), 1.36),
+    (2.5, 0.25, (), 1.36),
     (6, 1, (), 0.026),
     (6, 0.5, (0.743874, 0.499588), 0.052),
     (6, 0.25, (), 0.18),
@@ -34,8 +34,7 @@ def assert_is_published(result, correlator, mobility):
     count = len(correlator)
     miss = np.abs(result.correlator[:count] - correlator)
     allowed = np.minimum(4 * result.correlator_error + result.correlator_truncation, 3e-4)[:count]
-    # At T = 0.25 both published values lie 3 or 4 × 10⁻⁴ above ours, with 16, 24 or 48 modes.
-    assert np.all(miss <= (5e-4 if result.temperature == 0.25 else allowed))
+    assert np.all(miss <= allowed)
     assert result.low < mobility < result.high
 
 
@@ -54,6 +53,18 @@ def test_the_command_with_its_files_and_a_checkpoint(cli):
     assert merged.correlator_error[0] < resumed["correlator_error"][0]
     assert_is_published(merged, *PUBLISHED[0][2:])
     assert np.all(merged.conductivity_low <= merged.conductivity)
+
+
+@SLOW
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="Both published values lie 3 or 4 × 10⁻⁴ above ours, with 16, 24 or 48 modes alike. "
+    "The cause is not known.",
+)
+def test_the_published_correlator_at_a_quarter_of_the_phonons_energy():
+    result = pj.mobility(0, pj.Frohlich(2.5), 0.25, samples=2**20)
+    assert_is_published(result, (0.425854, 0.25441), 1.36)
 
 
 @SLOW

@@ -96,8 +96,7 @@ def test_a_default_run_stretches_until_noise_no_longer_hides_its_last_order(monk
     fixed = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest, 12, 2**15)
     assert fixed.order_used == 10
     result = pj.quasiparticle(0, pj.Frohlich(alpha), at_rest)
-    assert (result.method, result.order_used) == ("series", 12)
-    assert fixed.samples < result.samples <= 4 * fixed.samples
+    assert (result.method, result.order_used, result.samples) == ("series", 12, 2 * fixed.samples)
     assert_covers(result.energy, -alpha - 0.01591962 * alpha**2 - 0.00080607 * alpha**3, 5e-4)
 
 

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Iterator
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from polaron_jax.checks import InputError
+from polaron_jax.readers.text import decoded
 
-_NAMED = re.compile(r"""(\w+)\s*=\s*('[^']*'|"[^"]*"|[^\s,]+)""")
-_COMMENT = re.compile(r"""('[^'\n]*'|"[^"\n]*")|!.*""")
+_GROUP = re.compile(r"^[ \t]*&inputepw\b.*?(^[ \t]*/|\Z)", re.IGNORECASE | re.MULTILINE | re.DOTALL)
 _BANNER = re.compile(r"Program EPW v\.\s*(\d+)\.(\d+)")
 _HEAD = 1 << 18  # bytes of a file, which hold a namelist, or an output's first words on it
 SHEETS = "gaussian", "dipole_sp", "quadrupole", "dipole_sh"
@@ -49,7 +50,8 @@ def texts_of(folder: Path) -> Iterator[tuple[Path, str]]:
             and not path.name.endswith(("~", ".bak"))
         ):
             with path.open("rb") as file:
-                yield path, _decoded(file.read(_HEAD))
+                text = unicodedata.normalize("NFKC", decoded(file.read(_HEAD)) or "")
+            yield path, text.translate(str.maketrans("‘’“”", "''\"\""))
 
 
 def find_options(folder: Path, given: Options, written: Options) -> Options:
@@ -59,7 +61,7 @@ def find_options(folder: Path, given: Options, written: Options) -> Options:
         if banner := _BANNER.search(text):
             versions.add((int(banner[1]), int(banner[2])) < _FIRST_NEW_GAUSSIAN)
             quadrupoles.add("Quadrupole tensor is correctly read" in text)
-        elif namelist := _namelist(text):
+        elif namelist := _namelist(path, text):
             inputs[path] = namelist
 
     def fits(path: Path, namelist: dict[str, str]) -> bool:
@@ -108,19 +110,20 @@ def find_options(folder: Path, given: Options, written: Options) -> Options:
     return Options(**merged)
 
 
-def _decoded(data: bytes) -> str:
-    is_wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-    return unicodedata.normalize("NFKC", re.sub("\r\n?", "\n", text)).translate(
-        str.maketrans("‘’“”", "''\"\"")
-    )
+def _namelist(path: Path, text: str) -> dict[str, str]:
+    """With its values as words. It is empty for a job script that leaves numbers to the shell."""
+    import f90nml  # which only this reader needs
 
-
-def _namelist(text: str) -> dict[str, str]:
-    text = _COMMENT.sub(lambda match: match[1] or "", text)
-    body = re.search(r"""&inputepw\b((?:'[^'\n]*'|"[^"\n]*"|[^/])*)""", text, re.IGNORECASE)
-    pairs = _NAMED.findall(body[1]) if body else []
-    return {name.lower(): value.strip("'\"").strip() for name, value in pairs}
+    if not (group := _GROUP.search(text)) or re.search(r"^[^!\n]*=\s*\$", group[0], re.MULTILINE):
+        return {}
+    try:
+        with redirect_stdout(None):  # on which it prints its tables when it fails
+            values = f90nml.reads(group[0])["inputepw"]
+    except (ValueError, AssertionError) as error:
+        raise InputError(
+            f"{path}: &inputepw is no Fortran namelist; is a quote or its / missing?"
+        ) from error
+    return {name: str(value).strip() for name, value in values.items() if value is not None}
 
 
 def _logical(path: Path, namelist: dict[str, str], name: str) -> bool:
@@ -135,7 +138,7 @@ def _options(path: Path, namelist: dict[str, str]) -> Options:
         words = [namelist.get(f"{name}{axis}") for axis in (1, 2, 3)]
         if not any(words) or "$" in str(words):
             return None
-        if not all(word and re.fullmatch(r"\+?0*[1-9]\d*", word) for word in words):
+        if not all(word and word.isdigit() and int(word) for word in words):
             raise InputError(f"{path}: {name}1, {name}2 and {name}3 must be positive integers")
         return tuple(int(word or 0) for word in words)
 
