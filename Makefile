@@ -34,10 +34,10 @@ run: $(call ready,$(ENV),installed)
 	$(call python,$(ENV)) -m experiments.blfssh --order 6 --device gpu $(ARGS)
 
 test: $(call ready,$(ENV),installed-dev)
-	$(call python,$(ENV)) -m pytest -n 2 --device $(DEVICE) -m "not slow" $(ARGS)
+	$(call python,$(ENV)) -m pytest -n 2 --dist worksteal --device $(DEVICE) -m "not slow" $(ARGS)
 
 validate: $(call ready,$(ENV),installed-dev)
-	$(call python,$(ENV)) -m pytest -n 2 --device $(DEVICE) $(ARGS)
+	$(call python,$(ENV)) -m pytest -n 2 --dist worksteal --device $(DEVICE) $(ARGS)
 
 lint: $(if $(filter no,$(VENV)),has-linters,$(CPU)/installed-dev)
 	$(call python,$(CPU)) -m ruff check .
@@ -61,7 +61,7 @@ test-newest:
 	$(NEWEST_PYTHON) -m venv --clear .venv/newest
 	.venv/newest/bin/python -m pip install --quiet --editable ".[dev]"
 	.venv/newest/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
-	.venv/newest/bin/python -m pytest -n 2 -m "not slow" $(ARGS)
+	.venv/newest/bin/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 endif
 
 build/%: kernels/%.c

@@ -1,5 +1,8 @@
 """The public names, which `polaron_jax` loads when the first of them is used."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from polaron_jax.checks import ConvergenceWarning, InputError, ModelWarning
 from polaron_jax.diagrams.diagram import Diagram
 from polaron_jax.diagrams.dyck import diagrams_of_path, dyck_paths, scba_diagram
@@ -37,9 +40,6 @@ from polaron_jax.observables.sigma import sigma_omega, sigma_tau
 from polaron_jax.observables.spectrum import spectrum
 from polaron_jax.plots.cloud import draw_cloud
 from polaron_jax.plots.sheets import draw_diagrams
-from polaron_jax.readers.epw.crystal import read_epw
-from polaron_jax.readers.materials import read_materials
-from polaron_jax.readers.model_file import read_model
 from polaron_jax.results.files import Record, load, save
 from polaron_jax.results.merging import merge
 from polaron_jax.results.types import (
@@ -51,6 +51,21 @@ from polaron_jax.results.types import (
     Spectrum,
 )
 from polaron_jax.version import __version__
+
+if TYPE_CHECKING:
+    from polaron_jax.readers.epw.crystal import read_epw
+    from polaron_jax.readers.materials import read_materials
+    from polaron_jax.readers.model_file import read_model
+
+# These are imported on first use, with the physical constants that they need.
+_READERS = {"read_epw": "epw.crystal", "read_materials": "materials", "read_model": "model_file"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _READERS:
+        raise AttributeError(name)
+    return getattr(import_module(f"polaron_jax.readers.{_READERS[name]}"), name)
+
 
 __all__ = [
     "Adiabatic",

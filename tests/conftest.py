@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -21,6 +22,8 @@ jax.config.update("jax_num_cpu_devices", 1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
+gc.set_threshold(200_000)  # tracing makes many small objects
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", choices=("cpu", "gpu"), help="by default, whatever JAX finds")
@@ -33,6 +36,12 @@ def pytest_configure(config):
         jax.config.update("jax_platforms", "cpu")
     if device == "gpu" and jax.default_backend() != "gpu":
         raise pytest.UsageError("--device gpu: JAX finds no GPU, so no test has run")
+
+
+@pytest.fixture(autouse=True)
+def cache_that_outlives_an_edit(monkeypatch):
+    """So that after a small change only the programs that it touches are compiled again."""
+    monkeypatch.setattr("polaron_jax.xla.programs._name_in_jaxs_cache", lambda name: name)
 
 
 @pytest.fixture(autouse=True)

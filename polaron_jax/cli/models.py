@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 import polaron_jax as pj
-from polaron_jax import limits
+from polaron_jax import constants, limits
 from polaron_jax.checks import InputError, check_integer
-from polaron_jax.constants import KELVIN
 from polaron_jax.models.base import Model
 
 _MODELS: dict[str, Any] = {
@@ -132,7 +131,7 @@ def temperature_from(args: argparse.Namespace, typed: tuple[float, bool] | None 
             f"--temperature: --model {args.model} has no unit of its own, so give the temperature "
             "in that of its energies, without K"
         )
-    return value * KELVIN if in_kelvin else value
+    return value * constants.KELVIN if in_kelvin else value
 
 
 def temperatures_from(args: argparse.Namespace) -> list[tuple[str, float]]:

@@ -16,9 +16,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from polaron_jax import limits
+from polaron_jax import constants, limits
 from polaron_jax.checks import InputError, check_finite, check_positive, is_traced, known
-from polaron_jax.constants import COULOMB, KINETIC
 from polaron_jax.models.base import Model, branch_by_odds
 from polaron_jax.models.spaces import Components, Continuum
 
@@ -155,9 +154,9 @@ class PolarCrystal(Model):
         given = self._given()
         omega = given["omega"]
         kinetic = (
-            KINETIC * np.ones(3) / given["mass"]
+            constants.KINETIC * np.ones(3) / given["mass"]
             if "mass" in given
-            else 2 * KINETIC * given["luttinger"]
+            else 2 * constants.KINETIC * given["luttinger"]
         )
         tensors = None
         if "eps_star" in given:
@@ -170,7 +169,7 @@ class PolarCrystal(Model):
                 np.eye(2)[:, :1] * given["eps_inf"]
                 + np.eye(2)[:, 1:] * given["eps_0"] * np.ones(3),
             )
-        amplitude = (2 * math.pi * COULOMB * omega * screening) ** 0.5
+        amplitude = (2 * math.pi * constants.COULOMB * omega * screening) ** 0.5
         return Polar(kinetic, omega, amplitude, tensors, self.mass is None, len(omega))
 
     def prepared(self, dtype: Any) -> Model:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Shaped
 
-from polaron_jax.constants import KINETIC, MOBILITY
+from polaron_jax import constants
 from polaron_jax.models.base import Model
 
 
@@ -23,4 +23,8 @@ def geometry_of(model: Model) -> Geometry:
     centres = np.zeros((model.orbitals, model.dim)) if given is None else np.asarray(given, float)
     if not model.has_units:
         return Geometry(steps, centres, 1.0)
-    return Geometry(steps, centres[:, : model.dim] @ np.linalg.inv(steps), MOBILITY / (2 * KINETIC))
+    return Geometry(
+        steps,
+        centres[:, : model.dim] @ np.linalg.inv(steps),
+        constants.MOBILITY / (2 * constants.KINETIC),
+    )

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from polaron_jax import constants
 from polaron_jax.checks import InputError, as_path
-from polaron_jax.constants import KELVIN
 from polaron_jax.results.rows import has_units
 from polaron_jax.storage import check_writable, replace_atomically
 
@@ -31,7 +31,7 @@ def energy_unit(result: Any) -> str:
 def shown_temperatures(results: Sequence[Any]) -> tuple[np.ndarray, str]:
     """In kelvin where the model has units; and the axis's label."""
     values = np.array([result.temperature for result in results])
-    return (values / KELVIN, "$T$ (K)") if has_units(results[0]) else (values, "$T$")
+    return (values / constants.KELVIN, "$T$ (K)") if has_units(results[0]) else (values, "$T$")
 
 
 def temperature_label(result: Any) -> str:

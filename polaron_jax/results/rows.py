@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from polaron_jax.constants import KELVIN, KINETIC
+from polaron_jax import constants
 from polaron_jax.failures import Failure
 from polaron_jax.results.fields import Form, declarations
 from polaron_jax.results.types import (
@@ -60,7 +60,7 @@ def described(result: Result, mobility: Mobility | None) -> Row:
         row["energy_unit"] = "meV"
         origin: Any = (mobility or result).origin
         if temperature := origin.parameters.get("temperature"):
-            row["temperature_K"] = round(temperature / KELVIN, 6)
+            row["temperature_K"] = round(temperature / constants.KELVIN, 6)
     if mobility or isinstance(result, Mobility):
         row["mobility_unit"] = mobility_unit(result)
     texts = [*result.warnings, *(mobility.warnings if mobility else ())]
@@ -151,7 +151,7 @@ def _of_crystal(result: Quasiparticle) -> Row:
     if not has_units(result):
         return {}
     parameters = result.origin.parameters
-    band_mass = 2 * KINETIC / result.bare_curvature if result.bare_curvature else math.inf
+    band_mass = 2 * constants.KINETIC / result.bare_curvature if result.bare_curvature else math.inf
     known = {x: parameters[x] for x in ("name", "alpha", "second_order") if x in parameters}
     return known | {"band_mass": band_mass, "polaron_mass": band_mass * result.mass.mean}
 

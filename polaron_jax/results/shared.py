@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from polaron_jax.constants import KELVIN
+from polaron_jax import constants
 from polaron_jax.results import pooling as by
 from polaron_jax.results.fields import Form, declared
 
@@ -15,7 +15,7 @@ MEV, MOBILITY, MOMENTUM = "meV", "cm2/(V s)", "1/angstrom"
 
 
 def as_typed(temperature: float, has_units: bool) -> str:
-    return f"{temperature / KELVIN:.4g}K" if has_units else f"{temperature:.4g}"
+    return f"{temperature / constants.KELVIN:.4g}K" if has_units else f"{temperature:.4g}"
 
 
 @dataclass(frozen=True)

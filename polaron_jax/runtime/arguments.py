@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from polaron_jax import limits
+from polaron_jax import constants, limits
 from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError, check_finite, check_integer, is_traced
-from polaron_jax.constants import KELVIN
 from polaron_jax.models.base import Model
 from polaron_jax.models.identity import is_built_in, program_of
 from polaron_jax.models.user import LatticeModel
@@ -34,7 +33,7 @@ def as_temperature(value: Any, model: Any) -> Any:
             f"temperature: {type(model).__name__} has no unit of its own, so give the temperature "
             "in that of its energies, without K"
         )
-    return float(typed[1]) * KELVIN
+    return float(typed[1]) * constants.KELVIN
 
 
 def as_grid(name: str, value: Any, *, real: bool) -> Any:

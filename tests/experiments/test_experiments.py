@@ -89,6 +89,20 @@ def test_scans(launch, finish, name, energy):
     assert abs(found["mean"] - energy) < 4 * found["error"] + found["truncation"] < 0.02
 
 
+METHOD_PAGES = [
+    "methods",
+    "polarons",
+    "series",
+    "population",
+    "field",
+    "dynamics",
+    "boltzmann",
+    "spectra",
+    "mobility",
+    "jax",
+]
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -96,7 +110,7 @@ def test_scans(launch, finish, name, energy):
         pytest.param("docs/tutorial.md", marks=SLOW),
         "docs/paper.md",
         "docs/clouds.md",
-        pytest.param("docs/dynamics.md", marks=SLOW),
+        *(pytest.param(f"docs/{page}.md", marks=SLOW) for page in METHOD_PAGES),
     ],
 )
 def test_the_code_in_the_docs_runs(page, tmp_path, monkeypatch, capsys):

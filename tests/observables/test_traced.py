@@ -64,10 +64,10 @@ def test_a_folded_cell_has_the_plain_gradient_of_its_mass():
 @EITHER
 def test_a_gradient_that_a_method_lacks_is_an_error(transform):
     def weight(g):
-        return pj.quasiparticle(0, ring(g), 0, method="population", samples=2**20).weight.mean
+        return pj.quasiparticle(0, pj.Holstein(1, 1, g), 0, samples=2**20).weight.mean
 
     with pytest.raises(TypeError, match="population has a gradient only for the energy"):
-        transform(jax.grad(weight))(1.3)
+        transform(jax.grad(weight))(2.0)
 
 
 @SLOW
