@@ -23,8 +23,5 @@ def geometry_of(model: Model) -> Geometry:
     centres = np.zeros((model.orbitals, model.dim)) if given is None else np.asarray(given, float)
     if not model.has_units:
         return Geometry(steps, centres, 1.0)
-    return Geometry(
-        steps,
-        centres[:, : model.dim] @ np.linalg.inv(steps),
-        constants.MOBILITY / (2 * constants.KINETIC),
-    )
+    unit = constants.MOBILITY / (2 * constants.KINETIC)
+    return Geometry(steps, centres[:, : model.dim] @ np.linalg.inv(steps), unit)

@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 
 from polaron_jax.failures import Failure
-from polaron_jax.methods.finding import Finding, Parts, order_used, verdict_of
+from polaron_jax.methods.finding import Doubts, Finding, Parts, order_used, verdict_of
 from polaron_jax.methods.gradient import of_free_electron
 from polaron_jax.methods.problem import Problem
 from polaron_jax.methods.series import pole as series
@@ -100,9 +100,8 @@ def find(problem: Problem, session: Session, budget: Budget, method: str | None)
 
 def _stands(problem: Problem, finding: Finding, budget: Budget) -> bool:
     """A finite lattice would hide that there is no pole, so no other method is asked then."""
-    if (
-        finding.outcome and finding.outcome.interrupted
-    ) or Failure.NO_POLE in finding.verdict.doubts:
+    is_interrupted = finding.outcome and finding.outcome.interrupted
+    if is_interrupted or Failure.NO_POLE in finding.verdict.doubts:
         return True
     is_rough = finding.method == "series" and not fine_parts(problem, finding.verdict, budget).all()
     return bool(finding.verdict.converged) and not is_rough
@@ -119,8 +118,8 @@ def _best(problem: Problem, tried: dict[str, Finding], budget: Budget) -> Findin
     if first.verdict.converged and not fine_parts(problem, first.verdict, budget)[0]:
         other = ranked[-2]
         cause = f"in the {other.method} {other.verdict.doubts[0]}"
-        doubt = f"the series leaves a large truncation, and {cause}"
-        return first._replace(verdict=verdict_of(problem, first.verdict.parts, [doubt]))
+        doubts = Doubts([f"the series leaves a large truncation, and {cause}"])
+        return first._replace(verdict=first.verdict._replace(converged=False, doubts=doubts))
     return first
 
 
@@ -130,9 +129,8 @@ def _with_orders(finding: Finding, orders: Parts) -> Finding:
         replace(part, **{name: getattr(other, name) for name in names})
         for part, other in zip(verdict.parts, orders, strict=True)
     )
-    return finding._replace(
-        verdict=verdict._replace(parts=parts, order_used=order_used(parts.energy))
-    )
+    used = order_used(parts.energy)
+    return finding._replace(verdict=verdict._replace(parts=parts, order_used=used))
 
 
 def _free_electron(problem: Problem, method: str) -> Finding:

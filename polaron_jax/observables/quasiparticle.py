@@ -2,7 +2,6 @@
 
 import os
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 from jax.typing import ArrayLike
 
@@ -16,7 +15,9 @@ from polaron_jax.observables.polaron_result import as_result
 from polaron_jax.observables.table import named, objection
 from polaron_jax.probing.endless import refuse_endless_well
 from polaron_jax.probing.lowering import check_model
+from polaron_jax.results.shared import Opaque
 from polaron_jax.results.types import Quasiparticle
+from polaron_jax.runtime.arguments import Key
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.request import checked_request
 from polaron_jax.runtime.session import Interrupted, Session, current_session, stages_begun
@@ -26,7 +27,7 @@ DEFAULT_ORDER, _COSTLY_ORDER = 12, 8
 
 
 def quasiparticle(
-    key: Any,
+    key: Key,
     model: Model,
     p: ArrayLike,
     order: int | None = None,
@@ -38,7 +39,7 @@ def quasiparticle(
     rel_error: float | None = None,
     direction: ArrayLike | None = None,
     max_phonons: float = 10,
-    sizes: Any = None,
+    sizes: Opaque | None = None,
     chains: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
@@ -47,8 +48,9 @@ def quasiparticle(
 
     `method` is "clouds", which diagonalises a short-ranged model; "series", resummed from the
     orders up to `order`; or for all orders "population" or, on a lattice, "field".
-    With neither `method` nor `order` the library chooses. Under `jit` or `vmap` a population has
-    room for `max_phonons`, and the `sizes` of a result for a like model choose the field.
+    With neither `method` nor `order` the library chooses. Under `jit` or `vmap` it takes the
+    clouds or else a population with room for `max_phonons`; or the field, given the `sizes` of a
+    result for a like model.
 
     `band` counts the bound states from below.
     The mass is taken along `direction`: by default that of p, or the first axis at p = 0.

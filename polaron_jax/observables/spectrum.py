@@ -92,9 +92,8 @@ def default_grid(model: Model, momenta: np.ndarray, eta: float, temperature: flo
         )
         low, high, _, near = extent(request.preview.one_phonon)
         ends += map(request.units.outward, (low, near if model.counts_from_edge else high))
-    can_trap = (
-        model.space.sites if model.is_long_ranged else model.space.is_periodic
-    )  # in real time
+    # Real time shows a self-trapped line, if it has the quanta or a finite lattice for one.
+    can_trap = model.space.sites if model.is_long_ranged else model.space.is_periodic
     if can_trap and request.preview.one_phonon.rough_phonons() > 1:
         # A self-trapped polaron lies far below the weight, and a little below the adiabatic one.
         with suppress(InputError):

@@ -106,10 +106,8 @@ def named(question: str, name: str) -> Method:
 
 def answer(question: str, name: str | None, call: Call) -> Any:
     """By the method `name` or that of a checkpoint, or else by the first that can take the call."""
-    methods, stages = (
-        [x for x in METHODS if x.question == question],
-        stages_begun(call.request.checkpoint),
-    )
+    methods = [x for x in METHODS if x.question == question]
+    stages = stages_begun(call.request.checkpoint)
     chosen = [named(question, name)] if name else [x for x in methods if x.stage in stages]
     causes = []
     for method in chosen or (x for x in methods if x.is_default(call)):

@@ -44,10 +44,9 @@ def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
         size: Size | None = plan.first_size(shape, smaller and smaller.size)
         while size:
             run = _run(problem, session, budget, plan, size, below, is_trial)
-            is_fixed = problem.request.staged or run.outcome.interrupted
-            size = (
-                None if is_fixed else refinement.finer(problem, size, run.sample, below, is_trial)
-            )
+            if is_fixed := problem.request.staged or run.outcome.interrupted:
+                break
+            size = refinement.finer(problem, size, run.sample, below, is_trial)
         if run.outcome.interrupted and is_trial:
             raise Interrupted
         if not is_trial and (is_fixed or not refinement.is_too_small(problem, run.sample, below)):
@@ -80,9 +79,8 @@ def _run(
         budget = Budget()
     session.enter(stage)
     report = Partial(refinement.report, problem, frame, smaller, is_trial, bool(budget.rel_error))
-    task = request.bare_task(
-        Purpose.FIELD, math.prod(size.shape) * 2 * MOST_STRETCHES + size.stretches, start
-    )
+    number = math.prod(size.shape) * 2 * MOST_STRETCHES + size.stretches  # for its random numbers
+    task = request.bare_task(Purpose.FIELD, number, start)
     label = f"field on {named(size.shape)} cells, {problem.where}"
     outcome = sample(sampler, task, session, label, budget, Goal(most, report, may_be_futile=True))
     return _Run(size, tables, Sample.of(frame, outcome), outcome)

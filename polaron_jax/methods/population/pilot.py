@@ -145,16 +145,12 @@ def _pilot(shape: PopulationSampler, brief: Brief, is_trapped: Array) -> tuple[S
         if orbitals is not None:
             is_due = realigns & (index % _ALIGNED_ITERATIONS == 0)
             phases = jnp.where(is_due, first_weights(probe, shape.lanes), phases)
-        weights, log = (
-            optax.apply_updates(state.weights, updates),
-            state.log.at[index].set(jnp.stack(seen)),
-        )
+        weights = optax.apply_updates(state.weights, updates)
+        log = state.log.at[index].set(jnp.stack(seen))
         return _Training(energy, weights, memory, walkers, phases, log)
 
-    weights, log = (
-        (flat_guide, first.candidates),
-        jnp.zeros((ITERATIONS, len(_Seen._fields)), p.dtype),
-    )
+    weights = flat_guide, first.candidates
+    log = jnp.zeros((ITERATIONS, len(_Seen._fields)), p.dtype)
     phases = first_weights(probe, shape.lanes)
     state = _Training(first.energy, weights, optimiser.init(weights), walkers, phases, log)
     state = lax.fori_loop(0 * iterations, iterations, iteration, state)

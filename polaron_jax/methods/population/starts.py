@@ -1,6 +1,7 @@
 """Running the pilots, with as much room as they turn out to need."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,29 +52,20 @@ def run_pilots(problem: Problem, budget: Budget, meanwhile: Callable[[Start, int
     slots, walkers = slots_for(phonons), _WALKERS // (2 if request.model.is_costly else 1)
     brief = _brief(problem, is_rough=slots == _SLOTS[0] and (budget.rel_error or 0) >= _ROUGH)
 
-    def shape() -> PopulationSampler:
-        return PopulationSampler(walkers, request.batch.parallel, slots)
-
+    shape = PopulationSampler(walkers, request.batch.parallel, slots)
     if request.staged:  # nothing can be changed after a look at their numbers
-        return evaluated(pilots, shape(), brief, static=1)
-    meanwhile(zeros_like(quick_jit(pilots).start(shape(), brief)[0]).start, slots)
+        return evaluated(pilots, shape, brief, static=1)
+    meanwhile(zeros_like(quick_jit(pilots).start(shape, brief)[0]).start, slots)
     while True:
-        found = evaluated(pilots, shape(), brief, static=1)
-        sign, crowd = (
-            np.fmin(found.report.sign, found.other.sign),
-            np.fmax(found.report.phonons, found.other.phonons),
-        )
-        needed = slots_for(
-            np.nan_to_num(crowd) / 2
-        )  # its tail may lack room, which the main run can have
-        if (
-            brief.orbitals
-            and brief.orbitals.is_positive
-            and not (brief.realigns or sign > _FAINT_SIGN)
-        ):
+        found = evaluated(pilots, shape, brief, static=1)
+        either = PilotReport(*np.transpose([found.report, found.other]))
+        # The tail of a crowd may lack room here, since the main run can have more.
+        needed = slots_for(np.nan_to_num(either.phonons).max() / 2)
+        may_realign = brief.orbitals and brief.orbitals.is_positive and not brief.realigns
+        if may_realign and not np.fmin(*either.sign) > _FAINT_SIGN:
             brief = brief._replace(realigns=np.True_)  # type: ignore[arg-type]
-        elif needed > slots and has_sign(problem, found.report):
-            slots = needed
+        elif needed > shape.slots and has_sign(problem, found.report):
+            shape = replace(shape, slots=needed)
         else:
             return found
 
