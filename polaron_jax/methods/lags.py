@@ -56,6 +56,10 @@ def mass_from(curvature: Resummed, bare: float, only_bound: bool = False) -> Res
     )
 
 
+def too_noisy(method: str) -> str:
+    return f"the {method}'s errors are too large; use more samples"
+
+
 def unsettled(parts: Parts, allowed: float, method: str) -> dict[str, bool]:
     """Doubts, and whether each applies. `allowed` is the energy's largest uncertainty."""
     energy, weight, _, phonons = parts
@@ -68,7 +72,7 @@ def unsettled(parts: Parts, allowed: float, method: str) -> dict[str, bool]:
         is_uncertain |= not part.error <= NOISIEST * part.mean + floor
     return {
         f"the {method} leaves too large a truncation; try another method": is_biased,
-        f"the {method}'s errors are too large; use more samples": is_uncertain,
+        too_noisy(method): is_uncertain,
     }
 
 

@@ -19,7 +19,7 @@ from polaron_jax.runtime.devices import from_first_host, highest_of_hosts, place
 from polaron_jax.runtime.outcome import Outcome, pooled
 from polaron_jax.runtime.progress import Progress
 from polaron_jax.runtime.session import Interrupted, Session
-from polaron_jax.runtime.stopping import Goal, share_done
+from polaron_jax.runtime.stopping import Goal, extended, share_done
 from polaron_jax.runtime.tally import Tally
 from polaron_jax.sampling.base import (
     EPOCH,
@@ -116,6 +116,9 @@ class Run:
                 self._set_up(self.sampler.training_rounds(samples if is_brief else None))
             setup_seconds, before = time.perf_counter() - start, self.tally.seconds
             shortfall, interrupted = self._sample()
+            if not interrupted and (longer := extended(budget, goal, self._so_far())):
+                self.goal = longer
+                shortfall, interrupted = self._sample()
         return self._so_far(is_final=True)._replace(
             fresh_seconds=self.tally.seconds - before,
             setup_seconds=setup_seconds,

@@ -11,6 +11,7 @@ from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.outcome import Outcome
 
 _OF_TRUNCATION = 1 / 4  # an error below this share of it is not worth more samples
+_RESERVE = 3  # times a default run's samples, which it may take rather than not converge
 _ZERO = 1e-3  # of the terms that cancel in a value: with that error, it is zero for our purposes
 
 
@@ -24,6 +25,7 @@ class Report(NamedTuple):
     rounding: ArrayLike = 0.0
     size: ArrayLike = 0.0  # of the terms that may cancel in the value
     is_early: bool = False  # its errors cannot be trusted yet, or more samples lower its truncation
+    is_noisy: bool = False  # it has not converged, and more samples are all that it lacks
     is_futile: bool = False  # no samples would help: it needs other sizes, or has no answer
 
     @property
@@ -69,6 +71,16 @@ def share_done(
         return spent, None
     wanted = np.fmax(report.useful, _OF_TRUNCATION * np.asarray(report.truncation))
     return max(spent, _share_reached(wanted / widening**0.5, report.error)), None
+
+
+def extended(budget: Budget, goal: Goal, so_far: Outcome) -> Goal | None:
+    """For a default run that has taken its samples. A trace has no such reserve."""
+    if budget != Budget() or not goal.report or so_far.samples < goal.most:
+        return None
+    with np.errstate(all="ignore"):
+        report = goal.report(so_far)
+    is_worth_it = report.is_noisy and not report.is_futile
+    return goal._replace(most=_RESERVE * goal.most) if is_worth_it else None
 
 
 def _out_of_reach(rel_error: float, report: Report, spent: float) -> str | None:

@@ -57,9 +57,10 @@ def answer(call: Call) -> Mobility:
         return is_stranded or solution_of(so_far).is_infinite(call.direction)
 
     def report(so_far: Outcome) -> Report:
-        mean, error, truncation = solution_of(so_far).along(call.direction)
+        """Without the truncation, which holds noise and so still falls as the run goes on."""
+        mean, error, _ = solution_of(so_far).along(call.direction)
         useful = _GOALS[is_costly] * abs(mean)
-        return Report(abs(mean), error, truncation, useful, is_futile=is_infinite(so_far))
+        return Report(abs(mean), error, useful=useful, is_futile=is_infinite(so_far))
 
     asked = {"observable": "mobility", "method": "boltzmann", "direction": call.direction.tolist()}
     with call.request.session(**asked) as session:

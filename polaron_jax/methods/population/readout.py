@@ -6,7 +6,15 @@ import numpy as np
 
 from polaron_jax.failures import Failure
 from polaron_jax.methods.finding import Parts, Verdict, report_on, verdict_of
-from polaron_jax.methods.lags import SEEN, at_last_lag, mass_from, memory, unsettled, useful
+from polaron_jax.methods.lags import (
+    SEEN,
+    at_last_lag,
+    mass_from,
+    memory,
+    too_noisy,
+    unsettled,
+    useful,
+)
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.pilot import PilotReport
 from polaron_jax.methods.problem import Problem
@@ -55,7 +63,8 @@ def judge(
 def report(problem: Problem, so_far: Outcome, slots: int, lanes: int) -> Report:
     problem, parts, doubts = _read(problem, so_far, slots, lanes)
     wanted = useful(parts, problem, so_far.settings.scales.phonon)
-    return report_on(problem, parts, wanted)._replace(is_early=bool(doubts))
+    is_noisy = doubts == [too_noisy("population")]
+    return report_on(problem, parts, wanted)._replace(is_early=bool(doubts), is_noisy=is_noisy)
 
 
 def _read(
