@@ -6,6 +6,9 @@ They are worked out on first use, since SciPy is slow to import and most models 
 import math
 from functools import cache
 
+# CODATA 2018's, whichever edition SciPy has: files know a model in bohr by these digits.
+BOHR = 0.529177210903
+
 
 def __getattr__(name: str) -> float:
     if not name.isupper() or name not in _constants():
@@ -25,7 +28,6 @@ def _constants() -> dict[str, float]:
         "TERAHERTZ": _as_printed(si.h * si.tera / mev),
         "WAVENUMBER": _as_printed(si.h * si.c / si.centi / mev),
         "RYDBERG": si.Rydberg * si.h * si.c / mev,
-        "BOHR": si.value("Bohr radius") / si.angstrom,
         "DALTON": si.m_u / (2 * si.m_e),  # in Rydberg's unit of mass
         "MOBILITY": si.e * si.hbar / si.m_e / (mev * si.centi**2),  # in meV cm² / V s
     }

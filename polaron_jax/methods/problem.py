@@ -112,7 +112,7 @@ def pose(request: Request, direction: ArrayLike | None, index: int, room: Room) 
     """As yet without its `coherent` state, so that a sampler can compile while that is found."""
     (model, p), xp = request.frozen, jnp if request.staged else np
     if not request.staged:  # so that they compile while the rest is traced
-        quick_jit(survey).start(request.order // 2, model, p)
+        quick_jit(survey, 1).start(request.order // 2, model, p)
         for function in coherent_state, one_phonon:
             quick_jit(function, 0).start(model, p)
     vector = unit_vector(direction, request.p.astype(request.dtype), xp)

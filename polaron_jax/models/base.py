@@ -16,6 +16,7 @@ from polaron_jax.models.spaces import BrillouinZone, Components, Space
 from polaron_jax.xla.unrolling import over_batch
 
 if TYPE_CHECKING:
+    from polaron_jax.models.directed import Directed
     from polaron_jax.models.table import Table
 
 
@@ -128,9 +129,21 @@ class Model(ABC):
         """With its phonons and their couplings worked out beforehand, where that pays."""
         return self
 
+    def directed(self) -> "Directed | None":
+        """Its vertex in a form that is cheaper for many phonons from one k, if it has one."""
+        return None
+
     def cut_at(self, energy: Scalar) -> "Model | None":
         """Without its modes below that energy, if it can leave them out."""
         return None
+
+    @property
+    def has_flexural_branch(self) -> bool:
+        """As an infinite sheet does. Its energy goes as q², so its thermal phonons need a cut."""
+        return False
+
+    def without_soft_flexural(self) -> "Model":
+        return self
 
     def softest(self, dtype: np.dtype) -> np.ndarray:
         """The energy, for all branches or for each, below which a cut or rounding blurs them."""

@@ -146,7 +146,7 @@ class LongRange:
         pairs = (zip(self.monomials, moments, strict=True) for moments in channels)
         return 1j * sum(self._felt(total, channel, x, xp) for channel, x in enumerate(pairs))
 
-    def gradient(self, q: np.ndarray, xp: ModuleType) -> Any:
+    def gradient(self, q: Numbers, xp: ModuleType) -> Any:
         """Of the dipoles' potential at the origin (..., x, 3), for EPW's term in the positions."""
         total, dim = self._sums(q, 1, -self.atoms, xp), len(self.reciprocal)
         dipoles = [

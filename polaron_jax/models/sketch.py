@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Float
 
+from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.models.base import Batched, Model, branch_by_odds
 from polaron_jax.models.cells import index_of
 from polaron_jax.models.spaces import BrillouinZone, Components
@@ -24,13 +25,13 @@ _EVEN_SHARE = 0.2  # of the lines, which are dealt evenly to the branches
 
 @dataclass(frozen=True, eq=False)
 class Sketch(Model):
-    band: Any  # on a grid over the zone
-    energies: Float[Any, "branches cells_of_another_grid"]
-    sizes: Any  # the same for |V| times |q|
-    odds: Float[Any, "branches"]
+    band: Numbers  # on a grid over the zone
+    energies: Float[Numbers, "branches cells_of_another_grid"]
+    sizes: Numbers  # the same for |V| times |q|
+    odds: Float[Numbers, "branches"]
     # From q to its Cartesian length, over that of a step of the grid.
-    metric: Float[Any, "dim dim"]
-    at_centre: Any  # stands for |q| at Γ, where a finite lattice has no dipole term
+    metric: Float[Numbers, "dim dim"]
+    at_centre: Scalar  # stands for |q| at Γ, where a finite lattice has no dipole term
     count: int
     sites: tuple[int, ...] | None
 

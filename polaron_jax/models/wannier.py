@@ -13,7 +13,7 @@ from polaron_jax.checks import InputError
 from polaron_jax.models.base import Model
 from polaron_jax.models.sketch import sketch_of
 from polaron_jax.models.spaces import BrillouinZone
-from polaron_jax.models.wannier_tables import WannierTables
+from polaron_jax.models.wannier_tables import FLEXURAL_CUT, WannierTables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +75,14 @@ class WannierCrystal(Model):
     @property
     def space(self) -> BrillouinZone:
         return self.tables.space
+
+    @property
+    def has_flexural_branch(self) -> bool:
+        return self.dim == 2 and not self.sites
+
+    def without_soft_flexural(self) -> Model:
+        note = f"a warm sheet's flexural phonons under {FLEXURAL_CUT} meV are left out"
+        return replace(self, tables=self.tables.without_soft_flexural(), notes=(*self.notes, note))
 
     def to_zone(self, momentum: Any) -> Any:
         return sum(

@@ -21,6 +21,7 @@ from jaxtyping import Complex, Float, Inexact, Integer
 
 from polaron_jax.arrays import Numbers
 from polaron_jax.models.base import Batched, Model
+from polaron_jax.models.directed import Directed, directed
 from polaron_jax.models.fourier import angles, phases, product, series, weighted
 from polaron_jax.models.kept_lines import all_lines
 from polaron_jax.models.long_range import LongRange
@@ -44,23 +45,23 @@ def dipole_zone(sites: Any, dim: int) -> BrillouinZone:
 
 @dataclass(frozen=True, eq=False)
 class WannierTables(Model):
-    lattice: Float[Any, "3 3"]  # in Å
-    edge: Any
-    hopping_cells: Any
-    hopping: Inexact[Any, "cells a b"]  # for one of each pair ±R; the band adds the adjoint
-    spring_cells: Any
-    springs: Inexact[Any, "cells x x"]
-    coupling_cells: Any  # counted from each term's `home`
-    table: Inexact[Any, "cells x terms"]  # real, unless the interpolation is not Hermitian
-    offset: Float[Any, "terms 3"]  # these four describe the terms, as `stencils.Terms` does
-    home: Any
-    ends: Integer[Any, "terms 2"]  # the orbitals. The first terms are their densities.
-    factor: Any  # zero for padding
+    lattice: Float[np.ndarray, "3 3"]  # in Å
+    edge: np.ndarray
+    hopping_cells: np.ndarray
+    hopping: Inexact[np.ndarray, "cells a b"]  # for one of each pair ±R; the band adds the adjoint
+    spring_cells: np.ndarray
+    springs: Inexact[np.ndarray, "cells x x"]
+    coupling_cells: np.ndarray  # counted from each term's `home`
+    table: Inexact[np.ndarray, "cells x terms"]  # real, unless the interpolation is not Hermitian
+    offset: Float[np.ndarray, "terms 3"]  # these four describe the terms, as `stencils.Terms` does
+    home: np.ndarray
+    ends: Integer[np.ndarray, "terms 2"]  # the orbitals. The first terms are their densities.
+    factor: np.ndarray  # zero for padding
     far: LongRange
     # What the dipoles' gradient multiplies, if EPW's term is kept.
     positions: Complex[Any, "2 3 terms"]
-    soft: Any  # a mode below this energy is left out; one number, or one for each branch
-    zero_point: Float[Any, "x"]  # turns a mode's pattern into Å
+    soft: np.ndarray | float  # modes below this energy are left out; or one for each branch
+    zero_point: Float[np.ndarray, "x"]  # turns a mode's pattern into Å
     outline: Any  # a `Sketch`, or None until one is needed
     size: tuple[int, int, int]  # the orbitals, the branches and the dimensions
     sites: tuple[int, ...] | None
@@ -122,6 +123,9 @@ class WannierTables(Model):
     def without_soft_flexural(self) -> "WannierTables":
         """Near Γ, a sheet's flexural branch is its lowest."""
         return self.cut_at(FLEXURAL_CUT * (np.arange(self.branches) == 0))
+
+    def directed(self) -> Directed:
+        return directed(self)
 
     def sketch(self) -> Model:
         return self.outline

@@ -106,10 +106,10 @@ def _in_users_units(numbers: dict[str, Any], units: Units) -> dict[str, Any]:
 class _Conjugates(NamedTuple):
     """What multiplies the band, the phonons and the coupling in the energy of a fixed state."""
 
-    twist: Float[Any, "dim"]  # of the momenta k
-    band: Complex[Any, "k a b"]
-    phonon: Float[Any, "q branches"]
-    coupling: Complex[Any, "q terms branches"]
+    twist: Float[np.ndarray, "dim"]  # of the momenta k
+    band: Complex[np.ndarray, "k a b"]
+    phonon: Float[np.ndarray, "q branches"]
+    coupling: Complex[np.ndarray, "q terms branches"]
 
 
 def _traced(request: Request, given: tuple[int, ...]) -> Adiabatic:

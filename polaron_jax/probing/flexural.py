@@ -4,30 +4,25 @@ They mix bands by a rigid shift, and only the Debye–Waller term, which linear 
 cancels that. So a spectrum cuts the softest off, and counts what the cut is worth.
 """
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
+from polaron_jax.arrays import Scalar
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
-from polaron_jax.models.wannier import WannierCrystal
 from polaron_jax.models.wannier_tables import FLEXURAL_CUT
+from polaron_jax.probing.lowering import check_model
 from polaron_jax.probing.one_phonon import OnePhonon
 
 _OCTAVES = 3  # above the cut, over which the shift is averaged
 
 
-def is_warm_sheet(model: Model, temperature: Any) -> bool:
-    is_sheet = isinstance(model, WannierCrystal) and model.dim == 2 and not model.sites
-    return is_sheet and (is_traced(temperature) or bool(np.any(temperature)))
+def is_warm_sheet(model: Model, temperature: Scalar) -> bool:
+    return model.has_flexural_branch and (is_traced(temperature) or bool(np.any(temperature)))
 
 
-def with_flexural_cut(model: Any, temperature: Any) -> Any:
-    if not is_warm_sheet(model, temperature):
-        return model
-    note = f"a warm sheet's flexural phonons under {FLEXURAL_CUT} meV are left out"
-    return replace(model, tables=model.tables.without_soft_flexural(), notes=(*model.notes, note))
+def with_flexural_cut(model: Model, temperature: Scalar) -> Model:
+    check_model(model)
+    return model.without_soft_flexural() if is_warm_sheet(model, temperature) else model
 
 
 def shift_by_halving(states: OnePhonon, unit: float, eta: float) -> float:

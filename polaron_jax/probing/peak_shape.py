@@ -6,11 +6,13 @@ floating-point numbers can follow it.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from polaron_jax.arrays import Tree
+from polaron_jax.arrays import Numbers
 from polaron_jax.models.spaces import FocusedZone, excess_of_period
 
 SMALLEST_RADIUS = 1e-9  # |V|² there must fit into float32
@@ -26,15 +28,15 @@ _FLAT = 0.01  # a steepness that leaves a map as it is
 class Peak(NamedTuple):
     """Numbers for one peak, or arrays for several. `FocusedZone` explains the first four."""
 
-    centre: Tree
-    steepness: Tree
-    power: Tree
-    nearest: Tree
-    core: Tree  # the radius within which it is taken care of
+    centre: Numbers
+    steepness: ArrayLike
+    power: ArrayLike
+    nearest: ArrayLike
+    core: ArrayLike  # the radius within which it is taken care of
 
     @property
     def zone(self) -> FocusedZone:
-        return FocusedZone(None, self.centre, self.steepness, self.power, self.nearest)
+        return FocusedZone(None, *cast(tuple[Array, ...], self[:4]))
 
 
 class Measured(NamedTuple):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from polaron_jax.arrays import Flag
 from polaron_jax.checks import is_traced
 from polaron_jax.models.base import Model
 from polaron_jax.models.cells import cells_of, momenta_of
@@ -34,7 +35,7 @@ _WORST_CONDITION = 1e3  # of a vertex that shows a basis
 
 class Tabulated(NamedTuple):
     table: Table
-    holds: Any  # whether it is the model. Under a trace, that shows only in the run.
+    holds: Flag  # whether it is the model. Under a trace, that shows only in the run.
     may_have_gap: bool
     precision: float = float(np.finfo(float).eps)  # of the numbers that it is made of
 

@@ -16,7 +16,7 @@ from polaron_jax.results.files import Record, as_record, load
 from polaron_jax.results.rows import has_units
 from polaron_jax.results.types import Mobility, Result, mobility_fields
 
-_CONSTANTS = 1e-8  # by which editions of the physical constants may change a crystal's numbers
+_EDGE = 1e-8  # to which a crystal's band edge is found, relative to its momentum
 
 
 def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
@@ -33,19 +33,23 @@ def merge(*runs: Record | Result | str | os.PathLike[str]) -> Record:
 def _physics(result: Any) -> dict[str, Any]:
     names = [name for name, x in declarations(result).items() if x.merge is pooling.agreed]
     fields = {name: getattr(result, name) for name in names}
-    return {"the observable": type(result).__name__, **result.origin.parameters, **fields}
+    return {"the observable": type(result).__name__, **_given(result.origin.parameters), **fields}
+
+
+def _given(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Without what is there for people, whose last digit the physical constants may change."""
+    shown = ["title", *("alpha", "second_order") * (parameters.get("model") == "polar")]
+    return {name: value for name, value in parameters.items() if name not in shown}
 
 
 def _agree(name: str, a: Any, b: Any) -> bool:
     """Whether two runs have the same setting. A fingerprint depends on the hardware's rounding."""
-    if name == "title":  # which is for people
-        return True
     if name == "program":  # a digest means nothing beside one of another JAX, or beside none
         return not (a and b) or a.split()[:-1] != b.split()[:-1] or a == b
     if name == "fingerprint" and np.shape(a) == np.shape(b):
         return bool(np.allclose(a, b, rtol=1e-5, atol=1e-5 * np.abs(a).max()))
-    if np.shape(a) == np.shape(b) and np.asarray(a).dtype == np.asarray(b).dtype == float:
-        return bool(np.allclose(a, b, _CONSTANTS, _CONSTANTS * np.abs(a).max(initial=0)))
+    if name in ("p", "direction") and np.shape(a) == np.shape(b) != ():
+        return bool(np.abs(np.subtract(a, b)).max() <= _EDGE * np.abs(a).max())
     return np.array_equal(a, b)
 
 
@@ -62,7 +66,7 @@ def _difference(name: str, a: Any, b: Any) -> str:
 
 def differences(there: dict[str, Any], here: dict[str, Any]) -> list[str]:
     """Between two requests of plain data."""
-    found = []
+    found, there, here = [], _given(there), _given(here)
     for name in {**here, **there}:
         a, b = there.get(name), here.get(name)
         if a == b or _agree(name, a, b):

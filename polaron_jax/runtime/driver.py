@@ -150,7 +150,7 @@ class Run:
         if self._stop_requested():
             raise Interrupted
         sums, programs = self.compile()
-        tuning, states = jax.device_get(quick_jit(begin)(self.sampler, self.task))
+        tuning, states = jax.device_get(quick_jit(begin, 1)(self.sampler, self.task))
         programs[0].result()  # or a sampler without warm-up would count this as sampling
         self.states = self.devices.scatter(states)
         survey = self.task.threshold, self.task.coupling, self.task.energy_scale
@@ -169,7 +169,7 @@ class Run:
 
     def compile(self) -> Compilation:
         """A dry run: starts to compile the block and the training step, and waits for nothing."""
-        (tuning, states), _ = quick_jit(begin).start(self.sampler, self.task)
+        (tuning, states), _ = quick_jit(begin, 1).start(self.sampler, self.task)
         tuning = zeros_like(tuning)
         placed = (
             *self.devices.replicate((self.task, _frozen(tuning))),
@@ -180,7 +180,7 @@ class Run:
         sums, programs = _one_round(sums, 0), [block]
         if not self.saved and self.sampler.warm_up_rounds(1):
             arguments = self.sampler, self.task, tuning, sums, draws, *np.zeros(2, np.int32)
-            programs.append(quick_jit(learn).start(*arguments)[1])
+            programs.append(quick_jit(learn, 1).start(*arguments)[1])
         return Compilation(widen(self.sampler.grouped(sums)), programs)
 
     def _warm_up(self, tuning: Tuning, training: int) -> Tuning:
@@ -196,7 +196,7 @@ class Run:
             collect = self.devices.on_one_device if self.sampler.parallel else self.devices.gather
             sums, draws = collect(self._run_block(task, placed, WARM_UP_EPOCH, index, 1))
             step = np.int32(index), np.int32(training)
-            tuning = quick_jit(learn)(
+            tuning = quick_jit(learn, 1)(
                 self.sampler, self.task, tuning, _one_round(sums, 0), draws, *step
             )
             self.progress.show(None, f"warming up, round {index + 1} of {rounds}")

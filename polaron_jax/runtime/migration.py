@@ -6,6 +6,7 @@ run of today's sampler if the budget asks for more.
 """
 
 from collections import namedtuple
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,10 +78,7 @@ class Finished(NamedTuple):
         tally = self.tally
         orders = tally.sums["value"].shape[-1] // (len(DERIVATIVES) - 1)
         sums = {name: np.concatenate([x, x[..., :orders]], -1) for name, x in tally.sums.items()}
-        whole = Tally(
-            tally.lanes, tally.survey, tally.tuning, (), sums, tally.rounds, tally.seconds
-        )
-        outcome = whole.outcome(sampler, task)
+        outcome = replace(tally, sums=sums, snapshots=[]).outcome(sampler, task)
         units = [1 if "omega" in name else 1 / unit for name in DERIVATIVES[:-1]]
         factors = np.repeat([*units, np.nan], orders)
         names = "mean", "error", "replicas", "rounding"

@@ -2,6 +2,7 @@
 
 A run has `STREAMS` independent streams, each a set of `lanes` chains or one randomisation of
 Sobol points. In a *round*, every stream makes one `step` and returns its sums. The errors come
+from polaron_jax.arrays import Count
 from the scatter between streams.
 """
 
@@ -10,13 +11,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import ModuleType
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from polaron_jax.arrays import Count
 from polaron_jax.checks import InputError
 from polaron_jax.failures import Failure
 from polaron_jax.models.hamiltonian import Hamiltonian
@@ -25,6 +27,9 @@ from polaron_jax.probing.units import Units
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.training import start_training
+
+if TYPE_CHECKING:
+    from optax import OptState
 
 STREAMS = 32
 EPOCH = 1 << 16  # rounds that share one key, which keeps every counter inside 32 bits
@@ -53,14 +58,14 @@ class Tuning(NamedTuple):
     """What warm-up learns, and sampling keeps frozen."""
 
     proposal: Any
-    optimiser: Any
+    optimiser: "OptState | None"
     log_gain: Array  # each segment's weight is scaled by this, to keep products in range
     settings: Any  # the sampler's own
 
 
 class Clock(NamedTuple):
-    epoch: int | Array
-    round: Any  # within the epoch
+    epoch: Count
+    round: Count  # within the epoch
 
 
 WARM_UP_EPOCH = 2**32 - 1

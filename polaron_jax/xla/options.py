@@ -49,8 +49,8 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     return True
 
 
-@cache
-def quick_jit(function: Callable[..., Any], static: int = 1) -> CachedProgram:
+@cache  # which would tell a default or a keyword from the same number, and so compile twice
+def quick_jit(function: Callable[..., Any], static: int, /) -> CachedProgram:
     """`jit` for set-up code, which runs for less time than it compiles.
 
     The first `static` arguments are static.

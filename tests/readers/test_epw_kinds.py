@@ -16,7 +16,6 @@ from reference import ROOT
 
 import polaron_jax as pj
 from polaron_jax.constants import RYDBERG
-from polaron_jax.methods.boltzmann.absorption import directed
 from polaron_jax.readers.epw import crystal as reader
 from polaron_jax.readers.epw import dipoles, files
 from polaron_jax.readers.epw.extras import read_constants
@@ -88,7 +87,7 @@ def test_collisions_take_the_same_vertex():
     expected = after.conj() @ at(crystal, k, q)[2] @ before
     arrays = 2 * np.pi * k[None], before[None], 2 * np.pi * q[None, None], after[None, None]
     tables = crystal.prepared(np.float32)
-    found = directed(tables).absorptions(tables, *arrays)[1][0, 0]
+    found = tables.directed().absorptions(tables, *arrays)[1][0, 0]
     np.testing.assert_allclose(abs(found), abs(expected), rtol=2e-3, atol=0.5)
 
 

@@ -18,9 +18,9 @@ from jaxtyping import Float
 
 from polaron_jax.arrays import Numbers, Scalar
 from polaron_jax.failures import Failure
-from polaron_jax.methods.boltzmann.absorption import Directed, absorptions
 from polaron_jax.methods.boltzmann.basis import Basis, States, cells_at, functions_at
 from polaron_jax.models.base import Model
+from polaron_jax.models.directed import Directed
 from polaron_jax.models.hamiltonian import Hamiltonian
 from polaron_jax.randomness import fold_in
 from polaron_jax.sampling.base import Sampler, Task, Tuning
@@ -49,19 +49,35 @@ class Start(NamedTuple):
     side: Numbers
     carriers: Draws
     pool: Draws
-    steps: Float[Any, "dim dim"]  # the lattice vectors
+    steps: Float[Numbers, "dim dim"]  # the lattice vectors
     edge: Scalar  # the band's minimum
     temperature: Scalar
     width: Scalar  # of the narrow Gaussian
     gains: Float[Numbers, "GAINS+1"]  # the bins' ends
     softest: Numbers  # (1, branches): the energy below which rounding, or a cut, blurs a phonon
     basis: Basis
-    directed: Directed | None = None  # a crystal's vertex
+    directed: Directed | None = None
 
 
 class _Learnt(NamedTuple):
     odds: Float[Array, "GAINS"]
     lifetimes: Float[Array, "pockets hats"]  # over each pocket's mean
+
+
+def _absorptions(
+    model: Model, k: Array, before: Array, q: Array, after: Array
+) -> tuple[Array, Array]:
+    """ω and the amplitude (carriers, ends, branches) to go from k to k + q by taking a phonon.
+
+    k and the state `before` run over the carriers; q and `after` also over each one's ends.
+    """
+    final, lost = (x.reshape(-1, model.dim) for x in (k[:, None] + q, -q))
+    phonon, vertex = stored(
+        lambda: (jax.vmap(model.phonon)(lost), jax.vmap(model.vertex)(final, lost))
+    )
+    vertex = vertex.reshape(*q.shape[:2], model.branches, model.orbitals, -1)
+    products = before[:, None, None, :, None] * vertex.conj() * after.conj()[:, :, None, None]
+    return phonon.reshape(vertex.shape[:3]), products.sum((3, 4))
 
 
 def _states(model: Model, start: Start, draws: Draws, u: Array) -> States:
@@ -77,7 +93,7 @@ def _states(model: Model, start: Start, draws: Draws, u: Array) -> States:
         return jax.jvp(lambda k: model.electron(k).reshape(size, size), (k,), (axis,))
 
     along_axes = jax.vmap(with_slope, (None, 0), (None, 0))
-    matrix, slopes = stored(lambda: jax.vmap(along_axes, (0, None))(k, start.steps.T))
+    matrix, slopes = stored(lambda: jax.vmap(along_axes, (0, None))(k, jnp.asarray(start.steps).T))
     energy, vectors = (
         stored(lambda: eigensystems(matrix))
         if size > 1
@@ -132,8 +148,10 @@ def _rates(model: Hamiltonian, start: Start, lower: States, upper: States, ends:
     q, after = stored(
         lambda: [x.reshape(len(k), ends, -1) for x in (upper.k - lower.k, upper.vector)]
     )
-    absorb = start.directed.absorptions if start.directed else absorptions
-    found = stored(lambda: absorb(model.source if start.directed else model, k, before, q, after))
+    absorb = partial(_absorptions, model)
+    if start.directed:
+        absorb = partial(start.directed.absorptions, model.source)  # type: ignore[arg-type]
+    found = stored(lambda: absorb(k, before, q, after))
     phonon, amplitude = (x.reshape(len(lower.k), -1) for x in found)
     has_energy, ratio = phonon > 0, jnp.where(phonon > 0, phonon, 1) / start.temperature
     thermal = jnp.exp(

@@ -8,7 +8,6 @@ from jax.typing import DTypeLike
 
 from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError, widen
-from polaron_jax.methods.boltzmann.absorption import directed
 from polaron_jax.methods.boltzmann.basis import THERMAL_RANGE, Basis, basis_for
 from polaron_jax.methods.boltzmann.sampler import GAINS, HEATED, CollisionSampler, Draws, Start
 from polaron_jax.methods.boltzmann.valleys import BOXES, Boxes, boxes_below
@@ -102,7 +101,7 @@ def _start(request: Request, steps: np.ndarray) -> Start:
             parent.astype(np.int32),
             valleys.astype(dtype),
         ),
-        directed(model.source),
+        model.source.directed(),
     )
 
 

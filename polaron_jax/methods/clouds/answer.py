@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from polaron_jax.checks import ConvergenceWarning, InputError, is_traced, known, widen
 from polaron_jax.failures import Failure
@@ -24,7 +25,7 @@ from polaron_jax.models.user import LatticeModel
 from polaron_jax.probing.lowering import checked_momentum, prepare
 from polaron_jax.probing.tabulate import Tabulated, table_of
 from polaron_jax.results.types import Quasiparticle, Resummed
-from polaron_jax.runtime.arguments import key_words, origin_of, place_of, unit_vector
+from polaron_jax.runtime.arguments import Key, key_words, origin_of, place_of, unit_vector
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.devices import from_first_host
 from polaron_jax.runtime.session import Interrupted, current_session
@@ -36,10 +37,10 @@ _NOISE = 8  # times the precision: of a table's numbers, over the largest
 class Asked(NamedTuple):
     """The arguments of `quasiparticle`."""
 
-    key: Any
+    key: Key
     model: Model
-    p: Any
-    direction: Any
+    p: ArrayLike
+    direction: ArrayLike | None
     band: int
     budget: Budget
     order: int  # which only shapes the result

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import InputError
-from polaron_jax.methods.field.lattices import Lattices, Size, named
-from polaron_jax.methods.field.readout import Frame
+from polaron_jax.methods.field.lattices import Lattices, Size
+from polaron_jax.methods.field.readout import Frame, named
 from polaron_jax.methods.field.sampler import BINS, STRETCH
 from polaron_jax.methods.field.sizes import Correction, shapes_for
 from polaron_jax.methods.field.tables import Tables

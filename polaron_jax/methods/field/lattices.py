@@ -9,7 +9,7 @@ from polaron_jax import limits
 from polaron_jax.checks import InputError
 from polaron_jax.methods.field.gauge import with_real_field
 from polaron_jax.methods.field.guide import typical_phonon
-from polaron_jax.methods.field.readout import Frame
+from polaron_jax.methods.field.readout import Frame, named
 from polaron_jax.methods.field.sampler import BINS, MOST_STRETCHES, STRETCH
 from polaron_jax.methods.field.setting import Setting, prepare_lattice, with_half_step
 from polaron_jax.methods.field.sizes import Correction, Ladder
@@ -27,10 +27,6 @@ class Size(NamedTuple):
     shape: Shape
     stretches: int  # in each bin of the projection's time
     halvings: int = 0  # of the time step
-
-
-def named(shape: Shape) -> str:
-    return "x".join(map(str, shape))
 
 
 def suits(problem: Problem) -> bool:

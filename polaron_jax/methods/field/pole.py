@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from polaron_jax.methods.field import refinement
 from polaron_jax.methods.field.given import Given, Sizes
-from polaron_jax.methods.field.lattices import Lattices, Size, named
-from polaron_jax.methods.field.readout import Sample, judge
+from polaron_jax.methods.field.lattices import Lattices, Size
+from polaron_jax.methods.field.readout import Sample, judge, named
 from polaron_jax.methods.field.sampler import MOST_STRETCHES, Projection, choose_field, nanoseconds
 from polaron_jax.methods.field.slopes import slopes_of
 from polaron_jax.methods.field.tables import Tables

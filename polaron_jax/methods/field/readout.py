@@ -91,6 +91,10 @@ class Sample(NamedTuple):
         return corrected(parts, self.frame.correction)
 
 
+def named(shape: Shape) -> str:
+    return "x".join(map(str, shape))
+
+
 def judge(problem: Problem, run: Sample, smaller: Sample | None) -> Verdict:
     parts, frame = run.parts(problem), run.frame
     if smaller:
@@ -105,7 +109,7 @@ def judge(problem: Problem, run: Sample, smaller: Sample | None) -> Verdict:
         Failure.LOST_IN_ROUNDING: allowed < energy.rounding,
         "the energy has no plateau in the projection's time": tail > allowed / 2
         and significance > SEEN,
-        f"{'x'.join(map(str, frame.shape))} cells are too few; use the population": (
+        f"{named(frame.shape)} cells are too few; use the population": (
             energy.truncation > max(allowed, 3 * energy.error)
         ),
         **unsettled(parts, allowed, "field"),

@@ -39,8 +39,8 @@ class Projection(NamedTuple):
     """What a run starts from."""
 
     tables: Tables  # with the variants on a first axis
-    stretches: Any  # in a bin
-    replay_every: Any = np.int32(REPLAY_EVERY)
+    stretches: np.int32  # in a bin
+    replay_every: np.int32 = np.int32(REPLAY_EVERY)
 
 
 class _Record(NamedTuple):

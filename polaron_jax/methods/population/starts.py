@@ -55,7 +55,7 @@ def run_pilots(problem: Problem, budget: Budget, meanwhile: Callable[[Start, int
     shape = PopulationSampler(walkers, request.batch.parallel, slots)
     if request.staged:  # nothing can be changed after a look at their numbers
         return evaluated(pilots, shape, brief, static=1)
-    meanwhile(zeros_like(quick_jit(pilots).start(shape, brief)[0]).start, slots)
+    meanwhile(zeros_like(quick_jit(pilots, 1).start(shape, brief)[0]).start, slots)
     while True:
         found = evaluated(pilots, shape, brief, static=1)
         either = PilotReport(*np.transpose([found.report, found.other]))

@@ -17,7 +17,6 @@ from polaron_jax.sampling.estimates import Estimate
 # Truncations that are not worth more time, or another method: of the binding energy, of one, of
 # the mass and of the phonon number. They are about three times what the series then misses by.
 _FINE = np.array([0.0015, 0.01, 0.04, 0.03])
-_FLAT_BAND = 0.15  # m/m*, below which the curvature's own error counts, as at an inflection
 _USUAL_GAIN, _BEST_GAIN = 3, 10  # by which one more order lowers a truncation
 
 
@@ -98,7 +97,7 @@ def _fine_truncation(problem: Problem, energy: Resummed, rel_error: float) -> fl
 def fine_parts(problem: Problem, verdict: Verdict, budget: Budget) -> np.ndarray:
     """Whether the truncation of each is small enough for what was asked."""
     (energy, _, mass, phonons), problem = verdict.parts, problem._replace(band=verdict.band)
-    allowed = _FINE * [0, 1, max(abs(mass.mean), _FLAT_BAND * mass.mean**2), abs(phonons.mean)]
+    allowed = _FINE * [0, 1, abs(mass.mean), abs(phonons.mean)]
     allowed[0] = _fine_truncation(problem, energy, budget.rel_error or 0)
     if budget.rel_error:  # which refers to the energy alone
         allowed[1:] = np.inf

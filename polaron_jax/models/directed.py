@@ -1,40 +1,24 @@
-"""The amplitudes to take up a phonon, for many ends of each carrier.
+"""A crystal's amplitudes to take up a phonon, for many ends of each carrier.
 
-A crystal's vertex is put as Σ exp(ikδ + iqR) g[δ, b, R, x, a], so that they share the sum over δ.
+Its vertex is put as Σ exp(ikδ + iqR) g[δ, b, R, x, a], so that they share the sum over δ.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from polaron_jax import limits
 from polaron_jax.checks import InputError
-from polaron_jax.models.base import Model
 from polaron_jax.models.cells import cells_of, index_of
 from polaron_jax.models.fourier import angles, phases, weighted
-from polaron_jax.models.wannier_tables import WannierTables
 from polaron_jax.xla.fusion import stored
 
+if TYPE_CHECKING:
+    from polaron_jax.models.wannier_tables import WannierTables
+
 _ROUNDING = 1e-6  # of the largest entry: less is left over from adding the two halves of a term
-
-
-def absorptions(
-    model: Model, k: Array, before: Array, q: Array, after: Array
-) -> tuple[Array, Array]:
-    """ω and the amplitude (carriers, ends, branches) to go from k to k + q by taking a phonon.
-
-    k and the state `before` run over the carriers; q and `after` also over each one's ends.
-    """
-    final, lost = (x.reshape(-1, model.dim) for x in (k[:, None] + q, -q))
-    phonon, vertex = stored(
-        lambda: (jax.vmap(model.phonon)(lost), jax.vmap(model.vertex)(final, lost))
-    )
-    vertex = vertex.reshape(*q.shape[:2], model.branches, model.orbitals, -1)
-    products = before[:, None, None, :, None] * vertex.conj() * after.conj()[:, :, None, None]
-    return phonon.reshape(vertex.shape[:3]), products.sum((3, 4))
 
 
 class Directed(NamedTuple):
@@ -43,7 +27,7 @@ class Directed(NamedTuple):
     table: np.ndarray  # (δ and b, R and x and a)
 
     def absorptions(
-        self, inner: Any, k: Array, before: Array, q: Array, after: Array
+        self, inner: "WannierTables", k: Array, before: Array, q: Array, after: Array
     ) -> tuple[Array, Array]:
         """To take a phonon -q is to emit q, since the displacements are real."""
         carriers, ends, _ = q.shape
@@ -65,7 +49,7 @@ class Directed(NamedTuple):
         return energies.reshape(shape[:3]), (patterns.reshape(shape) * force[..., None]).sum(2)
 
 
-def _positions(inner: WannierTables, k: Array, before: Array) -> Array:
+def _positions(inner: "WannierTables", k: Array, before: Array) -> Array:
     """(carriers, 3, orbitals). At q = 0, the two halves of a term are those of a vertex."""
     at = jnp.broadcast_to(k[:, None], (len(k), 3, inner.dim))
     terms = jnp.broadcast_to(inner.positions.sum(0), (len(k), *inner.positions.shape[1:]))
@@ -78,10 +62,7 @@ def _distinct(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return cells_of(box)[used], which
 
 
-def directed(tables: Model) -> Directed | None:
-    """For a model that holds its vertex as such a sum."""
-    if not isinstance(tables, WannierTables):
-        return None
+def directed(tables: "WannierTables") -> Directed:
     cell, term = np.nonzero(np.abs(tables.table).max(1) * (tables.factor != 0))
     values, z = tables.table[cell, :, term], tables.factor[term, None]
     offset, (row, column) = tables.offset[term].astype(int), tables.ends[term].T
