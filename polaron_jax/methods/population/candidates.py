@@ -6,8 +6,6 @@ a scaling of the radius.
 """
 
 import math
-
-# For each dimension, the smallest rule that integrates the low harmonics: points, and generator.
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,6 +17,7 @@ from polaron_jax.models.base import Model, coordinates_per_line
 from polaron_jax.xla.fusion import stored
 from polaron_jax.xla.trigonometry import angle, sincos_turns
 
+# For each dimension, the smallest rule that integrates the low harmonics: points, and generator.
 _RULES = {1: (4, (1, 1)), 2: (5, (1, 2, 3)), 3: (7, (1, 2, 3, 4))}
 # Here consecutive points lie on opposite sides, which cancels the electron's recoil to first order.
 _SPHERICAL_RULE = 4, (1, 2, 2, 3)

@@ -15,6 +15,7 @@ from polaron_jax.methods.population.sampler import (
     choose_population,
     default_steps,
 )
+from polaron_jax.methods.population.soft import SoftModes
 from polaron_jax.methods.population.starts import more_slots, slots_for
 from polaron_jax.methods.problem import Problem
 from polaron_jax.runtime.outcome import Outcome
@@ -71,17 +72,19 @@ def sampler_of(problem: Problem, plan: Plan) -> PopulationSampler:
     return choose_population(plan.slots, batch._replace(cost=saving), plan.sign)
 
 
-def goal_of(problem: Problem, plan: Plan, pilots: Pilots, sampler: PopulationSampler) -> Goal:
+def goal_of(
+    problem: Problem, plan: Plan, pilots: Pilots, sampler: PopulationSampler, soft: SoftModes
+) -> Goal:
     model = problem.request.model
     phonons = problem.room.phonons if problem.request.staged else float(pilots.report.phonons)
     most = default_steps(phonons, model.dim, model.orbitals, plan.sign)
     most //= min(model.cost, _FEWER_STEPS)
     if readout.has_rare_returns(model):
         most = max(most, readout.SHORTEST)
-    report, fewest = Partial(_report, problem, plan, sampler.lanes), readout.SHORTEST
+    report, fewest = Partial(_report, problem, plan, sampler.lanes, soft), readout.SHORTEST
     return Goal(sampler.widening * most, report, sampler.widening * fewest, may_be_futile=True)
 
 
-def _report(problem: Problem, plan: Plan, lanes: int, so_far: Outcome) -> Report:
-    found = readout.report(problem, so_far, plan.slots, lanes)
+def _report(problem: Problem, plan: Plan, lanes: int, soft: SoftModes, so_far: Outcome) -> Report:
+    found = readout.report(problem, so_far, plan.slots, lanes, soft)
     return found._replace(is_futile=bool(improved(problem, plan, lanes, so_far)))

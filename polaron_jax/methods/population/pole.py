@@ -41,7 +41,7 @@ def answer(problem: Problem, session: Session, budget: Budget) -> Finding:
         session.note("plan", plan := better)
         session.enter(f"population{plan.slots}x{plan.window}")
         sampler, task = sampler_of(problem, plan), _task(problem, pilots.start, plan)
-        goal = goal_of(problem, plan, pilots, sampler)
+        goal = goal_of(problem, plan, pilots, sampler, soft)
         outcome = sample(sampler, task, session, f"population, {problem.where}", budget, goal)
         better = None if outcome.interrupted else improved(problem, plan, sampler.lanes, outcome)
 

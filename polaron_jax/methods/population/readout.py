@@ -17,6 +17,7 @@ from polaron_jax.methods.lags import (
 )
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.pilot import PilotReport
+from polaron_jax.methods.population.soft import SoftModes, with_soft_modes
 from polaron_jax.methods.problem import Problem
 from polaron_jax.models.base import Model
 from polaron_jax.results.types import Resummed
@@ -60,11 +61,14 @@ def judge(
     return verdict_of(problem, None if Failure.NO_POLE in doubts else parts, doubts, sign)
 
 
-def report(problem: Problem, so_far: Outcome, slots: int, lanes: int) -> Report:
+def report(problem: Problem, so_far: Outcome, slots: int, lanes: int, soft: SoftModes) -> Report:
     problem, parts, doubts = _read(problem, so_far, slots, lanes)
     wanted = useful(parts, problem, so_far.settings.scales.phonon)
-    is_noisy = doubts == [too_noisy("population")]
-    return report_on(problem, parts, wanted)._replace(is_early=bool(doubts), is_noisy=is_noisy)
+    # What the soft modes leave unknown counts too, in whether the run has converged.
+    whole = with_soft_modes(problem, verdict_of(problem, parts, doubts), soft)
+    is_noisy = whole.doubts == (too_noisy("population"),)
+    found = report_on(problem, parts, wanted)
+    return found._replace(is_early=bool(doubts) or is_noisy, is_noisy=is_noisy)
 
 
 def _read(

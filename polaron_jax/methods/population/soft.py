@@ -11,6 +11,7 @@ import numpy as np
 
 from polaron_jax.checks import widen
 from polaron_jax.methods.finding import Parts, Verdict, changed, verdict_of
+from polaron_jax.methods.lags import too_noisy
 from polaron_jax.methods.problem import Problem
 from polaron_jax.probing.one_phonon import one_phonon
 from polaron_jax.runtime.preview import evaluated
@@ -69,9 +70,7 @@ def with_soft_modes(problem: Problem, verdict: Verdict, soft: SoftModes) -> Verd
         "its softest phonons, which are added at second order, matter too much": (
             energy.truncation > allowed
         ),
-        "the energy's error is too large; use more samples": (
-            energy.error + energy.truncation > allowed
-        ),
+        too_noisy("population"): energy.error + energy.truncation > allowed,
     }
     doubts = verdict.doubts or [cause for cause, failed in checks.items() if failed][:1]
     return verdict_of(problem._replace(band=verdict.band), parts, doubts, verdict.sign)
