@@ -28,13 +28,15 @@ python = $1/bin/python
 ready = $1/$2
 endif
 
+QUICK := -m "not slow" --compile-quickly
+
 .PHONY: run test test-newest validate lint bench gpu-check gpu-report
 
 run: $(call ready,$(ENV),installed)
 	$(call python,$(ENV)) -m experiments.blfssh --order 6 --device gpu $(ARGS)
 
 test: $(call ready,$(ENV),installed-dev)
-	$(call python,$(ENV)) -m pytest -n 2 --dist worksteal --device $(DEVICE) -m "not slow" $(ARGS)
+	$(call python,$(ENV)) -m pytest -n 2 --dist worksteal --device $(DEVICE) $(QUICK) $(ARGS)
 
 validate: $(call ready,$(ENV),installed-dev)
 	$(call python,$(ENV)) -m pytest -n 2 --dist worksteal --device $(DEVICE) $(ARGS)
@@ -61,7 +63,7 @@ test-newest:
 	$(NEWEST_PYTHON) -m venv --clear .venv/newest
 	.venv/newest/bin/python -m pip install --quiet --editable ".[dev]"
 	.venv/newest/bin/python -c 'import sys, jax; print("Python", sys.version, "JAX", jax.__version__)'
-	.venv/newest/bin/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+	.venv/newest/bin/python -m pytest -n 2 --dist worksteal $(QUICK) $(ARGS)
 endif
 
 build/%: kernels/%.c

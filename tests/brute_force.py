@@ -80,14 +80,15 @@ def holstein_ring(t, omega, g, sites, p, phonons=18):
     states = [n for n in itertools.product(range(phonons + 1), repeat=sites) if sum(n) <= phonons]
     index = {state: i for i, state in enumerate(states)}
     q = 2 * np.pi * np.arange(sites) / sites
-    matrix = scipy.sparse.dok_matrix((len(states), len(states)))
+    entries = {}
     for i, state in enumerate(states):
-        matrix[i, i] = -2 * t * np.cos(p + q @ state) + omega * sum(state)
+        entries[i, i] = -2 * t * np.cos(p + q @ state) + omega * sum(state)
         for mode, n in enumerate(state):
             if (j := index.get((*state[:mode], n + 1, *state[mode + 1 :]))) is not None:
-                matrix[i, j] = matrix[j, i] = g * np.sqrt((n + 1) / sites)
+                entries[i, j] = entries[j, i] = g * np.sqrt((n + 1) / sites)
+    matrix = scipy.sparse.csr_array((list(entries.values()), tuple(zip(*entries, strict=True))))
     start = np.ones(len(states))
-    energy, vector = scipy.sparse.linalg.eigsh(matrix.tocsr(), 1, which="SA", v0=start)
+    energy, vector = scipy.sparse.linalg.eigsh(matrix, 1, which="SA", v0=start)
     return energy[0], vector[0, 0] ** 2
 
 

@@ -27,6 +27,7 @@ gc.set_threshold(200_000)  # tracing makes many small objects
 
 def pytest_addoption(parser):
     parser.addoption("--device", choices=("cpu", "gpu"), help="by default, whatever JAX finds")
+    parser.addoption("--compile-quickly", action="store_true", help="with little optimisation")
 
 
 def pytest_configure(config):
@@ -36,6 +37,19 @@ def pytest_configure(config):
         jax.config.update("jax_platforms", "cpu")
     if device == "gpu" and jax.default_backend() != "gpu":
         raise pytest.UsageError("--device gpu: JAX finds no GPU, so no test has run")
+    is_worker = hasattr(config, "workerinput")
+    if config.getoption("--compile-quickly") and not is_worker:
+        compile_quickly()
+
+
+def compile_quickly():
+    """The workers then compile all programs as the library does its short ones: twice as fast."""
+    from polaron_jax.xla.options import FAST_TO_COMPILE, compiler_options
+
+    known = compiler_options(hot=True)  # an unknown flag would abort them
+    wanted = FAST_TO_COMPILE | {"xla_cpu_parallel_codegen_split_count": 1}
+    flags = [f"--{name}={str(value).lower()}" for name, value in wanted.items() if name in known]
+    os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 
 
 @pytest.fixture(autouse=True)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -66,15 +67,16 @@ def diagonalised(model, p, steps, states=1):
     It gives the energies; and of the lowest state Z, and ⟨b + b†⟩ and ⟨b†b⟩ by mode and cell.
     """
 
+    @cache
     def plus(cell, step, sign=1):
         return tuple(a + sign * b for a, b in zip(cell, step, strict=True))
 
     def ladder(cloud, slot, change):
         count = cloud.count(slot)
         if change > 0:
-            return tuple(sorted((*cloud, slot))), np.sqrt(count + 1)
+            return tuple(sorted((*cloud, slot))), (count + 1) ** 0.5
         at = cloud.index(slot) if count else 0
-        return cloud[:at] + cloud[at + 1 :], np.sqrt(count)
+        return cloud[:at] + cloud[at + 1 :], count**0.5
 
     def both_ways(term):
         place = getattr(term, "mode_cell", term.cell)
@@ -83,15 +85,22 @@ def diagonalised(model, p, steps, states=1):
             back = tuple(-n for n in term.cell)
             yield np.conj(term.energy), back, term.to, term.source, plus(place, back)
 
+    directed = [
+        (term, complex(energy * np.exp(-1j * np.dot(p, cell))), cell, *rest)
+        for term in model.hoppings + model.couplings
+        for energy, cell, *rest in both_ways(term)
+    ]
+
     def targets(orbital, cloud):
-        for term in model.hoppings + model.couplings:
-            for energy, cell, source, to, place in both_ways(term):
-                changed = [(cloud, 1)]
-                if isinstance(term, pj.Coupling):
-                    changed = [ladder(cloud, (term.mode, place), change) for change in (1, -1)]
-                for after, factor in changed if source == orbital else ():
-                    seen = tuple((mode, plus(where, cell, -1)) for mode, where in after)
-                    yield (to, seen), energy * factor * np.exp(-1j * np.dot(p, cell))
+        for term, amplitude, cell, source, to, place in directed:
+            if source != orbital:
+                continue
+            changed = [(cloud, 1)]
+            if isinstance(term, pj.Coupling):
+                changed = [ladder(cloud, (term.mode, place), change) for change in (1, -1)]
+            for after, factor in changed:
+                seen = tuple((mode, plus(where, cell, -1)) for mode, where in after)
+                yield (to, seen), amplitude * factor
         for mode, where in set(cloud):
             fewer, factor = ladder(cloud, (mode, where), -1)
             yield (orbital, cloud), model.modes[mode].energy * factor**2

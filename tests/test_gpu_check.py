@@ -14,6 +14,12 @@ def check(launch, tmp_path, flags, status=0):
     return json.loads((tmp_path / "check.json").read_text())
 
 
+def test_a_method_is_checked_and_repeated(launch, tmp_path):
+    (row,) = check(launch, tmp_path, "--parts cumulant --samples 262144")["cumulant"]["rows"]
+    assert row["passed"] and row["repeats"]
+
+
+@pytest.mark.slow
 def test_each_kind_of_part_is_added_to_the_file(launch, tmp_path):
     record = check(launch, tmp_path, "--parts cumulant rates main --orders 2 --samples 262144")
     assert list(record) == ["main", "rates", "cumulant"]

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from polaron_jax.checks import is_traced
-from polaron_jax.xla.cores import uses_threads
+from polaron_jax.xla.cores import cores, uses_threads
 from polaron_jax.xla.programs import CachedProgram
 
 # With vectors of 512 bits, JAX 0.10.2 compiles arctan to zero. So XLA_FLAGS may not ask for them.
 _SAFE = {"xla_cpu_prefer_vector_width": 256}
 
-_FAST_TO_COMPILE = {
+FAST_TO_COMPILE = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     "xla_cpu_copy_insertion_use_region_analysis": True,
@@ -28,7 +28,9 @@ ON_GPU = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 @cache
 def compiler_options(hot: bool, optimised: bool = False) -> dict[str, Any]:
     """Those that this version of XLA knows."""
-    options: dict[str, Any] = _SAFE if optimised else {**_SAFE, **_FAST_TO_COMPILE}
+    options: dict[str, Any] = {**_SAFE, **({} if optimised else FAST_TO_COMPILE)}
+    # XLA compiles a program in 32 parts at once. Each costs time, so more than the cores is a loss.
+    options["xla_cpu_parallel_codegen_split_count"] = min(cores(), 32)
     if jax.default_backend() != "cpu":
         options = ON_GPU
     elif not hot:  # long sums in stages are more precise, but set-up has no use for their kernels

@@ -27,7 +27,7 @@ def irreducible(order):
     return sorted(lines for lines in everything if brute_force.is_irreducible(lines, order))
 
 
-@pytest.mark.parametrize("order", range(2, 15, 2))
+@pytest.mark.parametrize("order", [*range(2, 13, 2), pytest.param(14, marks=pytest.mark.slow)])
 def test_pairings_are_the_irreducible_ones_each_once(order):
     rows = sorted(tuple(map(tuple, row)) for row in pj.pairings(order).tolist())
     assert rows == irreducible(order)

@@ -28,6 +28,13 @@ def test_jets_are_the_sweeps_derivatives(x64, vertex_terms):
     zero = jnp.zeros(3)
     first, second = jax.jit(jax.jacfwd(sweep))(zero), jax.jit(jax.jacfwd(jax.jacfwd(sweep)))(zero)
     by_p, by_omega, by_phonons = np.moveaxis(first, -1, 0)
-    expected = sweep(zero), by_p, by_omega, second[..., 0, 0], second[..., 0, 1], by_phonons
+    expected = (
+        jax.jit(sweep)(zero),
+        by_p,
+        by_omega,
+        second[..., 0, 0],
+        second[..., 0, 1],
+        by_phonons,
+    )
     found = jax.jit(sweep_jets, static_argnums=0)(graph, energy, vertex, z, gain)
     np.testing.assert_allclose(found, expected, rtol=1e-10)

@@ -58,7 +58,8 @@ def test_two_valleys_that_scatter_differently(dim, omega, temperature):
     def coupling(k, xp):
         return 0.02 + 0.015 * xp.cos(k[0])
 
-    result = boltzmann(with_band(band, coupling, omega, dim), temperature)
+    budget = {"samples": 2**19} if dim == 1 else {}
+    result = boltzmann(with_band(band, coupling, omega, dim), temperature, **budget)
     assert_near(result, by_quadrature(band, coupling, omega, temperature, dim), 0.015)
 
 
@@ -141,7 +142,7 @@ def test_it_warns_outside_its_range_and_flags_carriers_that_never_scatter():
 
 
 def test_the_default_falls_back_on_it_and_its_result_is_saved(cli):
-    line = "mobility --model holstein --t 1 --omega 1 --g 0.003 --temperature 0.5 1 --samples 1e5"
+    line = "mobility --model holstein --t 1 --omega 1 --g 0.003 --temperature 0.5 1 --samples 6e4"
     status, out, _ = cli(f"{line} --json --out a.nc --out a.csv --plot a.png")
     rows = json.loads(out)["results"]
     assert status == 0 and rows[0]["method"] == "boltzmann"

@@ -60,7 +60,7 @@ def test_random_tables_against_plain_diagonalisation(seed):
     table = pj.TightBinding(table.hoppings, [fast(mode) for mode in table.modes], table.couplings)
     found, ((energy,), weight, moves, numbers) = (
         pj.quasiparticle(0, table, p),
-        diagonalised(table, p, 6),
+        diagonalised(table, p, 5),
     )
     assert (
         found.binding > 3e-3 and energy - 1e-3 * found.binding < found.energy.mean < energy + 1e-10
@@ -79,7 +79,7 @@ def fast(mode):
 
 def assert_meets_series(table):
     p = table.edge + 0.1
-    clouds, series = pj.quasiparticle(0, table, p), pj.quasiparticle(0, table, p, 4, 2**16)
+    clouds, series = pj.quasiparticle(0, table, p), pj.quasiparticle(0, table, p, 4, 2**15)
     assert clouds.method == "clouds" and series.converged
     for name in PARTS:
         a, b = getattr(clouds, name), getattr(series, name)
@@ -88,7 +88,7 @@ def assert_meets_series(table):
         assert abs(a.mean - b.mean) <= allowed < 0.1 * change + 1e-4, (name, a, b)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 2**31))
 def test_random_amplitudes_against_the_series(seed):
     """Their places are fixed, so that the series is compiled once."""

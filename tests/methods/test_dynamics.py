@@ -1,5 +1,6 @@
 import json
 import pickle
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +52,8 @@ def test_spectra_of_rings_against_diagonalisation(case):
     assert_spectrum(a, case["spectrum"], 0.03)
 
 
-@pytest.mark.parametrize("case", some_slow(RINGS, 2))
+@SLOW
+@pytest.mark.parametrize("case", RINGS)
 def test_mobilities_of_rings_against_diagonalisation(case):
     mu = pj.mobility(0, model_of(case), case["temperature"], eta=case["eta"])
     assert mu.converged and mu.high - mu.mean == pytest.approx(2 * mu.error + mu.truncation)
@@ -232,9 +234,15 @@ def test_bad_input_is_named(change, cause):
         pj.mobility(**given | change)
 
 
-def test_the_command_with_its_files(cli):
-    line = "mobility --model holstein --t 1 --omega 1 --g 0.5 --sites 3 --eta 1"
-    line += " --temperature 1 --chains 256"
+def test_the_command_with_its_files_against_diagonalisation(cli):
+    """The ring couples on its sites and on its bonds."""
+    case, bond = RINGS[2], "{cell = [1], mode_cell = [%d], energy = %g}"
+    Path("m.toml").write_text(
+        'unit = "meV"\nlattice = [[1]]\nhopping = [{cell = [1], energy = -1}]\n'
+        "mode = [{energy = 0.5}]\n"
+        f"coupling = [{{energy = 0.6}}, {bond % (0, 0.2)}, {bond % (1, -0.2)}]"
+    )
+    line = "mobility --file m.toml --sites 3 --eta 0.25 --temperature 0.5 --chains 256"
     cli(f"{line} --samples 1 --checkpoint c")
     status, out, _ = cli(f"{line} --samples 512 --checkpoint c --json --out a.nc --plot a.png")
     rows = json.loads(out)["results"]
@@ -245,10 +253,16 @@ def test_the_command_with_its_files(cli):
     assert json.loads(cli("show a.nc --json")[1])["results"] == rows
 
     cli(f"{line} --samples 512 --seed 1 --out b.nc")
-    assert "e a^2 / hbar" in cli("merge a.nc b.nc --out c.nc --out c.csv")[1]
+    assert "cm2/Vs" in cli("merge a.nc b.nc --out c.nc --out c.csv")[1]
     a, b, both = (pj.load(f"{name}.nc").results[0] for name in "abc")
     assert both.mean == pytest.approx((a.mean + b.mean) / 2)
     assert both.error == pytest.approx(np.hypot(a.error, b.error) / 2)
+
+    unit = 1.519267e15 * 1e-16  # e Å² / ħ, in cm²/Vs
+    assert_near(both.mean, 3 * both.error + both.truncation, unit * case["mobility"], 0.05)
+    curves = both.current, 2 * abs(both.current_error) + both.current_truncation
+    found = (np.interp(case["times"], both.times, curve) for curve in curves)
+    assert_near(*found, np.array(case["current"]) @ [1, 1j], 0.05)
 
 
 @SLOW

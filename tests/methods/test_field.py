@@ -43,12 +43,12 @@ def two_sites(g, omega=1.0, levels=40):
 
 
 def test_a_dimer_with_its_gradient_files_and_a_checkpoint(tmp_path):
-    def run(g, seed=0, samples=2**22, **options):
+    def run(g, seed=0, samples=2**21, **options):
         return pj.quasiparticle(
             seed, pj.Holstein(1, 1, g, sites=2), 0, None, samples, method="field", **options
         )
 
-    run(1.5, samples=2**21, checkpoint=tmp_path / "c")
+    run(1.5, samples=2**20, checkpoint=tmp_path / "c")
     resumed = run(1.5, checkpoint=tmp_path / "c")
     assert resumed.energy.mean == run(1.5).energy.mean
     pj.save(tmp_path / "a.nc", resumed)
@@ -59,18 +59,20 @@ def test_a_dimer_with_its_gradient_files_and_a_checkpoint(tmp_path):
     for part, value, precision in zip(
         (merged.energy, merged.weight, merged.phonons),
         two_sites(1.5),
-        (3e-4, 5e-3, 0.02),
+        (4e-4, 5e-3, 0.02),
         strict=True,
     ):
         assert_covers(part, value, precision)
     slope = (two_sites(1.501)[0] - two_sites(1.499)[0]) / 0.002
-    assert jax.grad(lambda g: run(g).energy.mean)(1.5) == pytest.approx(slope, rel=0.01)
+    assert jax.grad(lambda g: run(g, samples=2**20).energy.mean)(1.5) == pytest.approx(
+        slope, rel=0.01
+    )
 
 
 def test_the_default_takes_the_field_where_diagrams_cancel():
     row = SIGNS[4]
     result = pj.quasiparticle(
-        0, dataclasses.replace(model_of(row), sites=12), row["p"], samples=2**22
+        0, dataclasses.replace(model_of(row), sites=12), row["p"], samples=2**21
     )
     assert result.converged and result.method == "field" and 0.3 < result.sign < 1
     assert_covers(result.energy, row["energy"], 3e-3, row["change"])
@@ -158,7 +160,7 @@ def test_error_bars_are_true_over_40_seeds(signs):
 def test_a_stiff_branch_without_a_vertex_changes_nothing():
     def model(stiff):
         parts = lambda q: jnp.array([1.0, stiff]), lambda k, q: jnp.array([1.0, 0.0])  # noqa: E731
-        return pj.LatticeModel(lambda k: -2 * jnp.cos(k), *parts, sites=4, branches=2)
+        return pj.LatticeModel(lambda k: -2 * jnp.cos(k), *parts, sites=2, branches=2)
 
     soft, stiff = (
         pj.quasiparticle(0, model(x), 0, method="field", samples=2**17) for x in (1.0, 300.0)

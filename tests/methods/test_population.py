@@ -40,10 +40,10 @@ def assert_is_row(result, row, slack=1):
 
 def test_strong_coupling_by_default_with_files_and_a_checkpoint(tmp_path):
     row, model = POLARONS[2], model_of(POLARONS[2])
-    pj.quasiparticle(0, model, 0, samples=2**20, checkpoint=tmp_path / "c")
-    resumed = pj.quasiparticle(0, model, 0, samples=2**22, checkpoint=tmp_path / "c")
+    pj.quasiparticle(0, model, 0, samples=2**19, checkpoint=tmp_path / "c")
+    resumed = pj.quasiparticle(0, model, 0, samples=2**21, checkpoint=tmp_path / "c")
     assert resumed.method == "population"
-    assert resumed.energy.mean == pj.quasiparticle(0, model, 0, samples=2**22).energy.mean
+    assert resumed.energy.mean == pj.quasiparticle(0, model, 0, samples=2**21).energy.mean
 
     pj.save(tmp_path / "a.nc", resumed)
     (merged,) = pj.merge(tmp_path / "a.nc", pj.quasiparticle(1, model, 0, samples=2**22)).results

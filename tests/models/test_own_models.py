@@ -133,9 +133,9 @@ def test_a_tabulated_band_is_refused_and_the_remedy_works():
 
     with pytest.raises(pj.InputError, match=r"pj\.interpolate"):
         pj.quasiparticle(0, pj.LatticeModel(tabulated, flat, lambda k, q: 0.5), 0, 2)
-    tables = -2 * np.cos(GRID), np.ones(4), np.full((4, 4), 0.5)
-    result = pj.quasiparticle(0, pj.LatticeModel(*map(pj.interpolate, tables)), 0, 6)
-    assert result.mass.mean == pytest.approx(1.07117, abs=1e-4)
+    tables = -2 * np.cos(GRID), np.ones(4), np.full((4, 4), 0.25)
+    result = pj.quasiparticle(0, pj.LatticeModel(*map(pj.interpolate, tables)), 0, 4, 2**14)
+    assert_covers(result.mass, pj.quasiparticle(0, pj.Holstein(1, 1, 0.25), 0).mass.mean, 1e-4)
 
 
 def test_interpolation_is_exact_for_few_harmonics(x64):

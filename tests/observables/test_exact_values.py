@@ -85,7 +85,8 @@ def test_metropolis_reports_its_sign_and_diagnostics(method, sign):
     "method", [METHODS[0], *(pytest.param(m, marks=pytest.mark.slow) for m in METHODS[1:])]
 )
 def test_error_bars_are_true_over_40_seeds(method):
-    results = [pj.sigma_tau(seed, PAPER, np.pi, 25.0, 6, method, 2**18) for seed in range(40)]
+    samples = 2**16 if method == "integrated" else 2**18
+    results = [pj.sigma_tau(seed, PAPER, np.pi, 25.0, 6, method, samples) for seed in range(40)]
     pulls = [(result.mean - exact(PAPER, 6, tau=25)) / result.error for result in results]
     print(f"{method}: mean {np.mean(pulls):.2f}, spread {np.std(pulls, ddof=1):.2f}")
     assert 0.7 < np.std(pulls, ddof=1) < 1.3

@@ -40,15 +40,15 @@ def assert_is_published(result, correlator, mobility):
 
 def test_the_command_with_its_files_and_a_checkpoint(cli):
     line = "mobility --model frohlich --alpha 2.5 --temperature 1"
-    cli(f"{line} --samples 1e5 --checkpoint c")
+    cli(f"{line} --samples 2e4 --checkpoint c")
     resumed, whole = (
-        json.loads(cli(f"{line} --samples 3e5 --json {x}")[1])["results"][0]
+        json.loads(cli(f"{line} --samples 6e4 --json {x}")[1])["results"][0]
         for x in ("--checkpoint c --out a.nc", "--plot a.png")
     )
     assert resumed["correlator"] == whole["correlator"]
     assert resumed["correlator_error"][0] < 1e-3 and not resumed["converged"]
     assert 3 < resumed["high"] / resumed["low"] < 5  # which is why
-    assert cli(f"{line} --samples 3e5 --seed 1 --out b.nc --out b.csv")[0] == 0
+    assert cli(f"{line} --samples 2e5 --seed 1 --out b.nc --out b.csv")[0] == 0
     (merged,) = pj.merge("a.nc", "b.nc").results
     assert merged.correlator_error[0] < resumed["correlator_error"][0]
     assert_is_published(merged, *PUBLISHED[0][2:])
@@ -172,7 +172,7 @@ def test_a_table_gains_mobilities_where_it_can(cli):
         "name,eps_inf,eps_0,omega,mass,a (Å)\nGaAs,10.9,12.9,35.4,0.067,5.65\n"
     )
     status, out, _ = cli(
-        "materials t.csv --temperature 300K --order 4 --samples 3e4 --json --out r.csv --out r.nc"
+        "materials t.csv --temperature 300K --order 6 --samples 1e4 --json --out r.csv --out r.nc"
     )
     (row,) = json.loads(out)["results"]
     assert status == 0 and row["mobility"]["low"] < 9519 < row["mobility"]["high"]

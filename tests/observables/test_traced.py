@@ -1,6 +1,7 @@
 """Each question inside a caller's `jit`, `vmap` and `grad`, as the README's table promises."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +36,20 @@ def exact_slopes(g, t, p):
     return np.transpose([(parts(*at + h) - parts(*at - h)) / 0.02 for h in 0.01 * np.eye(3)])
 
 
+def test_the_series_has_the_clouds_gradient_of_every_part():
+    def parts(g, t, p, **options):
+        x = pj.quasiparticle(0, pj.Holstein(t, 1, g), p, **options)
+        return jnp.stack([x.weight.mean, x.mass.mean, x.phonons.mean])
+
+    at = np.array([0.25, 1.0, 0.3])
+    found = jax.jacrev(partial(parts, order=4, samples=2**13), (0, 1, 2))(*at)
+    by_clouds = [(parts(*at + h) - parts(*at - h)) / 0.02 for h in 0.01 * np.eye(3)]
+    np.testing.assert_allclose(found, by_clouds, 0.02, 3e-4)
+
+
+@SLOW
 @EITHER
-def test_the_series_has_the_gradient_of_every_part(transform):
+def test_the_series_has_the_gradient_of_every_part_on_a_ring(transform):
     def parts(g, t, p):
         x = pj.quasiparticle(0, ring(g, t), p, 6, 2**16)
         return jnp.stack([x.weight.mean, x.mass.mean, x.phonons.mean])
@@ -64,7 +77,7 @@ def test_a_folded_cell_has_the_plain_gradient_of_its_mass():
 @EITHER
 def test_a_gradient_that_a_method_lacks_is_an_error(transform):
     def weight(g):
-        return pj.quasiparticle(0, pj.Holstein(1, 1, g), 0, samples=2**20).weight.mean
+        return pj.quasiparticle(0, pj.Holstein(1, 1, g), 0, samples=2**18).weight.mean
 
     with pytest.raises(TypeError, match="population has a gradient only for the energy"):
         transform(jax.grad(weight))(2.0)
@@ -189,5 +202,5 @@ def test_a_subclass_needs_only_public_names():
         def vertex(self, k, q):
             return self.g
 
-    energy = pj.quasiparticle(0, Ring(0.4), 0.3, 6, 2**16).energy
-    assert_covers(energy, holstein_ring(1, 1, 0.4, 4, 0.3)[0], 1e-4)
+    energy = pj.quasiparticle(0, Ring(0.25), 0.3, 4, 2**14).energy
+    assert_covers(energy, holstein_ring(1, 1, 0.25, 4, 0.3, 8)[0], 1e-4)

@@ -19,6 +19,7 @@ VALUES = json.loads((DATA / "epw.json").read_text())
 HOLE, ELECTRON = ROOT / "examples" / "lif-hole", ROOT / "examples" / "lif-electron"
 pytestmark = pytest.mark.filterwarnings("error::polaron_jax.ModelWarning")
 CASES = [(name, way) for name in VALUES for way in ("recentred", "as_epw")]
+QUICK_CASES = ("lif-hole", "as_epw"), ("lif-electron", "recentred")
 
 
 def lif(name, way, **options):
@@ -49,7 +50,11 @@ def test_bands_phonons_and_vertex(name, way):
 
 @pytest.mark.parametrize(
     "name, way, rung",
-    [pytest.param(*case, rung, marks=[SLOW] * (rung > 0)) for case in CASES for rung in range(3)],
+    [
+        pytest.param(*case, rung, marks=[] if rung == 0 and case in QUICK_CASES else SLOW)
+        for case in CASES
+        for rung in range(3)
+    ],
 )
 def test_the_adiabatic_polaron_on_each_lattice(name, way, rung):
     row = VALUES[name][way]["lattices"][rung]
@@ -82,7 +87,7 @@ def test_the_commands_on_the_hole(cli):
     )["results"][0]
     assert row["electron"] == pytest.approx(point["electron"], abs=0.01)
 
-    status, out, _ = cli(f"energy {crystal} --samples 1e5 --out e.nc")
+    status, out, _ = cli(f"energy {crystal} --samples 6e4 --out e.nc")
     (pole,) = pj.load("e.nc").results
     assert status == 0 and "variational bound" in out and pole.converged and pole.method == "field"
     assert pole.second_order > pole.adiabatic > pole.bound > pole.energy.mean

@@ -14,5 +14,5 @@ def test_both_forms_of_the_flow_draw_the_same_points():
     plain, fused = (jax.jit(flow.draw, static_argnums=3)(trained, u, broad, f) for f in (0, 1))
     for a, b in zip(plain, fused, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-4)
-    density = np.exp(flow.log_density(trained, fused[0])[0])
+    density = np.exp(jax.jit(flow.log_density)(trained, fused[0])[0])
     np.testing.assert_allclose(np.prod(fused[1], 0), density, rtol=1e-3)

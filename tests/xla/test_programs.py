@@ -30,8 +30,9 @@ def test_compiled_code_is_dropped_before_the_mappings_run_out(monkeypatch):
 
 def test_an_unknown_option_costs_no_other(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "cpu")  # whose options these are
-    monkeypatch.setattr("polaron_jax.xla.options._FAST_TO_COMPILE", {"xla_not_an_option": True})
-    assert compiler_options.__wrapped__(True) == {"xla_cpu_prefer_vector_width": 256}
+    monkeypatch.setattr("polaron_jax.xla.options.FAST_TO_COMPILE", {"xla_not_an_option": True})
+    options = compiler_options.__wrapped__(True)
+    assert "xla_not_an_option" not in options and options["xla_cpu_prefer_vector_width"] == 256
 
 
 @pytest.fixture
