@@ -1,4 +1,6 @@
-"""The calls behind data/format1_*.checkpoint, which commit 3bfc116 wrote with `length` 1."""
+"""The calls behind the released checkpoints in `data`."""
+
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ BREATHING = pj.LatticeModel(
 
 
 def resume(name, length, path):
-    """The mean and the error after `length` times the saved run."""
+    """Commit 3bfc116 wrote data/format1_*.checkpoint with `length` 1."""
     saved = {"checkpoint": path}
     if name == "frequency":
         result = pj.sigma_omega(0, PAPER, np.pi, -0.3, 6, length * 2**16, **saved)
@@ -48,3 +50,25 @@ def with_orbitals(length, path):
     )
     options = {"method": "population", "chains": 1024, "checkpoint": path}
     return pj.quasiparticle(0, model, 0.0, samples=length * 2**19, **options)
+
+
+def _polaron(method, g, **model):
+    return lambda **x: (
+        pj.quasiparticle(0, pj.Holstein(1, 1, g, **model), 0, method=method, **x).energy
+    )
+
+
+def _spectrum(method, model):
+    return lambda **x: pj.spectrum(0, model, 0, -2.1, eta=0.5, temperature=0.5, method=method, **x)
+
+
+# The calls behind data/format4_*.checkpoint, which commit 3d36f27 wrote with the samples given.
+FORMAT_4 = {
+    "series": (_polaron("series", 0.5), 2**14),
+    "population": (partial(_polaron("population", 2), chains=1024), 2**19),
+    "field": (_polaron("field", 1.5, sites=2), 2**20),
+    "dynamics": (_spectrum("dynamics", pj.Holstein(1, 1, 0.6, sites=4)), 2**9),
+    "ritz": (partial(_spectrum("ritz", pj.Holstein(1, 1, 0.3)), order=4), 2**14),
+    "cumulant": (_spectrum("cumulant", pj.Holstein(1, 1, 0.3)), 2**17),
+    "path": (lambda **x: pj.mobility(0, pj.Frohlich(0.1), 1, **x), 2**15),
+}

@@ -8,6 +8,7 @@ import xarray
 from reference import DATA, PAPER, check, exact
 
 import polaron_jax as pj
+from polaron_jax.results.merging import differences
 
 
 def run(seed=0, samples=2**16, model=PAPER, **options):
@@ -137,3 +138,11 @@ def test_classical_ions_are_saved_and_shown(tmp_path, cli):
     assert float(row["energy"]) == polaron.energy
     with pytest.raises(pj.InputError, match="sample nothing"):
         pj.merge(polaron, polaron)
+
+
+def test_only_a_band_edges_rounding_and_a_crystals_derived_numbers_may_differ():
+    crystal = {"model": "polar", "omega": 50.0, "alpha": 1.234567, "p": [0.5, 0.0]}
+    assert not differences(crystal, crystal | {"alpha": 1.234568, "p": [0.5 + 1e-10, 0.0]})
+    for change in {"omega": 50 + 1e-10}, {"p": [0.5, 1e-6]}:
+        assert len(differences(crystal, crystal | change)) == 1
+    assert differences({"model": "frohlich", "alpha": 1.0}, {"model": "frohlich", "alpha": 1.1})

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pytest
 from reference import DATA, assert_covers
-from released import format_2, resume, with_orbitals
+from released import FORMAT_4, format_2, resume, with_orbitals
 
 import polaron_jax as pj
 
@@ -63,6 +63,18 @@ def test_a_population_with_orbitals_resumes(version, tmp_path):
     saved = json.loads((DATA / "format3_saved.json").read_text())[str(version)]
     assert with_orbitals(1, tmp_path / "c").energy.mean == pytest.approx(saved, abs=1e-6)
     assert_covers(with_orbitals(4, tmp_path / "c").energy, -4.451976, 2e-3)  # from signs.json
+
+
+@pytest.mark.parametrize(
+    "name", [x if x == "cumulant" else pytest.param(x, marks=pytest.mark.slow) for x in FORMAT_4]
+)
+def test_format_4_gives_back_its_result_and_goes_on(name, tmp_path):
+    shutil.copy(DATA / f"format4_{name}.checkpoint", tmp_path / "c")
+    run, samples = FORMAT_4[name]
+    held, error = json.loads((DATA / "held_by_format4.json").read_text())[name]
+    again, longer = (run(samples=n * samples, checkpoint=tmp_path / "c") for n in (1, 4))
+    assert abs(again.mean - held) < 0.3 * error and again.error == pytest.approx(error, rel=0.1)
+    assert 0 < abs(longer.mean - again.mean) < 4 * error and longer.error < error
 
 
 def test_a_spectrum_goes_on_with_the_method_that_began_it(tmp_path):
