@@ -116,7 +116,7 @@ class Run:
                 self._set_up(self.sampler.training_rounds(samples if is_brief else None))
             setup_seconds, before = time.perf_counter() - start, self.tally.seconds
             shortfall, interrupted = self._sample()
-            if not interrupted and (longer := extended(budget, goal, self._so_far())):
+            while not interrupted and (longer := extended(budget, self.goal, self._so_far())):
                 self.goal = longer
                 shortfall, interrupted = self._sample()
         return self._so_far(is_final=True)._replace(

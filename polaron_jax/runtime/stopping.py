@@ -11,7 +11,6 @@ from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.outcome import Outcome
 
 _OF_TRUNCATION = 1 / 4  # an error below this share of it is not worth more samples
-_RESERVE = 3  # times a default run's samples, which it may take rather than not converge
 _ZERO = 1e-3  # of the terms that cancel in a value: with that error, it is zero for our purposes
 
 
@@ -41,6 +40,7 @@ class Goal(NamedTuple):
     fewest: int = 0
     may_be_futile: bool = False  # then it reports under any budget
     is_pilot: bool = False  # then its warm-up is brief too
+    reserve: int = 0  # doublings of `most`, which it takes rather than end noisy. A trace has none.
 
     def is_asked(self, budget: Budget) -> bool:
         """At each doubling of the run, and so at the same places on any machine."""
@@ -74,13 +74,13 @@ def share_done(
 
 
 def extended(budget: Budget, goal: Goal, so_far: Outcome) -> Goal | None:
-    """For a default run that has taken its samples. A trace has no such reserve."""
-    if budget != Budget() or not goal.report or so_far.samples < goal.most:
+    """Twice the samples, for a default run that has taken its own and lacks nothing else."""
+    if budget != Budget() or not (goal.report and goal.reserve) or so_far.samples < goal.most:
         return None
     with np.errstate(all="ignore"):
         report = goal.report(so_far)
     is_worth_it = report.is_noisy and not report.is_futile
-    return goal._replace(most=_RESERVE * goal.most) if is_worth_it else None
+    return goal._replace(most=2 * goal.most, reserve=goal.reserve - 1) if is_worth_it else None
 
 
 def _out_of_reach(rel_error: float, report: Report, spent: float) -> str | None:

@@ -1,33 +1,17 @@
 """A new method is one module, and one line in the table. This file is such a module."""
 
 import json
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from toy import Uniforms
 
 import polaron_jax as pj
 from polaron_jax.methods.call import TooCostly, delivered
 from polaron_jax.observables import table
-from polaron_jax.randomness import fold_in
-from polaron_jax.results.statistics import standard_error
 from polaron_jax.results.types import mobility_fields
 from polaron_jax.runtime.driver import Run
 from polaron_jax.runtime.stopping import Goal
-from polaron_jax.sampling.base import Sampler
-from polaron_jax.sampling.estimates import Estimate
-from polaron_jax.sampling.streams import uniforms
-
-
-@dataclass(frozen=True)
-class Uniforms(Sampler):
-    def step(self, task, tuning, state, stream, round):
-        u = uniforms(fold_in(task.key, round, stream), 0, (self.lanes,), task.p.dtype)
-        return state, {"value": u.mean()}, ()
-
-    def estimate(self, task, tuning, totals, early, eps, xp):
-        replicas = totals.sums["value"] / totals.rounds
-        return Estimate(replicas.mean(), standard_error(replicas, 0), replicas, {})
 
 
 def answer(call):

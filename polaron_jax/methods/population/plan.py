@@ -25,6 +25,7 @@ from polaron_jax.runtime.stopping import Goal, Report
 _FEWER_STEPS, _FEWER_WALKERS = 10, 4
 _UNKNOWN_SIGN = 0.2  # assumed for the number of walkers, where no pilot can be asked first
 _LONGER = 3  # times the window, if it proves too short
+_RESERVE = 3  # doublings of a default run, for weights with a long tail
 _MOST_LENGTHENINGS = 2
 _MOST_WIDENINGS = 3  # a crowd that outgrows these is no polaron
 
@@ -82,7 +83,13 @@ def goal_of(
     if readout.has_rare_returns(model):
         most = max(most, readout.SHORTEST)
     report, fewest = Partial(_report, problem, plan, sampler.lanes, soft), readout.SHORTEST
-    return Goal(sampler.widening * most, report, sampler.widening * fewest, may_be_futile=True)
+    return Goal(
+        sampler.widening * most,
+        report,
+        sampler.widening * fewest,
+        may_be_futile=True,
+        reserve=_RESERVE,
+    )
 
 
 def _report(problem: Problem, plan: Plan, lanes: int, soft: SoftModes, so_far: Outcome) -> Report:

@@ -17,6 +17,7 @@ from polaron_jax.methods.lags import (
 )
 from polaron_jax.methods.population.estimator import by_channel
 from polaron_jax.methods.population.pilot import PilotReport
+from polaron_jax.methods.population.sampler import FEW_HEAVY_WINDOWS
 from polaron_jax.methods.population.soft import SoftModes, with_soft_modes
 from polaron_jax.methods.problem import Problem
 from polaron_jax.models.base import Model
@@ -66,7 +67,7 @@ def report(problem: Problem, so_far: Outcome, slots: int, lanes: int, soft: Soft
     wanted = useful(parts, problem, so_far.settings.scales.phonon)
     # What the soft modes leave unknown counts too, in whether the run has converged.
     whole = with_soft_modes(problem, verdict_of(problem, parts, doubts), soft)
-    is_noisy = whole.doubts == (too_noisy("population"),)
+    is_noisy = whole.doubts in [(too_noisy("population"),), (FEW_HEAVY_WINDOWS,)]
     found = report_on(problem, parts, wanted)
     return found._replace(is_early=bool(doubts) or is_noisy, is_noisy=is_noisy)
 

@@ -35,6 +35,7 @@ from polaron_jax.sampling.estimates import Estimate, Sums, Totals
 from polaron_jax.sampling.resampling import select
 from polaron_jax.xla.matrices import lowest
 
+FEW_HEAVY_WINDOWS = "a few windows carry most of the weight; use more chains or samples"
 _BURN_IN = LAGS + 1  # windows
 # Half of the streams run this far above E_T and half below, in units of its depth under the bare
 # states. Results are interpolated between them, so an error of E_T leaves no bias.
@@ -135,9 +136,7 @@ class PopulationSampler(Sampler):
         failures = {
             Failure.UNRESOLVED: xp.broadcast_to(task.resolution.failed, mean.shape),
             "the population died out or overflowed": ~xp.isfinite(mean),
-            "a few windows carry most of the weight; use more chains or samples": xp.broadcast_to(
-                effective < _FEWEST_EFFECTIVE_WINDOWS, mean.shape
-            ),
+            FEW_HEAVY_WINDOWS: xp.broadcast_to(effective < _FEWEST_EFFECTIVE_WINDOWS, mean.shape),
         }
         return Estimate(mean, standard_error(replicas, 0, xp), replicas, failures)
 
