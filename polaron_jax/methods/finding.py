@@ -67,6 +67,13 @@ def blank_verdict(problem: Problem) -> Verdict:
     return verdict_of(problem, None, ())
 
 
+def free_verdict(problem: Problem) -> Verdict:
+    """Without coupling."""
+    values = (problem.band.energy, problem.rounding), (1, 0), (1, 0), (0, 0)
+    parts = Parts(*(constant(x, error, problem.request.order // 2) for x, error in values))
+    return verdict_of(problem, parts, ())
+
+
 def changed(part: Resummed, factor: float, shift: float, truncation: float) -> Resummed:
     """By a correction, which adds to its truncation."""
     moved = {name: factor * getattr(part, name) + shift for name in ("mean", "replicas")}

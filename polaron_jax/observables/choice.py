@@ -7,7 +7,7 @@ from importlib import import_module
 import numpy as np
 
 from polaron_jax.failures import Failure
-from polaron_jax.methods.finding import Doubts, Finding, Parts, order_used, verdict_of
+from polaron_jax.methods.finding import Doubts, Finding, Parts, free_verdict, order_used
 from polaron_jax.methods.gradient import of_free_electron
 from polaron_jax.methods.problem import Problem
 from polaron_jax.methods.series import pole as series
@@ -15,7 +15,6 @@ from polaron_jax.methods.series.verdict import fine_parts
 from polaron_jax.observables.table import named
 from polaron_jax.probing.coherent import TRAPPED_PHONONS
 from polaron_jax.probing.extent import extent
-from polaron_jax.results.types import constant
 from polaron_jax.runtime.budget import Budget
 from polaron_jax.runtime.session import Session
 
@@ -84,7 +83,8 @@ def find(problem: Problem, session: Session, budget: Budget, method: str | None)
         return import_module(named("polaron", method).module).answer(problem, session, budget)
 
     if not problem.request.staged and problem.coupling == 0:
-        return _free_electron(problem, method or "series")
+        slopes = of_free_electron(problem.index)
+        return Finding(method or "series", free_verdict(problem), slopes=lambda _: slopes)
     if method:
         return by(method)
     # A checkpoint goes on with the methods that began it, in their order.
@@ -131,10 +131,3 @@ def _with_orders(finding: Finding, orders: Parts) -> Finding:
     )
     used = order_used(parts.energy)
     return finding._replace(verdict=verdict._replace(parts=parts, order_used=used))
-
-
-def _free_electron(problem: Problem, method: str) -> Finding:
-    values = (problem.band.energy, problem.rounding), (1, 0), (1, 0), (0, 0)
-    parts = Parts(*(constant(x, error, problem.request.order // 2) for x, error in values))
-    verdict = verdict_of(problem, parts, ())
-    return Finding(method, verdict, slopes=lambda _: of_free_electron(problem.index))

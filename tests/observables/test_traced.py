@@ -105,6 +105,15 @@ def test_under_vmap_the_default_is_the_population():
 
 
 @SLOW
+def test_a_traced_scan_from_no_coupling_against_frohlichs_expansion():
+    alpha = np.array([0, 0.01, 0.2])
+    found = jax.jit(jax.vmap(lambda x: pj.quasiparticle(0, pj.Frohlich(x), 0)))(alpha)
+    assert found.converged.all() and found.weight.mean[0] == found.mass.mean[0] == 1
+    miss = found.energy.mean + alpha + 0.0159196 * alpha**2 + 0.000806 * alpha**3
+    assert (abs(miss) <= 4 * found.energy.error + 2e-7).all() and found.energy.error.max() < 1e-5
+
+
+@SLOW
 def test_a_traced_population_whose_mass_is_only_a_bound():
     options = {"method": "population", "samples": 2**18}
     found = jax.jit(lambda g: pj.quasiparticle(0, pj.Holstein(1, 1, g), 0, **options))(3.0)

@@ -137,7 +137,9 @@ def test_the_default_converges_near_second_order(folder, hole):
     crystal = pj.read_epw(folder, hole=hole)
     result = pj.quasiparticle(0, crystal, crystal.edge)
     print(result, result.second_order)
-    assert result.converged and result.energy.mean == pytest.approx(result.second_order, rel=0.06)
+    energy, second = result.energy, result.second_order
+    assert result.converged and energy.error < 0.007 * -second
+    assert abs(energy.mean - second) < 0.06 * -second + 2 * energy.error
 
 
 def test_a_carrier_that_cannot_exist_is_refused():

@@ -94,4 +94,5 @@ def goal_of(
 
 def _report(problem: Problem, plan: Plan, lanes: int, soft: SoftModes, so_far: Outcome) -> Report:
     found = readout.report(problem, so_far, plan.slots, lanes, soft)
-    return found._replace(is_futile=bool(improved(problem, plan, lanes, so_far)))
+    is_futile = not problem.coupling or improved(problem, plan, lanes, so_far)
+    return found._replace(is_futile=bool(is_futile))

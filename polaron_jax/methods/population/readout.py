@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from polaron_jax.failures import Failure
-from polaron_jax.methods.finding import Parts, Verdict, report_on, verdict_of
+from polaron_jax.methods.finding import Parts, Verdict, free_verdict, report_on, verdict_of
 from polaron_jax.methods.lags import (
     SEEN,
     at_last_lag,
@@ -54,6 +54,8 @@ def judge(
     lanes: int,
     pilots: tuple[PilotReport, PilotReport],
 ) -> Verdict:
+    if not problem.coupling:  # which a trace could not see beforehand
+        return free_verdict(problem)
     problem, parts, doubts = _read(problem, found, slots, lanes)
     doubts += _rivalry(*pilots, parts.energy)
     if not doubts and has_rare_returns(problem.request.model) and found.samples < SHORTEST:
