@@ -35,7 +35,9 @@ def test_each_kind_of_part_is_added_to_the_file(launch, tmp_path):
 def test_a_run_that_is_cut_short_keeps_what_there_was(launch, tmp_path):
     earlier = {"main": {"rows": [1]}, "path": {"rows": [2]}}
     (tmp_path / "check.json").write_text(json.dumps(earlier))
-    record = check(launch, tmp_path, "--parts main field --seconds 6", status=1)
+    record = check(
+        launch, tmp_path, f"--parts main field --seconds 24 --samples {10**12}", status=1
+    )
     assert record.items() >= earlier.items() and not record["field"]["passed"]
 
 
