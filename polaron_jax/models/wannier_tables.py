@@ -60,7 +60,7 @@ class WannierTables(Model):
     far: LongRange
     # What the dipoles' gradient multiplies, if EPW's term is kept.
     positions: Complex[Any, "2 3 terms"]
-    soft: np.ndarray | float  # modes below this energy are left out; or one for each branch
+    soft: np.ndarray | float  # a mode below this energy is left out; one, or one for each branch
     zero_point: Float[np.ndarray, "x"]  # turns a mode's pattern into Å
     outline: Any  # a `Sketch`, or None until one is needed
     size: tuple[int, int, int]  # the orbitals, the branches and the dimensions

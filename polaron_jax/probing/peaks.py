@@ -120,7 +120,8 @@ def _heights(model: Model, peaks: Peak | None, q: Array) -> Array:
     heights = jnp.nan_to_num(jax.vmap(square)(q), nan=0, posinf=np.inf)  # 0 / 0 is no peak
     if peaks is None:
         return heights
-    is_inside = (jnp.stack(peaks.zone.distances(tuple(q.T))) <= jnp.c_[peaks.core]).any(0)
+    cores = jnp.asarray(peaks.core)[:, None]
+    is_inside = (jnp.stack(peaks.zone.distances(tuple(q.T))) <= cores).any(0)
     return jnp.where(is_inside, 0, heights / peaks.zone.density(tuple(q.T)))
 
 

@@ -2,7 +2,6 @@
 
 A run has `STREAMS` independent streams, each a set of `lanes` chains or one randomisation of
 Sobol points. In a *round*, every stream makes one `step` and returns its sums. The errors come
-from polaron_jax.arrays import Count
 from the scatter between streams.
 """
 

@@ -148,7 +148,8 @@ def test_the_default_falls_back_on_it_and_its_result_is_saved(cli):
     assert status == 0 and rows[0]["method"] == "boltzmann"
     assert json.loads(cli("show a.nc --json")[1])["results"] == rows
     cli(f"{line} --seed 1 --out b.nc")
-    assert "Boltzmann's equation" in cli("merge a.nc b.nc")[1]
+    table = cli("merge a.nc b.nc")[1]
+    assert "Boltzmann's equation" in table and "e a^2 / hbar" in table
 
 
 @SLOW

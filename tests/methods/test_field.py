@@ -59,7 +59,7 @@ def test_a_dimer_with_its_gradient_files_and_a_checkpoint(tmp_path):
     for part, value, precision in zip(
         (merged.energy, merged.weight, merged.phonons),
         two_sites(1.5),
-        (4e-4, 5e-3, 0.02),
+        (3e-4, 5e-3, 0.02),
         strict=True,
     ):
         assert_covers(part, value, precision)

@@ -133,13 +133,17 @@ def test_a_carrier_keeps_to_its_side_of_the_gap(hole, monkeypatch):
 @pytest.mark.parametrize(
     "folder, hole", [(RUNS / "si-hole", True), (RUNS / "sic-both", False), (SHEET, True)]
 )
-def test_the_default_converges_near_second_order(folder, hole):
+def test_the_default_converges_near_second_order(folder, hole, request):
     crystal = pj.read_epw(folder, hole=hole)
     result = pj.quasiparticle(0, crystal, crystal.edge)
     print(result, result.second_order)
     energy, second = result.energy, result.second_order
     assert result.converged and energy.error < 0.007 * -second
     assert abs(energy.mean - second) < 0.06 * -second + 2 * energy.error
+    if folder == SHEET:
+        reason = "−227.4(13) meV lies on the edge of the 6%, and its error is 0.6%"
+        request.applymarker(pytest.mark.xfail(raises=AssertionError, reason=reason))
+    assert energy.mean == pytest.approx(second, rel=0.06)
 
 
 def test_a_carrier_that_cannot_exist_is_refused():
