@@ -32,7 +32,7 @@ def migrated(header: Json, arrays: Arrays, asked: Json) -> tuple[Json, Arrays]:
         header["notes"] |= {name.replace("-plan", "-soft-share"): 0 for name in plans}
     if header["format"] < 5:
         header["notes"] |= _real_time_notes(header["runs"])
-        arrays = {name: _with_sketches(name, values) for name, values in arrays.items()}
+        arrays = {name: _with_drafts(name, values) for name, values in arrays.items()}
     if header["format"] > 1:
         return header, arrays
     finished = list(header["runs"].values())  # in the order in which they began
@@ -42,13 +42,13 @@ def migrated(header: Json, arrays: Arrays, asked: Json) -> tuple[Json, Arrays]:
 
 
 def _real_time_notes(runs: Json) -> Json:
-    """Their ladders had no `Foresight` or sketches, and followed the current in one direction."""
+    """Their ladders had no `Foresight` or drafts, and followed the current in one direction."""
     calls = [name.partition("-")[0] for name in runs if "-dynamics-" in name]
     return {f"{call}-foresight": [0, 1, 1, 0, False, False] for call in calls}
 
 
-def _with_sketches(name: str, sums: np.ndarray) -> np.ndarray:
-    """In real time. Without a sketch, its two rows repeat that of the shallow basis."""
+def _with_drafts(name: str, sums: np.ndarray) -> np.ndarray:
+    """In real time. Without a draft, its two rows repeat that of the shallow basis."""
     has_rows = "-dynamics-" in name and name.endswith(("/value", "/weight"))
     return np.concatenate([sums, sums[:, [0, 0]]], 1) if has_rows else sums
 

@@ -72,7 +72,7 @@ def test_chains_against_the_prototype(case):
 
 
 @SLOW
-def test_the_sketches_more_than_halve_the_error_of_a_round():
+def test_the_drafts_more_than_halve_the_error_of_a_round():
     """Without them it is 3.3%."""
     case = CHAINS[1]
     mu = pj.mobility(0, model_of(case), case["temperature"], eta=case["eta"], samples=64)

@@ -51,7 +51,7 @@ class Foresight(NamedTuple):
     ahead: float = 0.5  # of its goal, from which a cause is mended along with another
     length: int = 8  # the least for a current. A ring of three, as half of six, is no measure.
     has_all_axes: bool = True
-    may_sketch: bool = True
+    may_draft: bool = True
 
 
 class Finish(NamedTuple):
@@ -73,7 +73,7 @@ class Ladder:
         self.wish = self._affordable(first_wish(question))
 
     def _look_ahead(self) -> None:
-        self.wish = self.wish._replace(may_sketch=self.foresight.may_sketch)
+        self.wish = self.wish._replace(may_draft=self.foresight.may_draft)
         question, wish = self.question, self.wish
         if question.direction is None:
             return

@@ -1,7 +1,7 @@
 """The real-time method as a sampler, on levels of basis (Giles, Oper. Res. 56, 607, 2008).
 
 Most of the noise is the field's, and is the same in any basis. So a batch first runs several
-fields on a very small one, the *sketch*, and then one of them on the shallow basis. One batch in
+fields on a very small one, the *draft*, and then one of them on the shallow basis. One batch in
 eight runs again in that field: on the two deeper bases, with half the step, and on the lattice cut
 in two along each axis. The differences have little noise. Those of the basis and the step correct
 the mean, and all measure what is left out.
@@ -39,7 +39,7 @@ _FEWEST_EFFECTIVE = 24  # samples, by Kish's count
 
 
 class Start(NamedTuple):
-    sketch: System
+    draft: System
     shallow: System
     middle: System
     deep: System
@@ -64,8 +64,8 @@ class _Rows(NamedTuple):
     deep: Numbers
     fine: Numbers  # in time
     cut: Numbers
-    first_sketch: Numbers  # in the field of the rows above
-    mean_sketch: Numbers
+    first_draft: Numbers  # in the field of the rows above
+    mean_draft: Numbers
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class DynamicsSampler(Sampler):
     orbitals: int
     clock: Clock
     tries: int  # fields that are cooled for each one that is followed; 0 for G(t)
-    sketches: int  # in a batch. A single one would be of no use, and is not run.
+    drafts: int  # in a batch. A single one would be of no use, and is not run.
     is_sampled: bool
     is_cut: bool  # whether the cells stand for an infinite lattice
     gains_by_optimising = False
@@ -99,7 +99,7 @@ class DynamicsSampler(Sampler):
 
     def _batch(self, start: Start, key: Array, is_checked: Array) -> Sums:
         """Its sums have the `_Rows`."""
-        noise, sketched = self._sketched(key, start)
+        noise, drafted = self._drafted(key, start)
         cuts = itertools.product(range(len(self.cells) * self.is_cut), (0, 1))
         noises = [noise, noise, *(_half(noise, axis, side) for axis, side in cuts)]
         parts = jnp.ones(len(noises), int).at[1].set(2)
@@ -114,25 +114,25 @@ class DynamicsSampler(Sampler):
             is_checked, lambda: [signal(self.grid, self.clock, x, noise) for x in start[2:]]
         )
 
-        def rows(sketches: Array, shallow: Array, middle: Array, deep: Array) -> Array:
+        def rows(drafts: Array, shallow: Array, middle: Array, deep: Array) -> Array:
             checked = shallow[0] * is_checked
             cut = shallow[2:].mean(0) if self.is_cut else checked
-            sketch = sketches[0], sketches.mean(0)
-            return jnp.stack(_Rows(shallow[0], checked, middle, deep, shallow[1], cut, *sketch))
+            draft = drafts[0], drafts.mean(0)
+            return jnp.stack(_Rows(shallow[0], checked, middle, deep, shallow[1], cut, *draft))
 
-        value, weights = map(rows, sketched or [x[:1] for x in found], found, *deeper)
+        value, weights = map(rows, drafted or [x[:1] for x in found], found, *deeper)
         return {"value": value, "weight": weights.sum(1), "weight_squared": (weights[0] ** 2).sum()}
 
-    def _sketched(self, key: Array, start: Start) -> tuple[Noise, tuple[Array, Array] | None]:
+    def _drafted(self, key: Array, start: Start) -> tuple[Noise, tuple[Array, Array] | None]:
         """The first of the fields, and the `signal` of each."""
-        if self.sketches == 1:
+        if self.drafts == 1:
             return self._heavy_noise(key, start.shallow), None
 
-        def sketched(number: Array) -> tuple[Noise, tuple[Array, Array]]:
-            noise = self._heavy_noise(fold_in(key, number), start.sketch)
-            return noise, signal(self.grid, self.clock, start.sketch, noise)
+        def drafted(number: Array) -> tuple[Noise, tuple[Array, Array]]:
+            noise = self._heavy_noise(fold_in(key, number), start.draft)
+            return noise, signal(self.grid, self.clock, start.draft, noise)
 
-        noises, signals = lax.map(sketched, jnp.arange(self.sketches, dtype=jnp.uint32))
+        noises, signals = lax.map(drafted, jnp.arange(self.drafts, dtype=jnp.uint32))
         return jax.tree.map(lambda x: x[0], noises), signals
 
     def _heavy_noise(self, key: Array, system: System) -> Noise:
@@ -167,7 +167,7 @@ class DynamicsSampler(Sampler):
         ratios = xp.tensordot(kept, value, 1) / xp.tensordot(kept, weight, 1)
         x = _Rows(*xp.moveaxis(ratios, 1, 0))
         step, lattice = x.fine - x.checked, len(self.cells) * (x.cut - x.checked)
-        best = x.mean_sketch + (x.every - x.first_sketch) + (x.deep - x.checked) + step
+        best = x.mean_draft + (x.every - x.first_draft) + (x.deep - x.checked) + step
         curves = xp.stack(Curves(best, x.middle - x.checked, x.deep - x.middle, step, lattice), 1)
         effective = weight[:, 0].sum() ** 2 / totals.sums["weight_squared"].sum()
         failures = {

@@ -10,7 +10,7 @@ from polaron_jax.methods.dynamics.evolution import BLOCK, Clock
 from polaron_jax.methods.dynamics.question import Question
 from polaron_jax.methods.dynamics.sampler import DynamicsSampler, Start
 from polaron_jax.methods.dynamics.spectral_range import stable_step
-from polaron_jax.methods.dynamics.survey import SKETCHES, reach_of, round_up, system_of, zero_of
+from polaron_jax.methods.dynamics.survey import DRAFTS, reach_of, round_up, system_of, zero_of
 from polaron_jax.methods.dynamics.tables import Basis
 from polaron_jax.probing.units import Units
 from polaron_jax.results.shared import Opaque
@@ -29,7 +29,7 @@ class Wish(NamedTuple):
     length: int  # cells on each axis of an infinite lattice
     duration: float
     refinement: int = 1  # of the step
-    may_sketch: bool = True
+    may_draft: bool = True
 
 
 def first_wish(question: Question) -> Wish:
@@ -49,7 +49,7 @@ class Plan:
     """All that a run has chosen."""
 
     question: Question
-    bases: tuple[Basis, ...]  # of the sketch, shallow, middle and deep
+    bases: tuple[Basis, ...]  # of the draft, shallow, middle and deep
     zero: float
     step: float
     sampler: DynamicsSampler
@@ -91,18 +91,19 @@ def _tries(question: Question, cells: int, coolings: float) -> int:
     return power_of_two(min(_TRIES * variance, coolings / 2), 1, 16)
 
 
-def _sketches(question: Question, sketch: Basis, shallow: Basis) -> int:
+def _drafts(question: Question, draft: Basis, shallow: Basis) -> int:
     """They may cost as much as two shallow runs. Fewer than four would not repay that."""
-    field = math.prod(question.heat(question.lattice.grid).coupling.shape[:2])  # a row for each
-    count = power_of_two(2 * (shallow.rows + field) / (sketch.rows + field), 1, SKETCHES)
+    lattice = question.lattice
+    field = math.prod(lattice.waves(lattice.grid).coupling.shape[:2])  # a row for each
+    count = power_of_two(2 * (shallow.rows + field) / (draft.rows + field), 1, DRAFTS)
     return count if count >= 4 else 1
 
 
 def plan_of(question: Question, wish: Wish, bases: tuple[Basis, ...], batch: Batch) -> Plan:
     lattice, deep = question.lattice, bases[-1]
     zero = zero_of(deep, question)
-    sketches = _sketches(question, *bases[:2]) if question.is_sampled and wish.may_sketch else 1
-    steps = [stable_step(each, question, zero) for each in bases[sketches == 1 :]]
+    drafts = _drafts(question, *bases[:2]) if question.is_sampled and wish.may_draft else 1
+    steps = [stable_step(each, question, zero) for each in bases[drafts == 1 :]]
     step = min(*steps, _ACCURATE / (question.coupling_size + 1e-30)) / wish.refinement
     blocks = round_up(wish.duration / step / BLOCK)
     cooling = round_up(0.5 / question.temperature / step) if question.is_current else 0
@@ -121,7 +122,7 @@ def plan_of(question: Question, wish: Wish, bases: tuple[Basis, ...], batch: Bat
         lattice.orbitals,
         Clock(blocks, cooling),
         tries,
-        sketches,
+        drafts,
         question.is_sampled,
         question.is_sampled and not lattice.sites,
     )

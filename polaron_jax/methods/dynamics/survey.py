@@ -32,7 +32,7 @@ from polaron_jax.methods.dynamics.tables import (
 from polaron_jax.xla.options import quick_jit
 
 DEEPER = 4  # times the rows, from one basis to the next
-SKETCHES = 8  # which together have the rows of the shallow basis
+DRAFTS = 8  # which together have the rows of the shallow basis
 _OVERSIZE, _TRIALS = 3, 2
 _GROWTH = 0.3  # of the rows, between two looks at the neighbours
 _HOP_SHARE = 0.7  # of a state's weight, which a guess gives to the state one hop further
@@ -87,7 +87,7 @@ class Trial(NamedTuple):
 def choose_bases(
     question: Question, rows: int, duration: float, check_stop: Callable[[], None]
 ) -> tuple[Basis, ...]:
-    """A sketch, and three from `rows` up. The deepest has its own survey if its bath is finer."""
+    """A draft, and three from `rows` up. The deepest has its own survey if its bath is finer."""
     if question.direction is not None:  # the other currents need much the same clouds
         question = replace(question, axes=question.direction[None])
     modes, counts = (
@@ -102,7 +102,7 @@ def choose_bases(
     first = second = _survey(question, fine, counts[2], duration, check_stop)
     if not coarse.has_form_of(fine):
         first = _survey(question, coarse, counts[1], duration, check_stop)
-    fewer = max(rows // SKETCHES, question.lattice.orbitals), *counts[:2]
+    fewer = max(rows // DRAFTS, question.lattice.orbitals), *counts[:2]
     return *(_cut_to(x, first, question) for x in fewer), _cut_to(counts[2], second, question)
 
 

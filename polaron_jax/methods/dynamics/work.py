@@ -46,8 +46,8 @@ def work_of(sampler: DynamicsSampler, start: Start) -> float:
         field = _FIELD_COLUMNS * math.prod(system.heat.coupling.shape[:2]) if system.heat else 0
         return columns * h.fixed.source.shape[1] * (1 if h.fixed.weight.im is None else 1.5) + field
 
-    sketch, shallow, middle, deep = map(entries, start)
-    every = shallow + sketch * sampler.sketches * (sampler.sketches > 1)
+    draft, shallow, middle, deep = map(entries, start)
+    every = shallow + draft * sampler.drafts * (sampler.drafts > 1)
     checks = middle + deep + shallow * (2 + 2 * sampler.is_cut)
     batches = STREAMS * (every + checks / CHECK_EVERY) if sampler.is_sampled else every + checks
     stages = 9 if sampler.tries else 4
