@@ -103,7 +103,9 @@ def _against_angle(axes: Axes, results: Sequence[Mobility]) -> None:
 def _rates(axes: Axes, results: Sequence[Mobility]) -> None:
     for x in results:
         label = _joined(temperature_label(x), _density(x))
-        axes.plot(x.energies, x.rates, "o-", ms=3, lw=1, label=label)
+        known = np.isfinite(x.rates)
+        error = None if x.rates_error is None else x.rates_error[known]
+        axes.errorbar(x.energies[known], x.rates[known], error, fmt="o-", ms=3, lw=1, label=label)
     unit = energy_unit(results[0])
     axes.set(xlabel=f"energy above the edge{unit}", ylabel=rf"$\hbar/\tau${unit}")
     if any(x.impurities for x in results):  # whose rate rises steeply towards the edge

@@ -377,6 +377,7 @@ class Mobility:
     hall_factor: Any = optional("axis", merge=by.mean)  # a sheet has one, and so no axis
     hall_factor_error: Any = optional("axis", merge=by.error())
     hall_factor_truncation: Any = optional("axis", merge=by.mean)
+    rates_error: Any = optional("energy", unit=MEV, merge=by.error())
 
     @property
     def principal(self) -> Principal | None:

@@ -176,3 +176,16 @@ def test_error_bars_are_true_over_40_seeds():
     pulls = np.array([(x.mean - exact) / (x.error + x.truncation) for x in found])
     print(pulls.mean(), pulls.std())
     assert abs(pulls.mean()) < 0.5 and 0.7 < pulls.std() < 1.3
+
+
+@pytest.mark.parametrize("temperature", [0.25, 0.7])
+def test_the_rate_against_the_energy_is_frohlichs(temperature):
+    alpha, n = 0.05, 1 / np.expm1(1 / temperature)
+    result = boltzmann(pj.Frohlich(alpha), temperature, rel_error=0.01)
+    energy, found = result.energies, result.rates
+    absorbed, emitted = (np.arcsinh(np.sqrt(np.maximum(energy - x, 0))) for x in (0, 1))
+    exact = 2 * alpha * (n * absorbed + (n + 1) * emitted) / np.sqrt(energy)
+    # A point averages over its neighbours, which shows beside the step at one phonon's energy.
+    compared = np.isfinite(found) & (abs(energy - 1) > 0.1)
+    assert compared.sum() > 12 and np.median((result.rates_error / found)[compared]) < 0.05
+    assert (abs(found - exact) < 4 * result.rates_error)[compared].all()

@@ -31,6 +31,7 @@ _MOST_SAMPLES = 1 << 23  # of a default run; a costly one has an eighth
 _FASTEST = 1 / 2  # the carriers' mean ħ/τ, over T. Then k ℓ is 2 on a chain, and 6 in 3D.
 _MOST_PHONONS = 0.7  # in the polaron, which then has Z = 1/2
 _MOST_FILLED = 0.3  # of the band's thermal states; then Fermi's statistics change μ by a tenth
+_ROUGHEST_RATE = 0.07  # A noisier rate rests on a few collisions, and may be far outside its error.
 
 
 def _caveat(request: Request, phonons: float, relaxation_rate: float, filling: float) -> str:
@@ -61,20 +62,31 @@ def _hall_fields(hall: Refined, is_infinite: bool) -> dict[str, Any]:
     return {name: x.squeeze()[()] for name, x in zip(names, parts, strict=True)}
 
 
+def _rate_fields(carriers: np.ndarray, collisions: np.ndarray, unit: float) -> dict[str, Any]:
+    """From the replicas of their sums at each energy."""
+    mean_carriers = np.where(carriers.any(0), carriers.mean(0), np.nan)
+    rates = collisions.mean(0) / mean_carriers
+    error = standard_error((collisions - rates * carriers) / mean_carriers, 0)
+    known = np.where(error < _ROUGHEST_RATE * rates, unit, np.nan)
+    return {"rates": known * rates, "rates_error": known * error}
+
+
 def _collision_fields(
-    request: Request, total: Sums, start: Start, solution: Solution, has_elastic: bool
+    request: Request, replicas: Sums, start: Start, solution: Solution, has_elastic: bool
 ) -> tuple[dict[str, Any], float]:
     """And the carriers' mean rate."""
     nodes, energy, branches = widen(start.basis.nodes), request.units.unit, request.model.branches
-    carriers, rates = (total[x][nodes[:-1].size : nodes.size] for x in ("carriers", "collisions"))
-    speed, shares = total["speed"] / carriers.sum(), total["branches"] / total["branches"].sum()
+    by_energy = slice(nodes[:-1].size, nodes.size)
+    carriers, rates = (replicas[x][:, by_energy] for x in ("carriers", "collisions"))
+    speed, shares = replicas["speed"].sum() / carriers.sum(), replicas["branches"].sum(0)
+    shares = shares / shares.sum()
     diffusion = start.temperature * np.trace(solution.tensor.replicas.mean(0))
     fields = {
         "mean_free_path": float(diffusion / speed),
         "branch_shares": shares[:branches],
         "elastic_share": float(shares[branches:].sum()) if has_elastic else None,
         "energies": energy * nodes[-1],
-        "rates": energy * rates / np.where(carriers > 0, carriers, np.nan),
+        **_rate_fields(carriers, rates, energy),
     }
     return fields, rates.sum() / carriers.sum()
 
@@ -120,22 +132,20 @@ def answer(call: Call) -> Mobility:
             phonons = request.preview.phonons  # meanwhile
         outcome = run.finish(budget, Goal(most, report, reports_halfway=True))
         solution, unit = solution_of(outcome), geometry.mobility_unit
-        total = {name: values.sum(0) for name, values in outcome.estimate.replicas.items()}
+        sums = outcome.estimate.replicas
         mean, error, truncation = solution.along(call.direction)
         is_infinite = is_stranded or solution.is_infinite(call.direction)
         is_uncertain = not error + truncation <= CURVE_TOLERANCE * abs(mean)
         doubts = {
             "some carriers never scatter, so it is infinite": is_infinite,
             "rounding or the cut blurs its softest phonons; use 64-bit precision": is_uncertain
-            and total["blurred"] > CURVE_TOLERANCE / 2 * total["branches"].sum(),
+            and sums["blurred"].sum() > CURVE_TOLERANCE / 2 * sums["branches"].sum(),
             "its basis is too poor for a rate that varies this much": is_uncertain
             and truncation > max(CURVE_TOLERANCE * mean / 2, 3 * error),
             "its error is too large; use more samples": is_uncertain,
         }
         doubt = next((text for text, applies in doubts.items() if applies), outcome.shortfall)
-        collisions, relaxation_rate = _collision_fields(
-            request, total, start, solution, has_elastic
-        )
+        collisions, relaxation_rate = _collision_fields(request, sums, start, solution, has_elastic)
         caveat = _caveat(request, phonons, relaxation_rate / temperature, filling)
         tensor = tensor_fields(*(unit * x for x in solution.tensor))
         fields = mobility_fields("", unit * mean, unit * error, unit * truncation)
