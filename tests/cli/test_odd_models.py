@@ -101,7 +101,7 @@ def test_a_vertex_that_no_grid_resolves_goes_to_a_method_without_one():
 @pytest.mark.filterwarnings("ignore::polaron_jax.ConvergenceWarning", "ignore:.*flexural")
 def test_a_finite_sheet_stays_flat():
     sheet = pj.read_epw(ROOT / "examples/hbn-hole", hole=True, sites=6)
-    pole = pj.quasiparticle(0, sheet, sheet.edge, seconds=10)
+    pole = pj.quasiparticle(0, sheet, sheet.edge, samples=2**22)
     assert pole.energy.error < 1 and 1 < pole.energy.mean / pole.second_order < 1.08
 
 
