@@ -141,7 +141,7 @@ def test_the_default_converges_near_second_order(folder, hole, request):
     assert result.converged and energy.error < 0.007 * -second
     assert abs(energy.mean - second) < 0.06 * -second + 2 * energy.error
     if folder == SHEET:
-        reason = "−227.4(13) meV lies on the edge of the 6%, and its error is 0.6%"
+        reason = "The energy lies within one error of the edge of the 6%"
         request.applymarker(pytest.mark.xfail(raises=AssertionError, reason=reason))
     assert energy.mean == pytest.approx(second, rel=0.06)
 
