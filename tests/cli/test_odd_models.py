@@ -100,9 +100,20 @@ def test_a_vertex_that_no_grid_resolves_goes_to_a_method_without_one():
 @SLOW
 @pytest.mark.filterwarnings("ignore::polaron_jax.ConvergenceWarning", "ignore:.*flexural")
 def test_a_finite_sheet_stays_flat():
-    sheet = pj.read_epw(ROOT / "examples/hbn-hole", hole=True, sites=6)
-    pole = pj.quasiparticle(0, sheet, sheet.edge, samples=2**22)
+    sheet = pj.read_epw(ROOT / "examples/hbn-hole", hole=True, sites=12)
+    assert any("buckle" in text for text in pj.adiabatic(sheet).warnings)
+    pole = pj.quasiparticle(0, sheet, sheet.edge, samples=2**21)
     assert pole.energy.error < 1 and 1 < pole.energy.mean / pole.second_order < 1.08
+
+
+@SLOW
+@pytest.mark.filterwarnings("ignore:.*flexural")
+def test_a_run_that_misses_the_rare_states_of_a_small_sheet_says_so():
+    """It has −119.1(3) meV, where a run that meets them often has −122.2(3)."""
+    sheet = pj.read_epw(ROOT / "examples/hbn-hole", hole=True, sites=6)
+    with pytest.warns(pj.ConvergenceWarning, match="too few of the rare states"):
+        pole = pj.quasiparticle(5, sheet, sheet.edge, samples=2**21)
+    assert not pole.converged and 1 < pole.energy.mean / pole.second_order < 1.08
 
 
 @SLOW

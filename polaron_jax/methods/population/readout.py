@@ -33,6 +33,7 @@ _LOWEST_SIGN, _SIGN_NOISE = 0.1, 2  # the second, over the root of the amplitude
 _OLD_SHARE = 0.25  # of the walkers; soft phonons alone stay well below it
 _UNBOUND_SHARE, _LONG_WINDOW = 0.6, 512  # together, they show that no window will be enough
 SHORTEST = 2**21  # steps; a shorter run may have a small error only by missing rare states
+_RARE_STATES = "on this finite lattice, it has met too few of the rare states of much weight"
 _RAREST_VISIT = 3e-7  # a Z below this may never be met, so it is the least error of a tiny Z
 
 
@@ -45,6 +46,13 @@ def has_rare_returns(model: Model) -> bool:
     """On a finite lattice, two phonons of a long-ranged vertex may take the electron right back to
     the edge, which multiplies one walker's weight by up to forty."""
     return model.is_long_ranged and bool(model.space.sites)
+
+
+def _is_skewed(replicas: np.ndarray) -> bool:
+    """Beyond what normal numbers give. Their scatter then says little of the states they missed."""
+    deviations = replicas - replicas.mean()
+    noise = math.sqrt(6 / len(replicas)) * deviations.std() ** 3
+    return bool(abs((deviations**3).mean()) > SEEN * noise)
 
 
 def judge(
@@ -69,7 +77,7 @@ def report(problem: Problem, so_far: Outcome, slots: int, lanes: int, soft: Soft
     wanted = useful(parts, problem, so_far.settings.scales.phonon)
     # What the soft modes leave unknown counts too, in whether the run has converged.
     whole = with_soft_modes(problem, verdict_of(problem, parts, doubts), soft)
-    is_noisy = whole.doubts in [(too_noisy("population"),), (FEW_HEAVY_WINDOWS,)]
+    is_noisy = whole.doubts in [(too_noisy("population"),), (FEW_HEAVY_WINDOWS,), (_RARE_STATES,)]
     found = report_on(problem, parts, wanted)
     return found._replace(is_early=bool(doubts) or is_noisy, is_noisy=is_noisy)
 
@@ -153,4 +161,5 @@ def _checks(
         ),
         **{cause: failed.any() for cause, failed in estimate.failures.items()},
         **unsettled(found, allowed, "population"),
+        _RARE_STATES: has_rare_returns(problem.request.model) and _is_skewed(energy.replicas),
     }
