@@ -44,3 +44,10 @@ def leave_one_out(mean: Numbers, replicas: Numbers) -> Numbers:
 def pseudo_values(mean: Numbers | float, left_out: Numbers) -> Any:
     """Replicas of a function of the data, from its values at the mean and at each sample above."""
     return mean - (len(left_out) - 1) * (left_out - left_out.mean(0, keepdims=True))
+
+
+def ratio_replicas(value: Numbers, norm: Numbers) -> Numbers:
+    """The pseudo-values of the ratio of two sums over the first axis, to first order, which needs
+    no subtraction of nearly equal numbers."""
+    ratio = value.sum(0) / norm.sum(0)
+    return ratio + (value - ratio * norm) / norm.mean(0)

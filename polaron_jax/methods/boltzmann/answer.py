@@ -15,7 +15,7 @@ from polaron_jax.methods.call import Call, delivered, latest
 from polaron_jax.models.geometry import geometry_of
 from polaron_jax.probing.endless import has_stranded_carriers, is_localised
 from polaron_jax.results.continuation import mobility_warnings
-from polaron_jax.results.statistics import standard_error
+from polaron_jax.results.statistics import ratio_replicas, standard_error
 from polaron_jax.results.tensors import Tensor, is_null, tensor_fields
 from polaron_jax.results.types import Mobility, mobility_fields
 from polaron_jax.runtime.driver import Run
@@ -64,9 +64,8 @@ def _hall_fields(hall: Refined, is_infinite: bool) -> dict[str, Any]:
 
 def _rate_fields(carriers: np.ndarray, collisions: np.ndarray, unit: float) -> dict[str, Any]:
     """From the replicas of their sums at each energy."""
-    mean_carriers = np.where(carriers.any(0), carriers.mean(0), np.nan)
-    rates = collisions.mean(0) / mean_carriers
-    error = standard_error((collisions - rates * carriers) / mean_carriers, 0)
+    replicas = ratio_replicas(collisions, np.where(carriers.any(0), carriers, np.nan))
+    rates, error = replicas.mean(0), standard_error(replicas, 0)
     known = np.where(error < _ROUGHEST_RATE * rates, unit, np.nan)
     return {"rates": known * rates, "rates_error": known * error}
 

@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Any
 
 from polaron_jax.arrays import Numbers
+from polaron_jax.results.statistics import ratio_replicas
 from polaron_jax.sampling.estimates import Sums, Totals
 
 # Broad points near the threshold find a peak that training missed. S must hit its diagram too.
@@ -12,11 +13,9 @@ FEWEST_DEEP_POINTS = {"grouped": 30, "separate": 500}
 DRIFT_LIMIT = 5.0  # standard errors between the early and the late part of a run
 
 
-def ratio_replicas(sums: Sums) -> Numbers:
-    """The jackknife's pseudo-values of value / norm, to first order, which needs no subtraction
-    of nearly equal numbers."""
-    ratio = sums["value"].sum() / sums["norm"].sum()
-    return ratio + (sums["value"] - ratio * sums["norm"]).ravel() / sums["norm"].mean()
+def sigma_replicas(sums: Sums) -> Numbers:
+    """One for each chain."""
+    return ratio_replicas(sums["value"].ravel(), sums["norm"].ravel())
 
 
 def chain_checks(
@@ -25,7 +24,7 @@ def chain_checks(
     """Each move's acceptance, the autocorrelation time, and where each check failed."""
     sums = totals.sums
     rates = sums["accepted"].sum(0) / xp.maximum(sums["proposed"].sum(0), 1)
-    replicas = ratio_replicas(sums)
+    replicas = sigma_replicas(sums)
     ratio, norm = replicas.mean(), sums["norm"].sum() / samples
     squares, products, norms = sums["moments"].sum(0) / samples
     one_update = (squares - 2 * ratio.real * products + xp.abs(ratio) ** 2 * norms) / norm**2
@@ -44,7 +43,7 @@ def chain_checks(
     }
     if early is not None:
         late = {name: sums[name] - early.sums[name] for name in ("value", "norm")}
-        drift = ratio_replicas(late) - ratio_replicas(early.sums)
+        drift = sigma_replicas(late) - sigma_replicas(early.sums)
         noise = xp.sqrt(drift.var(ddof=1) / len(drift)) + 1e-5 * xp.abs(ratio)
         failures["the early and late parts of the run disagree; use more samples"] = (
             xp.abs(drift.mean()) > DRIFT_LIMIT * noise

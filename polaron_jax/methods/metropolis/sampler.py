@@ -25,7 +25,7 @@ from polaron_jax.arrays import Numbers
 from polaron_jax.checks import InputError
 from polaron_jax.evaluate.graph import Graph
 from polaron_jax.methods.metropolis import configurations, topology
-from polaron_jax.methods.metropolis.checks import chain_checks, ratio_replicas
+from polaron_jax.methods.metropolis.checks import chain_checks, sigma_replicas
 from polaron_jax.models.base import coordinates_per_line, has_complex_vertex
 from polaron_jax.randomness import uniform
 from polaron_jax.sampling.base import Task, Tuning, untrained, vertex_unit
@@ -231,7 +231,7 @@ class Metropolis(DiagramSampler):
         size = (sums["size"].sum() / sums["norm"].sum())[None, None]
         method, burn_in = METHODS[self.separate], BURN_IN_ROUNDS * UPDATES_PER_ROUND
         rates, time, failures = chain_checks(method, burn_in, totals, early, samples, xp)
-        replicas = ratio_replicas(sums)[:, None, None]
+        replicas = sigma_replicas(sums)[:, None, None]
         return self._scaled(task, tuning, replicas, size, failures, eps, xp)._replace(
             acceptance=dict(zip(self.moves, rates, strict=True)), autocorrelation_time=time
         )
